@@ -1,0 +1,1 @@
+//! Memoization for any function.
