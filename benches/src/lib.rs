@@ -1,0 +1,4 @@
+//! What the benchmark programs share: timing calls, and tabulating the figures against a target.
+
+pub mod table;
+pub mod timing;
