@@ -1,1 +1,66 @@
-//! Memoization for any function.
+//! Memoize any function with one attribute.
+//!
+//! ```
+//! use memo_runtime::memoize;
+//!
+//! #[memoize(capacity = 1000)]
+//! fn fibonacci(n: u64) -> u64 {
+//!     if n < 2 { n } else { fibonacci(n - 1) + fibonacci(n - 2) }
+//! }
+//!
+//! assert_eq!(fibonacci(90), 2_880_067_194_370_816_120);
+//! ```
+//!
+//! [`memoize`] lists every option. [`Cache`], [`Last`] and [`Slot`] are caches that you own.
+//! [`caches`], [`report`], [`clear_all`] and [`invalidate_tag`] work on all of a process's caches.
+
+#![deny(unsafe_code)]
+#![warn(missing_docs)]
+
+mod cache;
+#[allow(missing_docs, reason = "reached only through `__private`")]
+mod call;
+mod clock;
+mod column;
+mod control;
+mod flight;
+mod front;
+mod heap;
+mod identity;
+#[allow(missing_docs, reason = "reached only through `__private`")]
+mod key;
+mod list;
+mod policy;
+mod raw;
+mod stats;
+mod sync;
+mod timer;
+mod unwind;
+
+pub use memo_macros::memoize;
+
+pub use crate::clock::ManualClock;
+pub use crate::control::{AnyCache, caches, clear_all, invalidate_tag, report};
+pub use crate::front::{Cache, CacheBuilder, Last, Slot};
+pub use crate::identity::Identity;
+pub use crate::policy::Policy;
+pub use crate::stats::{Cause, Stats};
+
+/// What the attribute's expansion uses. It is no part of the public API.
+#[doc(hidden)]
+pub mod __private {
+    pub use std::boxed::Box;
+    pub use std::marker::PhantomData;
+    pub use std::option::Option::{self, None, Some};
+    pub use std::string::{String, ToString};
+    pub use std::time::Duration;
+
+    pub use crate::call::outcome::{NotResult, Shape, Stored, returns};
+    pub use crate::call::{Call, Done, given};
+    pub use crate::front::{
+        LocalCache, LocalSite, Seconds, Shareable, Site, key_type, never, type_of,
+    };
+    pub use crate::key::Query;
+    pub use crate::key::choose::arg;
+    pub use crate::key::form::{ByEquality, ByHash, ByUser};
+}

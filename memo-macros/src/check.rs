@@ -1,0 +1,232 @@
+//! The mistakes that show only when the options and the function are seen together.
+
+use proc_macro2::Span;
+use syn::{Error, Ident, ReturnType};
+
+use crate::parse::{Function, Options, Returns, Setting, Value, When};
+use crate::scan;
+
+const OWNED: &str = "a cache that you own carries its own settings";
+const ONE_ENTRY: &str = "`last` keeps one entry and hashes nothing";
+
+/// An option, those that cannot stand beside it, and why.
+const CONFLICTS: &[(&str, &[&str], &str)] = &[
+    (
+        "cache",
+        &["ttl", "capacity", "idle", "expires", "stale", "sweep", "wait", "weight", "policy"],
+        OWNED,
+    ),
+    (
+        "cache",
+        &["importance", "on_evict", "name", "clock", "hasher", "store", "last", "local"],
+        OWNED,
+    ),
+    ("cache", &["handle"], "a cache that you own has methods of its own"),
+    ("last", &["capacity", "weight", "policy", "importance", "hasher", "store"], ONE_ENTRY),
+    ("local", &["sweep", "tags", "callback", "store"], "no other thread can reach a `local` cache"),
+    ("callback", &["wait", "store"], "a queued caller has returned and cannot run the body later"),
+    ("store", &["tags"], "a store keeps no tags"),
+];
+
+/// An option, the one that it needs, and how to write that.
+const NEEDS: &[(&str, &str, &str)] = &[
+    ("eq", "last", "last"),
+    ("version", "store", "store = STORE"),
+    ("store", "name", "name = \"...\""),
+];
+
+struct Checker<'a> {
+    options: &'a Options,
+    function: &'a Function,
+    errors: Vec<Error>,
+}
+
+pub(crate) fn check(options: &Options, function: &Function) -> Vec<Error> {
+    let mut checker = Checker { options, function, errors: Vec::new() };
+    // Later checks would only repeat an earlier one's complaint in other words.
+    let stages = [Checker::pairs, Checker::kind, Checker::names, Checker::types, Checker::scopes];
+    for stage in stages {
+        if checker.errors.is_empty() {
+            stage(&mut checker);
+        }
+    }
+    checker.errors
+}
+
+impl Checker<'_> {
+    fn refuse(&mut self, span: Span, message: impl std::fmt::Display) {
+        self.errors.push(Error::new(span, message));
+    }
+
+    fn refuse_option(&mut self, name: &str, message: impl std::fmt::Display) {
+        if let Some(setting) = self.options.get(name) {
+            self.refuse(setting.name.span(), message);
+        }
+    }
+
+    fn pairs(&mut self) {
+        let options = self.options;
+        for Setting { name, .. } in &options.0 {
+            let conflict = CONFLICTS.iter().find(|(one, others, _)| {
+                options.has(one) && others.iter().any(|other| name == other)
+            });
+            if let Some((one, _, reason)) = conflict {
+                self.refuse(
+                    name.span(),
+                    format!(
+                        "`{name}` conflicts with `{one}`, because {reason}; remove one of them"
+                    ),
+                );
+            }
+        }
+        for (one, needed, example) in NEEDS {
+            if self.errors.is_empty() && !options.has(needed) {
+                self.refuse_option(one, format!("`{one}` needs `{needed}`; add `{example}`"));
+            }
+        }
+        if let Some(Setting { value: Value::Policy(policy), .. }) = options.get("policy")
+            && policy != "Cost"
+            && options.has("importance")
+        {
+            self.refuse(policy.span(), "`importance` is a measure for the `cost` policy; remove it, or write `policy = cost`");
+        }
+    }
+
+    fn kind(&mut self) {
+        let Function { signature, arguments, .. } = self.function;
+        if let Some(token) = signature.constness {
+            return self.refuse(token.span, "a `const fn` cannot use a cache; remove `const`");
+        }
+        if let Some(variadic) = &signature.variadic {
+            return self
+                .refuse(scan::first_span(variadic), "`...` cannot be part of a key; take a slice");
+        }
+        if self.function.is_async() {
+            self.refuse_option(
+                "local",
+                "`local` is not for async functions, because a task may change threads; remove it",
+            );
+            self.refuse_option(
+                "callback",
+                "`callback` is not for async functions; return the result instead",
+            );
+        }
+        if let (true, ReturnType::Type(_, ty)) =
+            (self.options.has("callback") && self.errors.is_empty(), &signature.output)
+        {
+            self.refuse(
+                scan::first_span(ty),
+                "a function with `callback` answers through it; remove the return type",
+            );
+        }
+
+        let callback =
+            self.options.names("callback").first().and_then(|name| self.function.argument(name));
+        let is_callback_type = |name: &Ident| {
+            callback
+                .and_then(|done| scan::last_segment(&done.ty))
+                .is_some_and(|ty| ty.ident == *name)
+        };
+        let generic = signature.generics.type_params().any(|param| !is_callback_type(&param.ident))
+            || signature.generics.const_params().next().is_some()
+            || arguments.iter().any(|each| {
+                scan::opaque(&each.ty).is_some()
+                    && callback.is_none_or(|done| done.name != each.name)
+            });
+        let member = self.function.is_member();
+        let unnameable = self.function.returns != Returns::Output
+            || scan::opaque(&self.function.output).is_some();
+        if member || generic {
+            let what =
+                if member { "a method or associated function" } else { "a generic function" };
+            self.refuse_option(
+                "handle",
+                format!(
+                    "{what} cannot have a `handle`; give it a cache that you own with `cache = ..`"
+                ),
+            );
+        } else if unnameable {
+            self.refuse_option("handle", "`handle` must name the value's type; return a concrete type, from an `async fn` if need be");
+        }
+        if generic {
+            self.refuse_option("store", "a generic function cannot have a `store`, because its types have no lasting names; call it from a concrete function that has one");
+        }
+    }
+
+    fn names(&mut self) {
+        let function = self.function;
+        for name in self.options.names("skip").iter().chain(self.options.names("callback")) {
+            if function.argument(name).is_none() {
+                let plain = function.arguments.iter().filter(|each| each.pattern.is_none());
+                let list = plain
+                    .map(|each| format!("`{}`", each.name))
+                    .collect::<Vec<String>>()
+                    .join(", ");
+                let fix = if list.is_empty() {
+                    "remove it".into()
+                } else {
+                    format!("name one of {list}")
+                };
+                self.refuse(name.span(), format!("there is no argument `{name}`; {fix}"));
+            }
+        }
+        if let Some(done) = self
+            .options
+            .names("callback")
+            .first()
+            .filter(|_| self.errors.is_empty() && self.options.has("handle"))
+            && function.callback_input(done).is_none()
+        {
+            self.refuse(
+                done.span(),
+                "`handle` must name the value's type; write this argument's type with `FnOnce(..)`",
+            );
+        }
+    }
+
+    fn types(&mut self) {
+        let (options, function) = (self.options, self.function);
+        for argument in function
+            .arguments
+            .iter()
+            .filter(|each| !options.has("key") && !options.leaves_out(each))
+        {
+            if let Some(span) = scan::mutable(&argument.ty) {
+                let fix = if argument.pattern.is_none() {
+                    format!("add `skip({})` or ", argument.name)
+                } else {
+                    "add ".into()
+                };
+                self.refuse(span, format!("a hit would drop the change made through this `&mut`; {fix}`key = ..` if that is fine"));
+            }
+        }
+        let stored = function.ok_beside_borrowed_error().filter(|_| !options.has("cache_errors"));
+        if let Some(span) = scan::borrow(stored.unwrap_or(&function.output)) {
+            self.refuse(span, "a cached value outlives the call, so it cannot borrow; return an owned value or an `Arc`");
+        }
+    }
+
+    fn scopes(&mut self) {
+        let (options, function) = (self.options, self.function);
+        let skipped = |name: &Ident| {
+            function.argument(name).is_some_and(|argument| options.leaves_out(argument))
+        };
+        for setting in &options.0 {
+            let option = &setting.name;
+            let find = |wanted: &dyn Fn(&Ident) -> bool| {
+                setting.expressions().iter().find_map(|expr| scan::find_variable(expr, wanted))
+            };
+            if setting.when == When::Once
+                && let Some(name) = find(&|name| function.argument(name).is_some())
+            {
+                self.refuse(name.span(), format!("`{option}` is evaluated once, so it cannot use the argument `{name}`; use a constant or a function"));
+            }
+            if (option == "key" || option == "tags")
+                && options.has("handle")
+                && let Some(name) = find(&skipped)
+            {
+                self.refuse(name.span(), format!("`{option}` uses `{name}`, which the handle is not given because it is skipped; take it out of `skip`"));
+            }
+        }
+    }
+}

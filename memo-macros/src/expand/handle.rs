@@ -1,0 +1,226 @@
+//! A free function with a `handle`: a type that holds the body, the cache, and the means of control.
+
+use proc_macro2::{Span, TokenStream};
+use quote::{ToTokens, quote};
+use syn::{Attribute, Ident, Signature};
+
+use super::{Expansion, local};
+use crate::parse::{Argument, Function};
+
+const LINT_LEVELS: [&str; 5] = ["allow", "expect", "warn", "deny", "forbid"];
+
+impl Expansion<'_> {
+    pub(super) fn with_handle(&self) -> TokenStream {
+        let Function { signature, visibility, inner_attributes, body, .. } = self.function;
+        let mut handle = self.options.names("handle").first().unwrap_or(&signature.ident).clone();
+        // As the macro's own word, it escapes the lints on the case of type names and on dead code.
+        handle.set_span(Span::call_site().located_at(handle.span()));
+        let attributes = self.attributes();
+        let lints = attributes
+            .iter()
+            .filter(|each| LINT_LEVELS.iter().any(|level| each.path().is_ident(level)));
+
+        let (import, runtime, site_type) = (self.import(), &self.runtime, self.site_type());
+        let (arguments, forced) = (self.forwarded(), local("forced"));
+        let awaited = signature.asyncness.map(|_| quote!(.await));
+        let function =
+            self.wrapper(&attributes, false, &quote!(#handle::__call(false, #arguments) #awaited));
+        let uncached = renamed(signature.clone(), "uncached");
+        let refresh = renamed(self.wrapper_signature(false), "refresh");
+        let mut call = renamed(self.wrapper_signature(false), "__call");
+        call.inputs.insert(0, syn::parse_quote!(#forced: ::core::primitive::bool));
+        let statements = self.call(
+            &quote!(Self::__site()),
+            Some(&forced),
+            &self.closure_calling(&quote!(Self::uncached)),
+        );
+        let mut block = proc_macro2::Group::new(
+            body.delimiter(),
+            quote!(#(#inner_attributes)*).into_iter().chain(body.stream()).collect(),
+        );
+        block.set_span(body.span());
+        let (by_key, whole) = (self.methods_by_key(), self.methods_on_whole());
+        let summary = format!("Control of the cache of `{}`.", signature.ident);
+        quote! {
+            #function
+
+            #[doc = #summary]
+            #[derive(::core::fmt::Debug)]
+            #visibility enum #handle {}
+
+            #(#lints)*
+            impl #handle {
+                fn __site() -> &'static #runtime::__private::#site_type {
+                    #import
+                    static __CACHE: __memo::#site_type = __memo::#site_type::new();
+                    &__CACHE
+                }
+
+                #[inline]
+                #call {
+                    #import
+                    #statements
+                }
+
+                /// Runs the body, and leaves the cache alone.
+                #visibility #uncached #block
+
+                /// Runs the body, stores its result, and returns it.
+                #visibility #refresh {
+                    Self::__call(true, #arguments) #awaited
+                }
+
+                #by_key
+                #whole
+            }
+        }
+    }
+
+    /// The function's attributes. The body has moved out of their reach, so lint levels are repeated
+    /// on the handle, and an `expect` cannot be met in both places.
+    fn attributes(&self) -> Vec<Attribute> {
+        let mut attributes = self.function.attributes.clone();
+        for attribute in &mut attributes {
+            if let syn::Meta::List(list) = &mut attribute.meta
+                && list.path.is_ident("expect")
+            {
+                list.path = syn::parse_quote!(allow);
+            }
+        }
+        attributes
+    }
+
+    fn keyed_arguments(&self) -> impl Iterator<Item = &Argument> {
+        self.function.arguments.iter().filter(|argument| !self.options.leaves_out(argument))
+    }
+
+    /// The stored type. Only the compiler can see whether an alias is a `Result`.
+    fn value_type(&self) -> TokenStream {
+        let callback = self
+            .options
+            .names("callback")
+            .first()
+            .and_then(|done| self.function.callback_input(done));
+        let (output, runtime) = (callback.as_ref().unwrap_or(&self.function.output), &self.runtime);
+        if self.options.has("cache_errors") {
+            return output.to_token_stream();
+        }
+        self.function.ok_beside_borrowed_error().map(ToTokens::to_token_stream).unwrap_or_else(|| {
+            let is_result = quote!({ use #runtime::__private::{NotResult as _, Shape}; Shape::<#output>::IS_RESULT });
+            quote!(<#output as #runtime::__private::Stored<#is_result>>::Value)
+        })
+    }
+
+    /// What a method's signature and call gain if there is a store: `async`, a `Result` around
+    /// `returned`, and the runtime's method for it.
+    fn through_store(
+        &self,
+        method: &str,
+        returned: TokenStream,
+    ) -> (Option<syn::Token![async]>, TokenStream, Ident, Option<TokenStream>) {
+        if !self.options.has("store") {
+            return (None, returned, Ident::new(method, Span::call_site()), None);
+        }
+        let (runtime, asyncness) = (&self.runtime, self.function.signature.asyncness);
+        let returned = match method {
+            "peek" => returned,
+            _ => quote!(::core::result::Result<#returned, #runtime::store::StoreError>),
+        };
+        let method = quote::format_ident!(
+            "{method}_stored{}",
+            if asyncness.is_some() { "_async" } else { "" }
+        );
+        (asyncness, returned, method, asyncness.map(|_| quote!(.await)))
+    }
+
+    fn methods_by_key(&self) -> TokenStream {
+        let Function { signature, visibility, .. } = self.function;
+        let (import, bindings, stored) = (self.import(), self.bindings(), self.value_type());
+        let lifetimes = signature.generics.lifetimes().collect::<Vec<&syn::LifetimeParam>>();
+        let (mut parameters, mut uses) = (TokenStream::new(), TokenStream::new());
+        for argument in self.keyed_arguments() {
+            let (Argument { cfgs, ty, .. }, name) = (argument, self.name_of(argument));
+            parameters.extend(quote!(#(#cfgs)* #name: #ty,));
+            uses.extend(quote!(#(#cfgs)* let _ = &#name;));
+        }
+        let keyed = self.keyed(&quote!(Self::__site()), &self.returns());
+        let method = |name: &str,
+                      extra: TokenStream,
+                      returned: TokenStream,
+                      passed: TokenStream| {
+            let (asyncness, returned, inner, awaited) = self.through_store(name, returned);
+            let name = Ident::new(name, Span::call_site());
+            quote! {
+                #visibility #asyncness fn #name<#(#lifetimes),*>(#parameters #extra) -> #returned {
+                    #import #uses #bindings
+                    #keyed.#inner(#passed) #awaited
+                }
+            }
+        };
+        let (value, tags) =
+            (Ident::new("value", Span::mixed_site()), self.tags().unwrap_or_else(|| quote!([])));
+        let peek = method("peek", quote!(), quote!(::core::option::Option<#stored>), quote!());
+        let prime = method("prime", quote!(#value: #stored), quote!(()), quote!(#value, #tags));
+        let invalidate = method("invalidate", quote!(), quote!(::core::primitive::bool), quote!());
+        quote! {
+            /// The stored value, if there is a fresh one. It runs nothing, and counts as no use.
+            #peek
+            /// Stores a value, in place of the entry and of the result of any run in flight.
+            #prime
+            /// Removes the entry, and returns true if there was one. A run in flight is not stored.
+            #invalidate
+        }
+    }
+
+    fn methods_on_whole(&self) -> TokenStream {
+        let (import, runtime, visibility) =
+            (self.import(), &self.runtime, &self.function.visibility);
+        let (marker, key, bindings, builder) =
+            (self.marker(), self.key(), self.bindings(), self.builder());
+        let outcome = self.outcome(&self.returns());
+        let lifetimes = self.function.signature.generics.lifetimes();
+        let stand_ins = self.keyed_arguments().map(|argument| {
+            let (Argument { cfgs, ty, .. }, name) = (argument, self.name_of(argument));
+            quote!(#(#cfgs)* let #name = __memo::never::<#ty>(); #(#cfgs)* let _ = &#name;)
+        });
+        // A thread's own cache cannot be an `AnyCache`, which any thread may use.
+        let (public, cache) = match self.options.has("local") {
+            true => (None, quote!(#runtime::__private::LocalCache)),
+            false => (Some(visibility), quote!(#runtime::AnyCache)),
+        };
+        let (asyncness, cleared, clear, awaited) = self.through_store("clear", quote!(()));
+        let owned = local("owned");
+        quote! {
+            fn __cache<#(#lifetimes),*>() -> #cache {
+                #import
+                let #owned = __memo::key_type(|| {
+                    #(#stand_ins)* #bindings
+                    let #owned = __memo::Query::own(&#key);
+                    #owned
+                });
+                Self::__site().cache(#marker, #owned, #outcome, #builder)
+            }
+
+            /// The cache, without its types.
+            #public fn cache() -> #cache {
+                Self::__cache()
+            }
+
+            /// Removes every entry. Runs in flight are not stored.
+            #visibility #asyncness fn clear() -> #cleared {
+                Self::cache().#clear() #awaited
+            }
+
+            /// The cache's counts so far.
+            #visibility fn stats() -> #runtime::Stats {
+                Self::cache().stats()
+            }
+        }
+    }
+}
+
+fn renamed(mut signature: Signature, name: &str) -> Signature {
+    (signature.ident, signature.abi, signature.fn_token) =
+        (Ident::new(name, Span::call_site()), None, Default::default());
+    signature
+}

@@ -1,0 +1,168 @@
+//! Finding the cache, with its options, and looking the key up in it.
+
+use proc_macro2::{Literal, Span, TokenStream};
+use quote::{ToTokens, quote};
+use syn::Ident;
+use syn::ext::IdentExt;
+
+use super::key::operand;
+use super::{Expansion, blame, local};
+use crate::parse::{Setting, Value, When};
+use crate::scan;
+
+impl Expansion<'_> {
+    /// The start of the choice of what is stored, which goes by type.
+    pub(super) fn returns(&self) -> TokenStream {
+        let output = match self.options.names("callback").first() {
+            Some(done) if !self.options.has("handle") => return quote!(__memo::given(&#done)),
+            Some(done) => self.function.callback_input(done).to_token_stream(),
+            None => scan::inferred(&self.function.output).to_token_stream(),
+        };
+        quote!(__memo::returns::<#output>())
+    }
+
+    pub(super) fn outcome(&self, returns: &TokenStream) -> TokenStream {
+        let choose = match () {
+            () if self.options.has("cache_errors") => quote!(.whole()),
+            () if self.function.ok_beside_borrowed_error().is_some() => quote!(.unshared()),
+            () => quote!(.outcome()),
+        };
+        let choose = blame(choose, self.value_span());
+        quote!(#returns #choose)
+    }
+
+    /// Where an error about the value belongs.
+    pub(super) fn value_span(&self) -> Span {
+        self.options
+            .names("callback")
+            .first()
+            .map_or_else(|| scan::first_span(&self.function.output), Ident::span)
+    }
+
+    /// A value whose type differs for each instantiation of the function.
+    pub(super) fn marker(&self) -> TokenStream {
+        if self.options.has("handle") {
+            return quote!(__memo::PhantomData::<Self>);
+        }
+        let Some(done) = self.callback() else { return quote!(|| ()) };
+        // A closure's type would differ for each type of callback too, so that no two callers
+        // shared a cache. Name everything else instead.
+        let generics = &self.function.signature.generics;
+        let types = generics
+            .type_params()
+            .map(|param| &param.ident)
+            .filter(|name| !self.is_callback_type(name));
+        let own = self
+            .function
+            .is_member()
+            .then(|| quote!(Self))
+            .into_iter()
+            .chain(types.map(ToTokens::to_token_stream));
+        let others = self
+            .function
+            .arguments
+            .iter()
+            .filter(|each| each.name != done.name && scan::opaque(&each.ty).is_some());
+        let others = others.map(|each| self.name_of(each));
+        let constants = generics.const_params().map(|syn::ConstParam { ident, ty, .. }| {
+            quote!({ struct Constant<const N: #ty>; Constant::<#ident> })
+        });
+        quote!((#(__memo::PhantomData::<#own>,)* #(__memo::type_of(&#others),)* #(#constants,)*))
+    }
+
+    /// A closure that makes one builder call for each option.
+    pub(super) fn builder(&self) -> TokenStream {
+        let (options, builder) = (self.options, local("options"));
+        let name = format!("::{}", self.function.signature.ident.unraw());
+        let name = (!options.has("name") && !options.has("local"))
+            .then(|| quote!(.name(::core::concat!(::core::module_path!(), #name))));
+        let last = options.has("last").then(|| quote!(.capacity(1)));
+        let calls = options
+            .0
+            .iter()
+            .filter(|setting| setting.when == When::Once)
+            .map(|setting| self.builder_call(setting));
+        quote!(|#builder| #builder #name #last #(#calls)*)
+    }
+
+    fn builder_call(&self, Setting { name, value, .. }: &Setting) -> TokenStream {
+        let runtime = &self.runtime;
+        let value = match value {
+            Value::Duration(duration) => {
+                let seconds = Literal::u64_unsuffixed(duration.as_secs());
+                match duration.subsec_nanos() {
+                    0 => quote!(__memo::Duration::from_secs(#seconds)),
+                    nanos => quote!(__memo::Duration::new(#seconds, #nanos)),
+                }
+            }
+            Value::Time(expr) => blame(quote!(__memo::Seconds::duration), scan::first_span(expr))
+                .into_iter()
+                .chain(quote!((#expr)))
+                .collect(),
+            Value::Policy(variant) => quote!(#runtime::Policy::#variant),
+            Value::Expression(store) if name == "store" => {
+                let store = operand(store);
+                quote!(&#store)
+            }
+            Value::Expression(expr) => expr.to_token_stream(),
+            _ => TokenStream::new(),
+        };
+        let method = match name.to_string().as_str() {
+            "eq" => "__eq".into(),
+            "name" if self.options.has("local") => "__local_name".into(),
+            name => name.to_owned(),
+        };
+        let method = Ident::new(&method, Span::call_site().located_at(name.span()));
+        quote!(.#method(#value))
+    }
+
+    pub(super) fn tags(&self) -> Option<TokenStream> {
+        let tags =
+            self.options.get("tags")?.expressions().iter().map(|tag| operand(&self.per_call(tag)));
+        Some(quote!([#(__memo::ToString::to_string(&#tags)),*]))
+    }
+
+    /// The key in the function's own cache.
+    pub(super) fn keyed(&self, site: &TokenStream, returns: &TokenStream) -> TokenStream {
+        let (marker, key, outcome, builder) =
+            (self.marker(), self.key(), self.outcome(returns), self.builder());
+        let at = blame(quote!(.at), self.function.signature.ident.span());
+        quote!(#site #at(#marker, #key, #outcome, #builder))
+    }
+
+    /// An expression for the looked-up call, which borrows nothing. If the variable `forced` is
+    /// true, the body runs.
+    pub(super) fn look_up(
+        &self,
+        site: &TokenStream,
+        returns: &TokenStream,
+        forced: Option<&Ident>,
+    ) -> TokenStream {
+        let per_call = |name: &str| self.options.expression(name).map(|expr| self.per_call(expr));
+        let mut prelude = self.bindings();
+        let mut call = match per_call("cache") {
+            None => self.keyed(site, returns),
+            Some(cache) => {
+                let (place, name, key, outcome) =
+                    (operand(&cache), local("cache"), self.key(), self.outcome(returns));
+                prelude.extend(quote!(let #name = &#place;));
+                blame(quote!(#name.__at(#key, #outcome)), scan::first_span(&cache))
+            }
+        };
+        call.extend(match (forced, per_call("refresh_if")) {
+            (None, None) => quote!(.look_up()),
+            (None, Some(asked)) => quote!(.refresh_if(#asked)),
+            (Some(forced), None) => quote!(.refresh_if(#forced)),
+            (Some(forced), Some(asked)) => quote!(.refresh_if(#forced || (#asked))),
+        });
+        if let (Some(tags), Some(setting)) = (self.tags(), self.options.get("tags")) {
+            call.extend(blame(quote!(.tags(|| #tags)), setting.name.span()));
+        }
+        if let Some(wanted) =
+            self.options.expression("cache_if").filter(|_| self.options.has("cache"))
+        {
+            call.extend(quote!(.cache_if(#wanted)));
+        }
+        if prelude.is_empty() { call } else { quote!({ #prelude #call }) }
+    }
+}

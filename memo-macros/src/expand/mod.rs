@@ -1,0 +1,126 @@
+//! Writes the memoized function. The checks have passed, so nothing here can fail.
+
+mod body;
+mod handle;
+mod key;
+mod look_up;
+
+use proc_macro2::{Span, TokenStream, TokenTree};
+use quote::{ToTokens, quote};
+use syn::{FnArg, Ident, Signature};
+
+use crate::parse::{Argument, Function, Options, Setting, Value};
+
+/// One use of the attribute.
+struct Expansion<'a> {
+    options: &'a Options,
+    function: &'a Function,
+    /// The path of `memo_runtime`.
+    runtime: TokenStream,
+}
+
+pub(crate) fn expand(options: &Options, function: &Function) -> TokenStream {
+    let runtime = match options.get("crate") {
+        Some(Setting { value: Value::Path(path), .. }) => path.to_token_stream(),
+        _ => quote!(::memo_runtime),
+    };
+    let expansion = Expansion { options, function, runtime };
+    if options.has("handle") { expansion.with_handle() } else { expansion.alone() }
+}
+
+/// A variable that the user's code cannot see. Its underscores keep it clear of the user's constants,
+/// from which hygiene does not protect it.
+fn local(name: &str) -> Ident {
+    Ident::new(&format!("__{name}"), Span::mixed_site())
+}
+
+/// Makes errors in `tokens` point at `place`, while lints still see them as a macro's.
+fn blame(tokens: TokenStream, place: Span) -> TokenStream {
+    let move_one = |mut token: TokenTree| {
+        token.set_span(token.span().located_at(place));
+        token
+    };
+    tokens.into_iter().map(move_one).collect()
+}
+
+impl Expansion<'_> {
+    fn import(&self) -> TokenStream {
+        let runtime = &self.runtime;
+        quote!(use #runtime::__private as __memo;)
+    }
+
+    fn site_type(&self) -> TokenStream {
+        if self.options.has("local") { quote!(LocalSite) } else { quote!(Site) }
+    }
+
+    /// What the wrapper calls an argument. One that the user has marked as unused gets the same name
+    /// in our own hygiene, so that no lint takes our use of it for the user's.
+    fn name_of(&self, argument: &Argument) -> Ident {
+        let text = argument.name.to_string();
+        let mentions = |expr: &syn::Expr| expr.to_token_stream().to_string().contains(&text);
+        let mut name = argument.name.clone();
+        if text.starts_with('_')
+            && !self.options.0.iter().flat_map(Setting::expressions).any(mentions)
+        {
+            name.set_span(Span::mixed_site().located_at(name.span()));
+        }
+        name
+    }
+
+    /// The signature with a plain name for each argument. It keeps `mut` and the arguments' lint
+    /// attributes only if the body stays in it.
+    fn wrapper_signature(&self, holds_body: bool) -> Signature {
+        let mut signature = self.function.signature.clone();
+        for (input, argument) in signature.inputs.iter_mut().zip(&self.function.arguments) {
+            if let FnArg::Typed(typed) = input
+                && (!holds_body || self.is_renamed(argument))
+            {
+                let name = self.name_of(argument);
+                (*typed.pat, typed.attrs) = (syn::parse_quote!(#name), argument.cfgs.clone());
+            }
+        }
+        signature
+    }
+
+    fn is_renamed(&self, argument: &Argument) -> bool {
+        argument.pattern.is_some() || argument.name.to_string().starts_with('_')
+    }
+
+    /// All the arguments, to pass them on.
+    fn forwarded(&self) -> TokenStream {
+        let each = self.function.arguments.iter().map(|argument| {
+            let (cfgs, name) = (&argument.cfgs, self.name_of(argument));
+            quote!(#(#cfgs)* #name)
+        });
+        quote!(#(#each),*)
+    }
+
+    /// The user's function, with `statements` for its body.
+    fn wrapper(
+        &self,
+        attributes: &[syn::Attribute],
+        holds_body: bool,
+        statements: &TokenStream,
+    ) -> TokenStream {
+        let Function { inner_attributes, visibility, body, .. } = self.function;
+        let signature = self.wrapper_signature(holds_body);
+        // With the user's own braces, lints such as `dead_code` still see the function as theirs.
+        let mut block =
+            proc_macro2::Group::new(body.delimiter(), quote!(#(#inner_attributes)* #statements));
+        block.set_span(body.span());
+        quote!(#(#attributes)* #visibility #signature #block)
+    }
+
+    fn alone(&self) -> TokenStream {
+        let (import, site_type) = (self.import(), self.site_type());
+        let site = (!self.options.has("cache"))
+            .then(|| quote!(static __CACHE: __memo::#site_type = __memo::#site_type::new();));
+        let (inner, body) = self.body();
+        let call = self.call(&quote!(__CACHE), None, &body);
+        self.wrapper(
+            &self.function.attributes,
+            inner.is_none(),
+            &quote!(#import #inner #site #call),
+        )
+    }
+}

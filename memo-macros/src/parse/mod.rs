@@ -1,0 +1,10 @@
+//! From tokens to the options and the function.
+
+mod duration;
+mod function;
+mod names;
+mod options;
+
+pub(crate) use function::{Argument, Function, Returns};
+pub(crate) use names::When;
+pub(crate) use options::{Options, Setting, Value};

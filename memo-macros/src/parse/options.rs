@@ -1,0 +1,232 @@
+//! The list between the attribute's parentheses.
+
+use std::time::Duration;
+
+use proc_macro2::{TokenStream, TokenTree};
+use syn::ext::IdentExt;
+use syn::parse::{ParseStream, Parser};
+use syn::punctuated::Punctuated;
+use syn::{Error, Expr, ExprLit, ExprUnary, Ident, Lit, Path, Result, Token, UnOp};
+
+use super::names::{self, Known, Takes, When};
+use super::{Argument, duration};
+use crate::scan::bare_expr;
+
+pub(crate) enum Value {
+    Flag,
+    Expression(Expr),
+    /// Written as a literal, and so checked already.
+    Duration(Duration),
+    /// An expression that gives a `Duration` or seconds.
+    Time(Expr),
+    /// A variant of `Policy`.
+    Policy(Ident),
+    List(Vec<Expr>),
+    Names(Vec<Ident>),
+    Path(Path),
+}
+
+/// One option as the user wrote it.
+pub(crate) struct Setting {
+    pub(crate) name: Ident,
+    pub(crate) when: When,
+    pub(crate) value: Value,
+}
+
+impl Setting {
+    pub(crate) fn expressions(&self) -> &[Expr] {
+        match &self.value {
+            Value::Expression(expr) | Value::Time(expr) => std::slice::from_ref(expr),
+            Value::List(list) => list,
+            _ => &[],
+        }
+    }
+}
+
+/// In the order written, each name at most once.
+#[derive(Default)]
+pub(crate) struct Options(pub(crate) Vec<Setting>);
+
+impl Options {
+    /// Returns the options that are in order, and an error for each that is not.
+    pub(crate) fn parse(tokens: TokenStream) -> (Self, Vec<Error>) {
+        let (mut options, mut errors) = (Self::default(), Vec::new());
+        let all = |input: ParseStream<'_>| {
+            while !input.is_empty() {
+                if let Err(error) = options.parse_one(input) {
+                    errors.push(error);
+                    skip_to_next(input)?;
+                }
+            }
+            Ok(())
+        };
+        let unread = all.parse2(tokens).err();
+        if errors.is_empty() {
+            errors.extend(unread);
+        }
+        (options, errors)
+    }
+
+    fn parse_one(&mut self, input: ParseStream<'_>) -> Result<()> {
+        let expected = |error: Error| {
+            Error::new(error.span(), "expected an option; write one like `ttl = \"30s\"`")
+        };
+        let name = Ident::parse_any(input).map_err(expected)?;
+        let known = names::look_up(&name.to_string())
+            .map_err(|message| Error::new(name.span(), message))?;
+        if self.has(known.name) {
+            return Err(Error::new(name.span(), format!("`{name}` is given twice; remove one")));
+        }
+        let value = parse_value(input, &name, known)?;
+        if !input.is_empty() && input.parse::<Token![,]>().is_err() {
+            return Err(input
+                .error(format!("unexpected text after `{name}`; separate options with commas")));
+        }
+        self.0.push(Setting { name, when: known.when, value });
+        Ok(())
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&Setting> {
+        self.0.iter().find(|setting| setting.name == name)
+    }
+
+    pub(crate) fn has(&self, name: &str) -> bool {
+        self.get(name).is_some()
+    }
+
+    pub(crate) fn expression(&self, name: &str) -> Option<&Expr> {
+        self.get(name)?.expressions().first()
+    }
+
+    pub(crate) fn names(&self, name: &str) -> &[Ident] {
+        match self.get(name) {
+            Some(Setting { value: Value::Names(names), .. }) => names,
+            _ => &[],
+        }
+    }
+
+    /// Whether `skip` or `callback` takes `argument` out of the key and the handle's signatures.
+    pub(crate) fn leaves_out(&self, argument: &Argument) -> bool {
+        self.names("skip").iter().chain(self.names("callback")).any(|name| argument.is(name))
+    }
+
+    /// Leaves only what a handle's signatures depend on, and a key that cannot fail.
+    pub(crate) fn keep_only_signatures(&mut self) {
+        let kept = ["handle", "skip", "cache_errors", "local", "callback", "crate"];
+        self.0.retain(|setting| kept.iter().any(|kept| setting.name == kept));
+        let (name, value) = (syn::parse_quote!(key), Value::Expression(syn::parse_quote!(())));
+        self.0.push(Setting { name, when: When::PerCall, value });
+    }
+}
+
+/// Skips the rest of a faulty option. A comma may belong to a closure or to generics, so it ends the
+/// option only if a name with an `=` or a list follows.
+fn skip_to_next(input: ParseStream<'_>) -> Result<()> {
+    while !input.is_empty() {
+        let comma = matches!(input.parse()?, TokenTree::Punct(punct) if punct.as_char() == ',');
+        let known = Ident::parse_any(&input.fork())
+            .is_ok_and(|name| names::look_up(&name.to_string()).is_ok());
+        if comma
+            && (known || input.peek(Ident::peek_any) && input.peek2(Token![=]))
+            && !input.peek2(Token![|])
+        {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn parse_value(input: ParseStream<'_>, name: &Ident, known: &Known) -> Result<Value> {
+    let usage = |problem: &str| {
+        Error::new(name.span(), format!("`{name}` {problem}; write `{}`", known.example))
+    };
+    let ends = |input: ParseStream<'_>| input.is_empty() || input.peek(Token![,]);
+    match known.takes {
+        Takes::Nothing | Takes::OptionalName if ends(input) => return Ok(Value::Flag),
+        Takes::Nothing => return Err(usage("takes no value")),
+        Takes::Arguments => {
+            let list = |input: ParseStream<'_>| {
+                Punctuated::<Ident, Token![,]>::parse_terminated_with(input, Ident::parse_any)
+            };
+            let group = input.fork().parse::<proc_macro2::Group>().ok();
+            let names = group.and_then(|group| list.parse2(group.stream()).ok());
+            let names = names.ok_or_else(|| usage("takes names of arguments, in parentheses"))?;
+            input.parse::<TokenTree>()?;
+            return Ok(Value::Names(names.into_iter().collect()));
+        }
+        _ if input.parse::<Token![=]>().is_err() || ends(input) => {
+            return Err(usage("needs `=` and a value"));
+        }
+        Takes::Path => {
+            return Ok(Value::Path(
+                Path::parse_mod_style(input).map_err(|_| usage("takes a path"))?,
+            ));
+        }
+        _ => {}
+    }
+    let expr: Expr = input.parse().map_err(|error| {
+        Error::new(
+            error.span(),
+            format!("`{name}` takes an expression ({error}); write `{}`", known.example),
+        )
+    })?;
+    interpret(expr, known).map_err(|(expr, message)| Error::new_spanned(expr, message))
+}
+
+/// On failure, returns the expression with the problem and the fix.
+fn interpret(expr: Expr, known: &Known) -> std::result::Result<Value, (Box<Expr>, String)> {
+    let Known { name, takes, example, .. } = *known;
+    let word = if let Expr::Path(path) = bare_expr(&expr) { path.path.get_ident() } else { None };
+    let value = match (takes, bare_expr(&expr), word) {
+        (Takes::Duration | Takes::Count, Expr::Unary(ExprUnary { op: UnOp::Neg(_), .. }), _) => {
+            Err(format!("`{name}` cannot be negative; write zero or more"))
+        }
+        (Takes::Duration, Expr::Lit(ExprLit { lit, .. }), _) => {
+            literal_duration(lit).map(Value::Duration)
+        }
+        (Takes::Duration, ..) => Ok(Value::Time(expr.clone())),
+        (Takes::Policy, _, Some(word)) if word.to_string().contains(char::is_lowercase) => {
+            let variant = [("adaptive", "Adaptive"), ("lru", "Lru"), ("cost", "Cost")];
+            let variant = variant.iter().find(|variant| word == variant.0);
+            let unknown = || format!("unknown policy `{word}`; write `adaptive`, `lru` or `cost`");
+            variant
+                .map(|variant| Value::Policy(Ident::new(variant.1, word.span())))
+                .ok_or_else(unknown)
+        }
+        (Takes::List, Expr::Array(list), _) => {
+            Ok(Value::List(list.elems.iter().cloned().collect()))
+        }
+        (Takes::List, ..) => Err(format!("`{name}` takes a list in brackets; write `{example}`")),
+        (Takes::Argument | Takes::OptionalName, _, Some(word)) => {
+            Ok(Value::Names(vec![word.clone()]))
+        }
+        (Takes::Argument | Takes::OptionalName, ..) => {
+            Err(format!("`{name}` takes a plain name; write `{example}`"))
+        }
+        // Code in a string would make `key` a constant, and every call would get the same answer.
+        (_, Expr::Lit(ExprLit { lit: Lit::Str(_), .. }), _) if name != "name" => {
+            Err(format!("`{name}` takes an expression, not a string; write `{example}`"))
+        }
+        _ => Ok(Value::Expression(expr.clone())),
+    };
+    value.map_err(|message| (Box::new(expr), message))
+}
+
+fn literal_duration(literal: &Lit) -> std::result::Result<Duration, String> {
+    match literal {
+        Lit::Str(text) => duration::parse(&text.value()),
+        Lit::Int(int)
+            if matches!(
+                int.suffix(),
+                "" | "u8" | "u16" | "u32" | "u64" | "usize" | "i32" | "i64"
+            ) =>
+        {
+            duration::parse(&format!("{}s", int.base10_digits()))
+        }
+        Lit::Int(int) => Err(format!("a duration with a unit goes in quotes; write \"{int}\"")),
+        _ => Err(
+            "this is not a duration; write whole seconds, or a string like \"250ms\" or \"1h 30m\""
+                .into(),
+        ),
+    }
+}

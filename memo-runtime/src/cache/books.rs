@@ -1,0 +1,234 @@
+//! A shard's records of its entries, by id. Each part exists only if an option needs it.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::expiry::{Expiry, Life};
+use super::rules::{Rules, mode};
+use super::tags::Tags;
+use crate::clock::NEVER;
+use crate::column::Column;
+use crate::control::registry::Summary;
+use crate::flight::Stopwatch;
+use crate::policy::{Entries, Evictor, Policy};
+use crate::stats::Cause;
+use crate::sync::AtomicU64;
+
+/// Reading the clock twice would cost a quick run a good part of its time, so once this many have
+/// been quick in a row, only one in this many is timed.
+const SAMPLE: u32 = 64;
+const QUICK_NANOS: u64 = 10_000;
+
+/// All that the books hold about one entry.
+pub(super) struct Facts {
+    pub(super) life: Life,
+    pub(super) weight: u64,
+    pub(super) cost: u64,
+    pub(super) tags: Box<[String]>,
+}
+
+#[derive(Default)]
+pub(super) struct Counts {
+    /// Only those that took the lock.
+    pub(super) hits: u64,
+    misses: u64,
+    evictions: u64,
+    expirations: u64,
+    timed_runs: u64,
+    timed_nanos: u64,
+    quick_runs: u32,
+    untimed_runs: u32,
+}
+
+impl Counts {
+    pub(super) fn add_to(&self, all: &mut Summary) {
+        all.stats.hits += self.hits;
+        all.stats.misses += self.misses;
+        all.stats.evictions += self.evictions;
+        all.stats.expirations += self.expirations;
+        all.timed_runs += self.timed_runs;
+        all.timed_nanos = all.timed_nanos.saturating_add(self.timed_nanos);
+    }
+
+    pub(super) fn mean_nanos(&self) -> u64 {
+        self.timed_nanos / self.timed_runs.max(1)
+    }
+
+    /// Counts a run, and returns for how many its time will stand: zero if it is not to be timed.
+    #[inline]
+    pub(super) fn begin_run(&mut self, rules: &Rules) -> u32 {
+        self.misses += 1;
+        self.untimed_runs += 1;
+        let skip = self.quick_runs >= SAMPLE && self.untimed_runs < SAMPLE;
+        if skip && rules.settings.policy != Policy::Cost {
+            0
+        } else {
+            std::mem::take(&mut self.untimed_runs)
+        }
+    }
+
+    #[inline]
+    pub(super) fn end_run(&mut self, stopwatch: Stopwatch, now: u64) {
+        if stopwatch.stands_for != 0 {
+            let (took, runs) =
+                (now.saturating_sub(stopwatch.began), u64::from(stopwatch.stands_for));
+            self.timed_runs += runs;
+            self.timed_nanos = self.timed_nanos.saturating_add(took.saturating_mul(runs));
+            self.quick_runs =
+                if took < QUICK_NANOS { self.quick_runs.saturating_add(1) } else { 0 };
+        }
+    }
+}
+
+/// The parts that few caches have.
+#[derive(Default)]
+struct Extras {
+    weights: Column<u64>,
+    costs: Column<u64>,
+    tags: Tags,
+}
+
+#[derive(Default)]
+pub(super) struct Books {
+    pub(super) edition: u32,
+    /// Walks over the ids now under way, during which the ids must not change.
+    pub(super) walks: u32,
+    /// Where the search for identities that are gone has got to.
+    pub(super) cursor: u32,
+    pub(super) policy: Option<Box<dyn Evictor>>,
+    /// With this part a slot's `time` is its deadline; without it, its birth.
+    pub(super) expiry: Option<Box<Expiry>>,
+    extras: Option<Box<Extras>>,
+    pub(super) counts: Counts,
+}
+
+impl Books {
+    /// What goes in the `time` of a new slot.
+    #[inline]
+    pub(super) fn slot_time(&self, life: Life, rules: &Rules) -> u64 {
+        if self.expiry.is_some() { life.deadline(rules) } else { life.born }
+    }
+
+    #[inline]
+    pub(super) fn enter(&mut self, id: u32, hash: u32, facts: &Facts, rules: &Rules) {
+        if let Some(policy) = &mut self.policy {
+            policy.insert(id, hash, facts.cost);
+        }
+        if let Some(expiry) = &mut self.expiry {
+            expiry.insert(id, facts.life, rules);
+        }
+        if rules.settings.weighted {
+            self.extras.get_or_insert_default().weights.set(id, facts.weight);
+        }
+        if rules.settings.policy == Policy::Cost {
+            self.extras.get_or_insert_default().costs.set(id, facts.cost);
+        }
+        if !facts.tags.is_empty() {
+            self.extras.get_or_insert_default().tags.insert(id, &facts.tags);
+        }
+    }
+
+    /// Strikes an entry out, and returns its share of the load. The policy has already forgotten
+    /// one that leaves for capacity.
+    #[inline]
+    pub(super) fn strike(&mut self, id: u32, cause: Cause) -> u64 {
+        match cause {
+            Cause::Capacity => self.counts.evictions += 1,
+            _ => self.policy.iter_mut().for_each(|policy| policy.remove(id)),
+        }
+        if cause == Cause::Expired {
+            self.counts.expirations += 1;
+        }
+        if let Some(expiry) = &mut self.expiry {
+            expiry.remove(id);
+        }
+        if let Some(extras) = &mut self.extras {
+            extras.tags.remove(id);
+        }
+        if self.policy.is_some() { self.weight(id) } else { 0 }
+    }
+
+    #[inline]
+    fn weight(&self, id: u32) -> u64 {
+        self.extras.as_ref().and_then(|extras| extras.weights.get(id).copied()).unwrap_or(1)
+    }
+
+    /// Records a hit that took the lock.
+    pub(super) fn touch(&mut self, id: u32, time: &AtomicU64, rules: &Rules) {
+        if let Some(policy) = &mut self.policy {
+            policy.touch(id);
+        }
+        if let Some(expiry) = self.expiry.as_mut().filter(|_| rules.idle != NEVER) {
+            time.store(expiry.touch(id, rules.settings.clock.now(), rules), Relaxed);
+        }
+    }
+
+    pub(super) fn tagged(&self, tag: &str) -> Vec<u32> {
+        self.extras.as_ref().map(|extras| extras.tags.entries(tag)).unwrap_or_default()
+    }
+
+    fn life(&self, id: u32, time: u64) -> Life {
+        self.expiry.as_ref().map_or(Life::from(time), |expiry| expiry.life(id))
+    }
+
+    pub(super) fn facts(&self, id: u32, time: u64) -> Facts {
+        let extras = self.extras.as_ref();
+        Facts {
+            life: self.life(id, time),
+            weight: self.weight(id),
+            cost: extras.and_then(|extras| extras.costs.get(id).copied()).unwrap_or(0),
+            tags: extras.map(|extras| extras.tags.of(id)).unwrap_or_default(),
+        }
+    }
+
+    /// Catches up with the rules, given each entry's id and `time`.
+    pub(super) fn refit(
+        &mut self,
+        mut slots: Vec<(u32, &AtomicU64)>,
+        entries: &dyn Entries,
+        rules: &Rules,
+    ) {
+        self.edition = rules.edition();
+        slots.sort_by_key(|&(id, time)| self.life(id, time.load(Relaxed)).born);
+        if self.policy.is_none() && rules.needs_policy() {
+            let mut policy = rules.settings.policy.evictor();
+            for &(id, _) in &slots {
+                policy.insert(id, entries.hash(id), 0);
+                rules.exchange_load(self.weight(id), 0);
+            }
+            self.policy = Some(policy);
+        }
+        if rules.has(mode::TIMED) {
+            let mut expiry = Box::<Expiry>::default();
+            for (id, time) in slots {
+                let life = self.life(id, time.load(Relaxed));
+                expiry.insert(id, life, rules);
+                time.store(life.deadline(rules), Relaxed);
+            }
+            self.expiry = Some(expiry);
+        }
+    }
+
+    /// Starts afresh with the same parts, and returns the old records.
+    pub(super) fn renew(&mut self, rules: &Rules) -> Self {
+        Self {
+            policy: self
+                .policy
+                .as_mut()
+                .map(|old| std::mem::replace(old, rules.settings.policy.evictor())),
+            expiry: self.expiry.as_mut().map(std::mem::take),
+            extras: self.extras.take(),
+            ..Self::default()
+        }
+    }
+
+    /// Every id below `bound`, starting with those that the policy has put in order.
+    pub(super) fn order(&self, bound: usize) -> impl Iterator<Item = u32> + use<> {
+        let ranked = self.policy.as_ref().map(|policy| policy.order()).unwrap_or_default();
+        ranked.into_iter().chain(0..bound as u32)
+    }
+
+    /// When this shard next has an entry to free.
+    pub(super) fn due(&self, rules: &Rules) -> Option<u64> {
+        Some(self.expiry.as_ref()?.first(rules).map_or(NEVER, |first| first.0))
+    }
+}

@@ -1,0 +1,92 @@
+//! A cache's options, as its builder collects them.
+
+use std::time::Duration;
+
+use super::hashing::CustomHasher;
+use crate::clock::Clock;
+use crate::policy::Policy;
+use crate::stats::Cause;
+use crate::sync::cores;
+
+/// A shard smaller than this gives its policy too little to learn from.
+const MIN_SHARD: usize = 128;
+
+/// The options that do not depend on the key and value types.
+pub(crate) struct Settings {
+    pub(crate) name: Option<String>,
+    pub(crate) ttl: Option<Duration>,
+    pub(crate) idle: Option<Duration>,
+    pub(crate) stale: Duration,
+    pub(crate) sweep: Option<Duration>,
+    pub(crate) wait: Option<Duration>,
+    pub(crate) capacity: Option<usize>,
+    pub(crate) policy: Policy,
+    pub(crate) clock: Clock,
+    pub(crate) hasher: Option<CustomHasher>,
+    pub(crate) weighted: bool,
+    /// Entries may have lifetimes of their own.
+    pub(crate) own_lifetimes: bool,
+    /// Keys are compared by the user's `eq`.
+    pub(crate) own_equality: bool,
+    /// Only one thread will use it.
+    pub(crate) local: bool,
+}
+
+impl Settings {
+    pub(crate) const DEFAULT: Self = Self {
+        name: None,
+        ttl: None,
+        idle: None,
+        stale: Duration::ZERO,
+        sweep: None,
+        wait: None,
+        capacity: None,
+        policy: Policy::Adaptive,
+        clock: Clock(None),
+        hasher: None,
+        weighted: false,
+        own_lifetimes: false,
+        own_equality: false,
+        local: false,
+    };
+
+    /// The exact policies need one order over all entries, and weights say nothing of how many
+    /// entries there will be to share out.
+    pub(super) fn shards(&self) -> usize {
+        if self.local || self.weighted || self.policy != Policy::Adaptive {
+            return 1;
+        }
+        (4 * cores()).min(self.capacity.map_or(usize::MAX, |capacity| capacity / MIN_SHARD))
+    }
+
+    /// More than there are cores, because a thread that loses its core mid-hit keeps its seat.
+    pub(super) fn seats(&self) -> usize {
+        if self.local { 1 } else { (2 * cores()).clamp(24, 128) }
+    }
+}
+
+type Measure<V, R> = Option<Box<dyn Fn(&V) -> R + Send + Sync>>;
+type Listener<K, V> = Box<dyn Fn(&K, &V, Cause) + Send + Sync>;
+type Equality<K> = (Box<dyn Fn(&K, &K) -> bool + Send + Sync>, fn(&K) -> K);
+
+/// The user's closures. None is ever called under a lock.
+pub(crate) struct Hooks<K, V> {
+    pub(crate) cache_if: Measure<V, bool>,
+    pub(crate) expires: Measure<V, Duration>,
+    pub(crate) weight: Measure<V, usize>,
+    pub(crate) importance: Measure<V, u64>,
+    pub(crate) on_evict: Option<Listener<K, V>>,
+    /// With a way to copy keys out from under the lock, to compare them.
+    pub(crate) eq: Option<Equality<K>>,
+}
+
+impl<K, V> Hooks<K, V> {
+    pub(crate) const NONE: Self = Self {
+        cache_if: None,
+        expires: None,
+        weight: None,
+        importance: None,
+        on_evict: None,
+        eq: None,
+    };
+}

@@ -1,0 +1,74 @@
+//! The front for functions that deliver their result through a callback.
+
+use std::ops::Deref;
+
+use super::Call;
+use super::miss::Miss;
+use super::outcome::{Cloned, Fallible, IfShareable, Split, Whole, returns};
+use crate::flight::{Claim, Home, Manner, Pace, Waiting};
+
+/// What the body gets in place of the caller's callback.
+pub type Done<R> = Box<dyn FnOnce(R) + Send>;
+
+/// Starts the choice of outcome for what `done` is given.
+pub fn given<R>(_done: &impl FnOnce(R)) -> IfShareable<R> {
+    returns()
+}
+
+/// A queued caller has given up its arguments and cannot run the body again, so it must be able to
+/// get any result.
+#[diagnostic::on_unimplemented(
+    message = "every queued callback gets a copy of the error; make the error `Clone + Send + Sync`, or put it in an `Arc`",
+    label = "its error cannot be shared"
+)]
+pub trait SharesAll {}
+
+impl SharesAll for Whole {}
+impl SharesAll for Fallible<Cloned> {}
+
+impl<H, K, V, R, S> Call<H, K, V, R, S>
+where
+    H: Deref<Target: Home<K, V>> + Clone + Send + 'static,
+    K: 'static,
+    V: Clone + 'static,
+    R: 'static,
+    S: Split<V, R> + 'static,
+{
+    /// Never blocks: if a run is in flight, `done` joins its queue.
+    pub fn call_back(self, done: impl FnOnce(R) + Send + 'static, body: impl FnOnce(Done<R>))
+    where
+        S: SharesAll,
+    {
+        let mut miss = match self {
+            Self::Hit(value) => return done(S::from_value(value)),
+            Self::Miss(miss) => miss,
+        };
+        let start = loop {
+            match miss.claim(Pace::Blocking) {
+                Claim::Hit(value) => return done(S::from_value(value)),
+                Claim::Run(start) => break start,
+                Claim::Wait(signal) if Waiting::begin(signal.run).is_none() => {
+                    miss.request.manner = Manner::Aside;
+                }
+                Claim::Wait(signal) => {
+                    let home = miss.home;
+                    return signal.then(Box::new(move |ending| {
+                        if let Some(answer) = Miss::<H, K, V, R, S>::answer(ending) {
+                            home.count_wait();
+                            done(answer);
+                        }
+                    }));
+                }
+            }
+        };
+        let mut run = miss.into_run(start);
+        let _inside = run.enter();
+        body(Box::new(move |returned| {
+            let inside = run.enter();
+            let (answer, queue) = run.land(returned);
+            drop(inside);
+            done(answer);
+            drop(queue);
+        }));
+    }
+}

@@ -1,0 +1,12 @@
+//! One call, from its key to its result: look up, claim, wait or run, land.
+//!
+//! The sync, async and callback fronts differ only in how they wait and how they call the body.
+
+mod callback;
+mod keyed;
+mod miss;
+pub(crate) mod outcome;
+mod run;
+
+pub use callback::{Done, given};
+pub use keyed::{Call, Keyed};

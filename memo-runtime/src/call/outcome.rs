@@ -1,0 +1,226 @@
+//! Tells, from a function's return type, what is stored and what is a failure.
+//!
+//! The choice is made as for keys: by method resolution along a chain of wrappers.
+
+use std::marker::PhantomData;
+use std::ops::Deref;
+
+use crate::flight::SharedError;
+
+/// A way to see a return value `R` as a stored value `V` or a failure.
+pub trait Split<V, R> {
+    fn value(returned: &R) -> Option<&V>;
+    fn from_value(value: V) -> R;
+
+    fn share_error(_returned: &R) -> Option<SharedError> {
+        None
+    }
+
+    fn from_error(_error: &SharedError) -> Option<R> {
+        None
+    }
+}
+
+/// Whatever is returned is stored.
+pub struct Whole;
+
+impl<V> Split<V, V> for Whole {
+    #[inline]
+    fn value(returned: &V) -> Option<&V> {
+        Some(returned)
+    }
+
+    #[inline]
+    fn from_value(value: V) -> V {
+        value
+    }
+}
+
+/// `Ok` is stored. What becomes of an `Err` is up to `S`.
+pub struct Fallible<S>(PhantomData<S>);
+
+/// Whether errors of type `E` reach those who waited.
+pub trait Sharing<E> {
+    fn share(_error: &E) -> Option<SharedError> {
+        None
+    }
+
+    fn receive(_error: &SharedError) -> Option<E> {
+        None
+    }
+}
+
+pub struct Cloned;
+pub struct Kept;
+
+impl<E> Sharing<E> for Kept {}
+
+impl<E: Clone + Send + Sync + 'static> Sharing<E> for Cloned {
+    fn share(error: &E) -> Option<SharedError> {
+        Some(Box::new(error.clone()))
+    }
+
+    fn receive(error: &SharedError) -> Option<E> {
+        error.downcast_ref().cloned()
+    }
+}
+
+impl<V, E, S: Sharing<E>> Split<V, Result<V, E>> for Fallible<S> {
+    #[inline]
+    fn value(returned: &Result<V, E>) -> Option<&V> {
+        returned.as_ref().ok()
+    }
+
+    #[inline]
+    fn from_value(value: V) -> Result<V, E> {
+        Ok(value)
+    }
+
+    fn share_error(returned: &Result<V, E>) -> Option<SharedError> {
+        S::share(returned.as_ref().err()?)
+    }
+
+    fn from_error(error: &SharedError) -> Option<Result<V, E>> {
+        S::receive(error).map(Err)
+    }
+}
+
+/// The choice: values `V`, out of return values `R`, by way of `S`.
+pub struct Outcome<V, R, S>(PhantomData<fn(R) -> (V, S)>);
+
+impl<V, R, S> Outcome<V, R, S> {
+    pub(crate) const NEW: Self = Self(PhantomData);
+}
+
+/// `Self` can be stored, as a `V`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be cached because it is not `Clone`; derive `Clone`, or return it in an `Arc`",
+    label = "every hit returns a clone of this"
+)]
+pub trait Value<V> {}
+
+#[diagnostic::do_not_recommend]
+impl<V: Clone> Value<V> for V {}
+
+/// Never applies. With a second candidate, a type that is not `Clone` leaves `V` unknown, which
+/// keeps the compiler from reporting it again at each later step.
+#[diagnostic::do_not_recommend]
+impl<T: Nothing> Value<fn(T)> for T {}
+
+pub trait Nothing {}
+
+/// Starts the choice for the return type `R`.
+#[inline]
+#[must_use]
+pub fn returns<R>() -> IfShareable<R> {
+    IfShareable(IfResult(Otherwise(PhantomData)))
+}
+
+pub struct IfShareable<R>(IfResult<R>);
+pub struct IfResult<R>(Otherwise<R>);
+pub struct Otherwise<R>(PhantomData<fn(R) -> R>);
+
+impl<R> IfShareable<R> {
+    /// Lets the type be inferred from a value, where it is `impl Trait` and so cannot be written.
+    #[inline]
+    pub fn of(&self, returned: R) -> R {
+        returned
+    }
+}
+
+impl<R> Deref for IfShareable<R> {
+    type Target = IfResult<R>;
+
+    #[inline]
+    fn deref(&self) -> &IfResult<R> {
+        &self.0
+    }
+}
+
+impl<R> Deref for IfResult<R> {
+    type Target = Otherwise<R>;
+
+    #[inline]
+    fn deref(&self) -> &Otherwise<R> {
+        &self.0
+    }
+}
+
+impl<T, E: Clone + Send + Sync> IfShareable<Result<T, E>> {
+    #[inline]
+    #[must_use]
+    pub fn outcome<V>(&self) -> Outcome<V, Result<T, E>, Fallible<Cloned>>
+    where
+        T: Value<V>,
+    {
+        Outcome::NEW
+    }
+}
+
+impl<T, E> IfResult<Result<T, E>> {
+    #[inline]
+    #[must_use]
+    pub fn outcome<V>(&self) -> Outcome<V, Result<T, E>, Fallible<Kept>>
+    where
+        T: Value<V>,
+    {
+        Outcome::NEW
+    }
+
+    /// For an error that borrows from the arguments, which the types alone do not show.
+    #[inline]
+    #[must_use]
+    pub fn unshared<V>(&self) -> Outcome<V, Result<T, E>, Fallible<Kept>>
+    where
+        T: Value<V>,
+    {
+        Outcome::NEW
+    }
+}
+
+impl<R> Otherwise<R> {
+    #[inline]
+    #[must_use]
+    pub fn outcome<V>(&self) -> Outcome<V, R, Whole>
+    where
+        R: Value<V>,
+    {
+        Outcome::NEW
+    }
+
+    /// For `cache_errors`.
+    #[inline]
+    #[must_use]
+    pub fn whole<V>(&self) -> Outcome<V, R, Whole>
+    where
+        R: Value<V>,
+    {
+        Outcome::NEW
+    }
+}
+
+/// Names the stored type in a handle's signatures: `<R as Stored<{ Shape::<R>::IS_RESULT }>>::Value`.
+pub trait Stored<const IS_RESULT: bool> {
+    type Value;
+}
+
+impl<R> Stored<false> for R {
+    type Value = R;
+}
+
+impl<T, E> Stored<true> for Result<T, E> {
+    type Value = T;
+}
+
+/// Its own `IS_RESULT`, where it has one, hides that of [`NotResult`].
+pub struct Shape<R>(PhantomData<R>);
+
+impl<T, E> Shape<Result<T, E>> {
+    pub const IS_RESULT: bool = true;
+}
+
+pub trait NotResult {
+    const IS_RESULT: bool = false;
+}
+
+impl<R> NotResult for Shape<R> {}

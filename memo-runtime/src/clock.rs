@@ -1,0 +1,77 @@
+//! Time, as nanoseconds since an arbitrary origin.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use crate::raw;
+
+/// A time that never comes, and a span that never ends. Sums of times saturate to it.
+pub(crate) const NEVER: u64 = u64::MAX;
+
+/// More than the coarse clock lags. It is normally one tick behind, 10 ms at most, and the kernel
+/// forces an update after five missed ticks.
+const COARSE_LAG: u64 = 250_000_000;
+
+pub(crate) fn nanos(duration: Duration) -> u64 {
+    u64::try_from(duration.as_nanos()).unwrap_or(NEVER)
+}
+
+/// A clock that moves only when told to, for testing expiry without sleeping.
+///
+/// ```
+/// use std::time::Duration;
+/// use memo_runtime::{ManualClock, memoize};
+///
+/// static CLOCK: ManualClock = ManualClock::new();
+///
+/// #[memoize(ttl = "1h", clock = &CLOCK, handle)]
+/// fn motto() -> &'static str {
+///     "later"
+/// }
+///
+/// motto();
+/// CLOCK.advance(Duration::from_secs(3600));
+/// assert_eq!(motto::peek(), None);
+/// ```
+#[derive(Debug, Default)]
+pub struct ManualClock {
+    now: AtomicU64,
+}
+
+impl ManualClock {
+    /// A clock that stands still.
+    #[must_use]
+    pub const fn new() -> Self {
+        Self { now: AtomicU64::new(0) }
+    }
+
+    /// Moves the clock on. It stops at about 584 years.
+    pub fn advance(&self, by: Duration) {
+        self.now.update(SeqCst, SeqCst, |now| now.saturating_add(nanos(by)).min(NEVER - 1));
+    }
+}
+
+/// The clock of one cache: the system's, unless it is a manual one.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Clock(pub(crate) Option<&'static ManualClock>);
+
+impl Clock {
+    #[inline]
+    pub(crate) fn now(self) -> u64 {
+        self.0.map_or_else(raw::clock::precise, |manual| manual.now.load(SeqCst))
+    }
+
+    /// Cheaper than [`Self::now`], and a little behind it.
+    #[inline]
+    pub(crate) fn recent(self) -> u64 {
+        self.0.map_or_else(raw::clock::coarse, |manual| manual.now.load(SeqCst))
+    }
+
+    /// A time that is on the same side of `deadline` as the precise time, and never after it.
+    #[inline]
+    pub(crate) fn against(self, deadline: u64) -> u64 {
+        let recent = self.recent();
+        if deadline.saturating_sub(recent) > COARSE_LAG { recent } else { self.now() }
+    }
+}

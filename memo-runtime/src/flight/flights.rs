@@ -1,0 +1,248 @@
+//! The runs in flight in one shard, found by key.
+
+use std::sync::Arc;
+
+use super::{RunId, Signal, Waiters};
+use crate::sync::thread::ThreadId;
+
+const NONE: u32 = u32::MAX;
+/// A table that deep recursion or a crowd grew past this many places is freed when it empties.
+const KEPT_PLACES: usize = 256;
+
+/// How a caller that found no value goes about getting one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Manner {
+    /// Joins a run in flight, or else starts one.
+    Share,
+    /// Starts a run beside any other, having waited long enough.
+    Impatient,
+    /// Starts a run even if there is a value, to replace it.
+    Refresh,
+    /// Starts a run that nobody joins and that is not stored.
+    Aside,
+}
+
+/// A call that needs a run, its own or another's.
+pub struct Request<K> {
+    /// Moves into the flight when the run starts.
+    pub(crate) key: Option<K>,
+    pub(crate) hash: u32,
+    pub(crate) same: fn(&K, &K) -> bool,
+    pub(crate) manner: Manner,
+    pub(crate) tags: Box<[String]>,
+    /// The calling thread, if the caller is a task.
+    pub(crate) task_thread: Option<ThreadId>,
+}
+
+impl<K> Request<K> {
+    #[inline]
+    pub(crate) fn new(key: K, hash: u32, same: fn(&K, &K) -> bool, manner: Manner) -> Self {
+        Self { key: Some(key), hash, same, manner, tags: Box::default(), task_thread: None }
+    }
+
+    /// Whether a stored value would answer it.
+    #[inline]
+    pub(crate) fn wants_value(&self) -> bool {
+        matches!(self.manner, Manner::Share | Manner::Impatient)
+    }
+
+    #[inline]
+    pub(crate) fn is_for(&self, key: &K) -> bool {
+        self.key.as_ref().is_some_and(|own| (self.same)(own, key))
+    }
+}
+
+/// What the caller whose run it is needs in order to end it.
+#[derive(Clone, Copy)]
+pub struct Ticket {
+    pub(crate) run: RunId,
+    pub(crate) hash: u32,
+    place: u32,
+}
+
+pub(crate) struct Flight<K, V> {
+    pub(crate) key: K,
+    pub(crate) hash: u32,
+    pub(crate) same: fn(&K, &K) -> bool,
+    pub(crate) tags: Box<[String]>,
+    /// Nobody more may join it, and its result is not stored.
+    pub(crate) doomed: bool,
+    pub(crate) waiters: Option<Waiters<V>>,
+    /// It began while another run for its key was in flight, which its result will outdate.
+    rival: bool,
+    number: u64,
+    task_thread: Option<ThreadId>,
+}
+
+struct Place<K, V> {
+    flight: Option<Flight<K, V>>,
+    /// The next in its bucket, or the next vacant one.
+    next: u32,
+}
+
+/// A chained hash table whose flights keep their places, so that ending a run compares no keys and
+/// so cannot panic.
+pub(crate) struct Flights<K, V> {
+    places: Vec<Place<K, V>>,
+    /// Invariant: zero or a power of two long, and no shorter than `places`.
+    buckets: Vec<u32>,
+    vacant: u32,
+    len: u32,
+    started: u64,
+}
+
+impl<K, V> Default for Flights<K, V> {
+    fn default() -> Self {
+        Self { places: Vec::new(), buckets: Vec::new(), vacant: NONE, len: 0, started: 0 }
+    }
+}
+
+impl<K, V> Flights<K, V> {
+    #[inline]
+    fn bucket(&self, hash: u32) -> usize {
+        (hash >> 8) as usize & self.buckets.len().wrapping_sub(1)
+    }
+
+    /// The places of the flights that have `hash`, are not doomed, and satisfy `wanted`.
+    #[inline]
+    fn search(
+        &self,
+        hash: u32,
+        wanted: impl Fn(&Flight<K, V>) -> bool,
+    ) -> impl Iterator<Item = usize> {
+        let mut next = self.buckets.get(self.bucket(hash)).copied().unwrap_or(NONE);
+        std::iter::from_fn(move || {
+            loop {
+                let at = next as usize;
+                let place = self.places.get(at)?;
+                next = place.next;
+                let flight = place.flight.as_ref()?;
+                if flight.hash == hash && !flight.doomed && wanted(flight) {
+                    return Some(at);
+                }
+            }
+        })
+    }
+
+    /// The place of the newest run that `request` could join.
+    #[inline]
+    pub(crate) fn find(&self, request: &Request<K>) -> Option<usize> {
+        self.search(request.hash, |flight| request.is_for(&flight.key))
+            .max_by_key(|&at| self.places[at].flight.as_ref().map(|flight| flight.number))
+    }
+
+    /// Joins the run that [`Self::find`] named.
+    pub(crate) fn join(&mut self, place: usize) -> Arc<Signal<V>> {
+        let table = std::ptr::from_ref(self).addr();
+        let flight = self.places[place].flight.as_mut().expect("found under the same lock");
+        let signal = || Signal::new(RunId(table, flight.number), flight.task_thread);
+        Arc::clone(&flight.waiters.get_or_insert_with(|| Waiters(Arc::new(signal()))).0)
+    }
+
+    /// Starts a run. `rival` says whether [`Self::find`] named one.
+    #[inline]
+    pub(crate) fn start(&mut self, request: &mut Request<K>, rival: bool) -> Ticket {
+        self.started += 1;
+        if self.vacant == NONE {
+            self.grow();
+        }
+        let (hash, at) = (request.hash, self.vacant);
+        let bucket = self.bucket(hash);
+        let place = &mut self.places[at as usize];
+        self.vacant = std::mem::replace(&mut place.next, self.buckets[bucket]);
+        self.buckets[bucket] = at;
+        self.len += 1;
+        place.flight = Some(Flight {
+            key: request.key.take().expect("a request starts one run"),
+            hash,
+            same: request.same,
+            tags: std::mem::take(&mut request.tags),
+            doomed: request.manner == Manner::Aside,
+            waiters: None,
+            rival,
+            number: self.started,
+            task_thread: request.task_thread,
+        });
+        Ticket { run: RunId(std::ptr::from_ref(self).addr(), self.started), hash, place: at }
+    }
+
+    /// Doubles a full table.
+    #[cold]
+    fn grow(&mut self) {
+        let (old, new) = (self.places.len(), (2 * self.places.len()).max(1));
+        self.places.reserve_exact(new - old);
+        self.places.resize_with(new, || Place { flight: None, next: NONE });
+        self.buckets = vec![NONE; new];
+        for at in 0..new {
+            let head = match self.places[at].flight.as_ref().map(|flight| self.bucket(flight.hash))
+            {
+                Some(bucket) => &mut self.buckets[bucket],
+                None => &mut self.vacant,
+            };
+            self.places[at].next = std::mem::replace(head, at as u32);
+        }
+    }
+
+    /// Ends a run. The caller drops the flight outside the lock.
+    #[inline]
+    pub(crate) fn end(&mut self, ticket: Ticket) -> Flight<K, V> {
+        let place = &mut self.places[ticket.place as usize];
+        let flight = place.flight.take().expect("a ticket is used once");
+        let next = std::mem::replace(&mut place.next, self.vacant);
+        self.vacant = ticket.place;
+        let bucket = self.bucket(ticket.hash);
+        let mut link = &mut self.buckets[bucket];
+        while *link != ticket.place {
+            let at = *link as usize;
+            link = &mut self.places[at].next;
+        }
+        *link = next;
+        self.len -= 1;
+        if self.places.len() > KEPT_PLACES {
+            self.shrink();
+        }
+        flight
+    }
+
+    /// How many runs have ever started.
+    pub(crate) fn started(&self) -> u64 {
+        self.started
+    }
+
+    /// Frees the table if it is empty.
+    pub(crate) fn shrink(&mut self) {
+        if self.len == 0 {
+            *self = Self { started: self.started, ..Self::default() };
+        }
+    }
+
+    pub(crate) fn doom_all(&mut self) {
+        self.iter_mut().for_each(|flight| flight.doomed = true);
+    }
+
+    /// Dooms the runs for a key.
+    #[inline]
+    pub(crate) fn doom_key(&mut self, hash: u32, matches: impl Fn(&K) -> bool) {
+        self.doom_found(hash, |flight| matches(&flight.key));
+    }
+
+    /// Dooms the runs for the same key that began before `winner`, whose result is being stored.
+    #[inline]
+    pub(crate) fn doom_older(&mut self, winner: &Flight<K, V>) {
+        if winner.rival {
+            self.doom_found(winner.hash, |flight| {
+                flight.number < winner.number && (winner.same)(&winner.key, &flight.key)
+            });
+        }
+    }
+
+    fn doom_found(&mut self, hash: u32, wanted: impl Fn(&Flight<K, V>) -> bool) {
+        for at in self.search(hash, wanted).collect::<Vec<usize>>() {
+            self.places[at].flight.iter_mut().for_each(|flight| flight.doomed = true);
+        }
+    }
+
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Flight<K, V>> {
+        self.places.iter_mut().filter_map(|place| place.flight.as_mut())
+    }
+}

@@ -1,0 +1,150 @@
+//! How a run's ending reaches the threads, tasks and callbacks that wait for it.
+
+use std::any::Any;
+use std::future::poll_fn;
+use std::mem::take;
+use std::sync::{Arc, PoisonError};
+use std::task::{Poll, Waker};
+use std::time::Instant;
+
+use super::RunId;
+use crate::sync::thread::{self, ThreadId};
+use crate::sync::{Condvar, Mutex, lock};
+use crate::timer::Alarm;
+use crate::unwind;
+
+/// Untyped, because functions with different errors can share a cache.
+pub(crate) type SharedError = Box<dyn Any + Send + Sync>;
+
+/// What a run has for its waiters. One that panicked, was cancelled, or cannot share its error has
+/// no ending.
+pub enum Ending<V> {
+    Value(V),
+    Error(SharedError),
+}
+
+/// How a caller passes the time. At the blocking pace, our futures finish in their first poll.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pace {
+    Blocking,
+    Async,
+}
+
+type Callback<V> = Box<dyn FnOnce(&Ending<V>) + Send>;
+
+struct State<V> {
+    over: bool,
+    ending: Option<Arc<Ending<V>>>,
+    wakers: Vec<Waker>,
+    callbacks: Vec<Callback<V>>,
+}
+
+/// Made by a run's first waiter, so a run that nobody waits for allocates nothing.
+pub struct Signal<V> {
+    pub(crate) run: RunId,
+    /// Where the run began, if it is a task's.
+    task_thread: Option<ThreadId>,
+    state: Mutex<State<V>>,
+    over: Condvar,
+}
+
+impl<V> Signal<V> {
+    pub(super) fn new(run: RunId, task_thread: Option<ThreadId>) -> Self {
+        let state = State { over: false, ending: None, wakers: Vec::new(), callbacks: Vec::new() };
+        Self { run, task_thread, state: Mutex::new(state), over: Condvar::new() }
+    }
+
+    /// Whether blocking this thread may starve the very task that it would wait for.
+    pub(crate) fn needs_this_thread(&self) -> bool {
+        self.task_thread == Some(thread::current().id())
+    }
+
+    pub(crate) fn ending(&self) -> Option<Arc<Ending<V>>> {
+        lock(&self.state).ending.clone()
+    }
+
+    /// Returns true when the run is over, or false at `deadline`.
+    pub(crate) async fn wait(&self, pace: Pace, deadline: Option<Instant>) -> bool {
+        if pace == Pace::Blocking {
+            return self.block(deadline);
+        }
+        let (mut place, mut alarm) = (None, None);
+        poll_fn(|context| {
+            let mut waker = context.waker().clone();
+            let mut state = lock(&self.state);
+            if state.over || deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+                return Poll::Ready(state.over);
+            }
+            match place {
+                Some(place) => std::mem::swap(&mut state.wakers[place], &mut waker),
+                None => {
+                    place = Some(state.wakers.len());
+                    state.wakers.push(waker);
+                }
+            }
+            drop(state);
+            drop(std::mem::replace(
+                &mut alarm,
+                deadline.map(|at| Alarm::set(at, context.waker().clone())),
+            ));
+            Poll::Pending
+        })
+        .await
+    }
+
+    fn block(&self, deadline: Option<Instant>) -> bool {
+        let mut state = lock(&self.state);
+        while !state.over {
+            state = match deadline.map(|deadline| deadline.checked_duration_since(Instant::now())) {
+                None => self.over.wait(state).unwrap_or_else(PoisonError::into_inner),
+                Some(None) => return false,
+                Some(Some(left)) => {
+                    self.over.wait_timeout(state, left).unwrap_or_else(PoisonError::into_inner).0
+                }
+            };
+        }
+        true
+    }
+
+    /// Calls `callback` with the ending, now or when there is one, or drops it if there is none.
+    pub(crate) fn then(&self, callback: Callback<V>) {
+        let mut state = lock(&self.state);
+        if !state.over {
+            return state.callbacks.push(callback);
+        }
+        drop(state);
+        if let Some(ending) = self.ending() {
+            callback(&ending);
+        }
+    }
+}
+
+/// The running side of a [`Signal`]. However it is dropped, the waiters are released.
+pub struct Waiters<V>(pub(super) Arc<Signal<V>>);
+
+impl<V> Waiters<V> {
+    /// Releases the threads and tasks. Callbacks follow on drop.
+    pub(crate) fn release(&self, ending: Option<Ending<V>>) {
+        let mut state = lock(&self.0.state);
+        if !state.over {
+            (state.over, state.ending) = (true, ending.map(Arc::new));
+            let wakers = take(&mut state.wakers);
+            drop(state);
+            self.0.over.notify_all();
+            unwind::for_each(wakers, Waker::wake);
+        }
+    }
+}
+
+impl<V> Drop for Waiters<V> {
+    fn drop(&mut self) {
+        self.release(None);
+        let callbacks = take(&mut lock(&self.0.state).callbacks);
+        let ending = self.0.ending();
+        unwind::for_each(callbacks, |callback| {
+            if let Some(ending) = &ending {
+                callback(ending);
+            }
+        });
+    }
+}

@@ -1,0 +1,191 @@
+//! A method for each storage option.
+
+use std::fmt;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Cache;
+use crate::cache::{Core, Hooks, Settings, custom_hasher};
+use crate::clock::{Clock, ManualClock};
+use crate::policy::Policy;
+use crate::stats::Cause;
+
+type Publish<K, V> = fn(&Arc<Core<K, V>>);
+
+/// The options of a [`Cache`]. Each means what it does in [`#[memoize]`](crate::memoize).
+///
+/// ```
+/// use std::time::Duration;
+/// use memo_runtime::Cache;
+///
+/// let pages: Cache<String, Vec<u8>> = Cache::builder()
+///     .ttl(Duration::from_secs(60))
+///     .capacity(1 << 20)
+///     .weight(Vec::len)
+///     .build();
+/// pages.insert("/huge".into(), vec![0; 2 << 20]);
+/// assert!(pages.is_empty());
+/// ```
+#[must_use]
+pub struct CacheBuilder<K, V> {
+    pub(super) settings: Settings,
+    hooks: Hooks<K, V>,
+    /// Set by the options that hand the cache to other threads, which alone know that they may.
+    publish: Option<Publish<K, V>>,
+}
+
+impl<K, V> CacheBuilder<K, V> {
+    pub(super) const fn new() -> Self {
+        Self { settings: Settings::DEFAULT, hooks: Hooks::NONE, publish: None }
+    }
+
+    /// An entry expires this long after it is stored. Zero keeps nothing.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.settings.ttl = Some(ttl);
+        self
+    }
+
+    /// An entry expires this long after its last use.
+    pub fn idle(mut self, idle: Duration) -> Self {
+        self.settings.idle = Some(idle);
+        self
+    }
+
+    /// A lifetime for each value. Of this, `ttl` and `idle`, the earliest wins.
+    pub fn expires(mut self, lifetime: impl Fn(&V) -> Duration + Send + Sync + 'static) -> Self {
+        self.settings.own_lifetimes = true;
+        self.hooks.expires = Some(Box::new(lifetime));
+        self
+    }
+
+    /// For this long after expiry, one caller refreshes an entry while the others get the old
+    /// value. If the refresh fails, that caller gets the old value too.
+    pub fn stale(mut self, stale: Duration) -> Self {
+        self.settings.stale = stale;
+        self
+    }
+
+    /// The longest that a caller waits for another's run before it runs the body itself.
+    pub fn wait(mut self, wait: Duration) -> Self {
+        self.settings.wait = Some(wait);
+        self
+    }
+
+    /// The most entries, or with [`weight`](Self::weight) their total weight. Zero keeps nothing.
+    pub fn capacity(mut self, capacity: usize) -> Self {
+        self.settings.capacity = Some(capacity);
+        self
+    }
+
+    /// What a value counts towards the capacity. One heavier than all of it is not kept.
+    pub fn weight(mut self, weight: impl Fn(&V) -> usize + Send + Sync + 'static) -> Self {
+        self.settings.weighted = true;
+        self.hooks.weight = Some(Box::new(weight));
+        self
+    }
+
+    /// Which entry goes when the cache is full.
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.settings.policy = policy;
+        self
+    }
+
+    /// Selects [`Policy::Cost`], with this measure in place of the run time.
+    pub fn importance(mut self, importance: impl Fn(&V) -> u64 + Send + Sync + 'static) -> Self {
+        self.hooks.importance = Some(Box::new(importance));
+        self.policy(Policy::Cost)
+    }
+
+    /// Keeps only the values that pass this test.
+    pub fn cache_if(mut self, wanted: impl Fn(&V) -> bool + Send + Sync + 'static) -> Self {
+        self.hooks.cache_if = Some(Box::new(wanted));
+        self
+    }
+
+    /// Called once for each entry that leaves, except when the cache itself is dropped.
+    pub fn on_evict(mut self, listener: impl Fn(&K, &V, Cause) + Send + Sync + 'static) -> Self {
+        self.hooks.on_evict = Some(Box::new(listener));
+        self
+    }
+
+    /// Reads the time from `clock`. `wait` and `sweep` still go by the system's.
+    pub fn clock(mut self, clock: &'static ManualClock) -> Self {
+        self.settings.clock = Clock(Some(clock));
+        self
+    }
+
+    /// Hashes keys with `hasher`, in place of the default, which is fast and randomly seeded.
+    pub fn hasher(mut self, hasher: impl BuildHasher + Send + Sync + 'static) -> Self {
+        self.settings.hasher = Some(custom_hasher(hasher));
+        self
+    }
+
+    /// The `eq` option, which only the attribute offers.
+    #[doc(hidden)]
+    pub fn __eq(mut self, eq: impl Fn(&K, &K) -> bool + Send + Sync + 'static) -> Self
+    where
+        K: Clone,
+    {
+        self.settings.own_equality = true;
+        self.hooks.eq = Some((Box::new(eq), K::clone));
+        self
+    }
+
+    /// The `name` of a `local` cache, which no list shows.
+    #[doc(hidden)]
+    pub fn __local_name(mut self, name: impl Into<String>) -> Self {
+        self.settings.name = Some(name.into());
+        self
+    }
+
+    /// Makes the cache.
+    #[must_use]
+    pub fn build(self) -> Cache<K, V> {
+        let visible = self.settings.name.is_some();
+        let cache = Cache::with(self);
+        if visible {
+            cache.core();
+        }
+        cache
+    }
+
+    pub(super) fn into_core(self) -> Core<K, V> {
+        Core::new(self.settings, self.hooks)
+    }
+
+    pub(super) fn into_shared_core(self) -> Arc<Core<K, V>> {
+        let publish = self.publish;
+        let core = Arc::new(self.into_core());
+        publish.inspect(|publish| publish(&core));
+        core
+    }
+}
+
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static> CacheBuilder<K, V> {
+    /// Names the cache, which lists it in [`caches`](crate::caches) and [`report`](crate::report).
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.settings.name = Some(name.into());
+        self.publish = Some(Core::publish);
+        self
+    }
+
+    /// Frees expired entries this often, even if nothing calls. One thread serves all caches.
+    pub fn sweep(mut self, period: Duration) -> Self {
+        self.settings.sweep = Some(period);
+        self.publish = Some(Core::publish);
+        self
+    }
+}
+
+impl<K, V> fmt::Debug for CacheBuilder<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Settings { name, ttl, capacity, policy, .. } = &self.settings;
+        f.debug_struct("CacheBuilder")
+            .field("name", name)
+            .field("ttl", ttl)
+            .field("capacity", capacity)
+            .field("policy", policy)
+            .finish_non_exhaustive()
+    }
+}

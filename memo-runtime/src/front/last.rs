@@ -1,0 +1,216 @@
+//! One entry, small enough to be a field of every instance of a type.
+
+use std::cmp::Ordering;
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
+
+use once_cell::sync::OnceCell;
+
+use crate::call::Keyed;
+use crate::call::outcome::Outcome;
+use crate::flight::{
+    Claim, Ending, Flight, Flights, Home, Landed, Landing, Manner, Request, Start, Stopwatch,
+};
+use crate::key::Query;
+use crate::key::form::ByEquality;
+use crate::sync::{Mutex, lock};
+
+/// A cache of one entry, for `cache = self.field`. Its keys need `PartialEq`, not `Hash`.
+///
+/// It is two words until it is used. A clone starts empty, and all are equal and hash alike, so the
+/// owner's derives keep their meaning.
+///
+/// ```
+/// use memo_runtime::{Last, memoize};
+///
+/// #[derive(Clone, Debug, Default, PartialEq)]
+/// struct Angle {
+///     radians: f64,
+///     degrees: Last<f64, f64>,
+/// }
+///
+/// impl Angle {
+///     #[memoize(cache = self.degrees, key = self.radians)]
+///     fn degrees(&self) -> f64 {
+///         self.radians.to_degrees()
+///     }
+/// }
+///
+/// let mut angle = Angle::default();
+/// assert_eq!(angle.degrees(), 0.0);
+/// angle.radians = std::f64::consts::PI;
+/// assert_eq!(angle.degrees(), 180.0);
+/// ```
+pub struct Last<K, V>(OnceCell<Arc<Single<K, V>>>);
+
+/// One value, computed once, until it is cleared.
+///
+/// ```
+/// use memo_runtime::{Slot, memoize};
+///
+/// struct Text {
+///     body: String,
+///     words: Slot<usize>,
+/// }
+///
+/// impl Text {
+///     #[memoize(cache = self.words)]
+///     fn words(&self) -> usize {
+///         self.body.split_whitespace().count()
+///     }
+/// }
+///
+/// let mut text = Text { body: "one two".into(), words: Slot::new() };
+/// assert_eq!(text.words(), 2);
+/// text.body += " three";
+/// text.words.clear();
+/// assert_eq!(text.words(), 3);
+/// ```
+pub type Slot<V> = Last<(), V>;
+
+/// The shared runs of the core without its table, which would take kilobytes for each instance.
+pub struct Single<K, V>(Mutex<State<K, V>>);
+
+struct State<K, V> {
+    /// Counted, so that callers compare and clone it outside the lock.
+    entry: Option<Arc<(K, V)>>,
+    flights: Flights<K, V>,
+}
+
+impl<K, V> Last<K, V> {
+    /// An empty one.
+    #[must_use]
+    pub const fn new() -> Self {
+        Self(OnceCell::new())
+    }
+
+    /// Removes the entry. A run in flight finishes for its callers, and is not stored.
+    pub fn clear(&self) {
+        let _old = self.0.get().and_then(|single| {
+            let mut state = lock(&single.0);
+            state.flights.doom_all();
+            state.entry.take()
+        });
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn __compares(&self) -> ByEquality {
+        ByEquality
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn __at<Q: Query<Owned = K>, R, S>(
+        &self,
+        query: Q,
+        outcome: Outcome<V, R, S>,
+    ) -> Keyed<&Arc<Single<K, V>>, Q, V, R, S> {
+        let empty =
+            || Arc::new(Single(Mutex::new(State { entry: None, flights: Flights::default() })));
+        Keyed::new(self.0.get_or_init(empty), query, outcome)
+    }
+}
+
+impl<K, V: Clone> Home<K, V> for Single<K, V> {
+    #[inline]
+    fn look_up(&self, query: &impl Query<Owned = K>) -> Result<V, u32> {
+        let entry = lock(&self.0).entry.clone();
+        entry.filter(|entry| query.matches(&entry.0)).map(|entry| entry.1.clone()).ok_or(0)
+    }
+
+    fn hash(&self, _: &impl Query<Owned = K>) -> u32 {
+        0
+    }
+
+    fn claim(&self, request: &mut Request<K>) -> Claim<V> {
+        let mut state = lock(&self.0);
+        if request.wants_value()
+            && let Some(entry) =
+                state.entry.as_ref().filter(|entry| request.is_for(&entry.0)).cloned()
+        {
+            drop(state);
+            return Claim::Hit(entry.1.clone());
+        }
+        match state.flights.find(request) {
+            Some(place) if request.manner == Manner::Share => {
+                Claim::Wait(state.flights.join(place))
+            }
+            running => {
+                let ticket = state.flights.start(request, running.is_some());
+                Claim::Run(Start { ticket, stopwatch: Stopwatch::default(), over_stale: false })
+            }
+        }
+    }
+
+    fn land(
+        &self,
+        start: &mut Option<Start>,
+        landing: Landing<'_, V>,
+        ending: &dyn Fn() -> Option<Ending<V>>,
+    ) -> Landed<V> {
+        let value = if let Landing::Value(value) = landing { Some(value.clone()) } else { None };
+        // All that is the user's is declared before the lock, so that it is dropped after.
+        let flight: Flight<K, V>;
+        let _old: Option<Arc<(K, V)>>;
+        let mut state = lock(&self.0);
+        flight = state.flights.end(start.take().expect("a run lands once").ticket);
+        state.flights.shrink();
+        if !flight.doomed && matches!(landing, Landing::Value(_) | Landing::Unwanted) {
+            state.flights.doom_older(&flight);
+            _old = match value {
+                Some(value) => state.entry.replace(Arc::new((flight.key, value))),
+                None => state.entry.take_if(|entry| (flight.same)(&entry.0, &flight.key)),
+            };
+        }
+        drop(state);
+        Landed::release(flight.waiters, ending)
+    }
+}
+
+impl<K, V> UnwindSafe for Last<K, V> {}
+impl<K, V> RefUnwindSafe for Last<K, V> {}
+
+impl<K, V> Default for Last<K, V> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<K, V> Clone for Last<K, V> {
+    fn clone(&self) -> Self {
+        Self::new()
+    }
+}
+
+impl<K, V> PartialEq for Last<K, V> {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl<K, V> Eq for Last<K, V> {}
+
+impl<K, V> PartialOrd for Last<K, V> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl<K, V> Ord for Last<K, V> {
+    fn cmp(&self, _: &Self) -> Ordering {
+        Ordering::Equal
+    }
+}
+
+impl<K, V> Hash for Last<K, V> {
+    fn hash<H: Hasher>(&self, _: &mut H) {}
+}
+
+impl<K, V> fmt::Debug for Last<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Last").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,12 @@
+//! Where caches live: in a function's `static`, in a thread, or in the user's own hands.
+
+mod builder;
+mod cache;
+mod last;
+#[allow(missing_docs, reason = "reached only through `__private`")]
+mod site;
+
+pub use builder::CacheBuilder;
+pub use cache::Cache;
+pub use last::{Last, Slot};
+pub use site::{LocalCache, LocalSite, Seconds, Shareable, Site, key_type, never, type_of};

@@ -1,0 +1,141 @@
+//! Picks a form for an argument, from its type, at compile time.
+//!
+//! Several forms may fit one type: `Option<&str>` is `Hash + Eq + Clone` as it stands, but cannot be
+//! stored so. Each wrapper here dereferences to the next, and has a method `key` only for the types
+//! that it suits, so method resolution takes the first that applies.
+
+use std::borrow::Cow;
+use std::ffi::{CStr, CString, OsStr, OsString};
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::path::{Path, PathBuf};
+
+use super::Part;
+use super::form::{Behind, Bits, Each, Key, Plain, for_each_tuple};
+
+/// Types made only of the standard library's, whose best form is known all the way down.
+pub trait Standard {
+    type Form;
+    /// The form of a slice, array or `Vec` of these.
+    type Many;
+}
+
+macro_rules! leaves {
+    ($form:ty, $many:ty: $($leaf:ty),*) => {$(
+        impl Standard for $leaf {
+            type Form = $form;
+            type Many = $many;
+        }
+    )*};
+}
+
+leaves!(Plain, Plain: u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize, bool, char, ());
+leaves!(Plain, Plain: str, String, Path, PathBuf, OsStr, OsString, CStr, CString);
+leaves!(Bits, Each<Bits>: f32, f64);
+
+macro_rules! containers {
+    ($([$($generics:tt)*] $outer:ty => $form:ty;)*) => {$(
+        impl<$($generics)*> Standard for $outer {
+            type Form = $form;
+            type Many = Each<$form>;
+        }
+    )*};
+}
+
+containers! {
+    [T: ?Sized + Standard] &T => Behind<T::Form>;
+    [T: ?Sized + Standard] &mut T => Behind<T::Form>;
+    [T: ?Sized + Standard + ToOwned] Cow<'_, T> => Behind<T::Form>;
+    [T: Standard] Option<T> => Each<T::Form>;
+    [T: Standard] [T] => T::Many;
+    [T: Standard] Vec<T> => T::Many;
+    [T: Standard, const N: usize] [T; N] => T::Many;
+}
+
+macro_rules! tuple {
+    ($(($at:tt $T:ident $F:ident))*) => {
+        containers!([$($T: Standard),*] ($($T,)*) => ($($T::Form,)*););
+    };
+}
+
+for_each_tuple!(tuple);
+
+/// Types that borrow the user's own types, which are then taken as they are.
+pub trait Borrowing {
+    type Form;
+}
+
+macro_rules! borrowing {
+    ($([$($generics:tt)*] $outer:ty => $form:ty;)*) => {$(
+        impl<$($generics)*> Borrowing for $outer {
+            type Form = $form;
+        }
+    )*};
+}
+
+borrowing! {
+    [T: ?Sized] &T => Behind<Plain>;
+    [T: ?Sized] &mut T => Behind<Plain>;
+    [T: ?Sized + ToOwned] Cow<'_, T> => Behind<Plain>;
+    [T: Borrowing] Option<T> => Each<T::Form>;
+    [T: Borrowing] [T] => Each<T::Form>;
+    [T: Borrowing] Vec<T> => Each<T::Form>;
+    [T: Borrowing, const N: usize] [T; N] => Each<T::Form>;
+}
+
+/// Starts the choice for `value`, in a cache that compares keys by `M`.
+#[inline]
+pub fn arg<M, T: ?Sized>(_: M, value: &T) -> IfStandard<'_, T, M> {
+    IfStandard(IfBorrowingTwice(IfBorrowing(IfPlain(Otherwise(value, PhantomData)))))
+}
+
+macro_rules! choices {
+    ($($name:ident($next:ident) [$($generics:tt)*] $ty:ty => $form:ty;)*) => {$(
+        pub struct $name<'a, T: ?Sized, M>($next<'a, T, M>);
+
+        impl<'a, T: ?Sized, M> Deref for $name<'a, T, M> {
+            type Target = $next<'a, T, M>;
+
+            #[inline]
+            fn deref(&self) -> &Self::Target {
+                &self.0
+            }
+        }
+
+        impl<'a, $($generics)*, M> $name<'a, $ty, M>
+        where
+            $ty: Key<M, $form>,
+        {
+            #[inline]
+            pub fn key(&self) -> Part<'a, $ty, M, $form> {
+                Part::new(self.value())
+            }
+        }
+    )*};
+}
+
+choices! {
+    IfStandard(IfBorrowingTwice) [T: ?Sized + Standard] T => T::Form;
+    IfBorrowingTwice(IfBorrowing) ['b, T: ?Sized + Borrowing] &'b T => Behind<T::Form>;
+    IfBorrowing(IfPlain) [T: ?Sized + Borrowing] T => T::Form;
+    IfPlain(Otherwise) [T: ?Sized] T => Plain;
+}
+
+pub struct Otherwise<'a, T: ?Sized, M>(&'a T, PhantomData<M>);
+
+impl<'a, T: ?Sized, M> Otherwise<'a, T, M> {
+    #[inline]
+    fn value(&self) -> &'a T {
+        self.0
+    }
+
+    /// Leaves the form to inference, which finds one for mixtures such as `Vec<(UserId, f64)>`, or
+    /// reports that there is none.
+    #[inline]
+    pub fn key<F>(&self) -> Part<'a, T, M, F>
+    where
+        T: Key<M, F>,
+    {
+        Part::new(self.0)
+    }
+}

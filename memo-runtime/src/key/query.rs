@@ -1,0 +1,133 @@
+//! A whole key, borrowed from a call.
+
+use std::hash::{Hash, Hasher};
+use std::marker::PhantomData;
+
+use super::form::{Key, for_each_tuple};
+
+/// A borrowed key that knows its owned form.
+pub trait Query {
+    type Owned;
+
+    fn own(&self) -> Self::Owned;
+    fn feed<H: Hasher>(&self, hasher: &mut H);
+    fn matches(&self, owned: &Self::Owned) -> bool;
+    fn same(a: &Self::Owned, b: &Self::Owned) -> bool;
+}
+
+/// Lets a query go where `Hash` is wanted.
+pub(crate) struct Hashed<'a, Q>(pub(crate) &'a Q);
+
+impl<Q: Query> Hash for Hashed<'_, Q> {
+    #[inline]
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.0.feed(hasher);
+    }
+}
+
+/// A value, with the form chosen for it.
+pub struct Part<'a, T: ?Sized, M, F>(&'a T, PhantomData<fn() -> (M, F)>);
+
+impl<'a, T: ?Sized, M, F> Part<'a, T, M, F> {
+    #[inline]
+    pub(crate) fn new(value: &'a T) -> Self {
+        Self(value, PhantomData)
+    }
+}
+
+impl<T: ?Sized + Key<M, F>, M, F> Query for Part<'_, T, M, F> {
+    type Owned = T::Owned;
+
+    #[inline]
+    fn own(&self) -> T::Owned {
+        self.0.own()
+    }
+
+    #[inline]
+    fn feed<H: Hasher>(&self, hasher: &mut H) {
+        self.0.feed(hasher);
+    }
+
+    #[inline]
+    fn matches(&self, owned: &T::Owned) -> bool {
+        self.0.matches(owned)
+    }
+
+    #[inline]
+    fn same(a: &T::Owned, b: &T::Owned) -> bool {
+        T::same(a, b)
+    }
+}
+
+impl Query for () {
+    type Owned = ();
+
+    #[inline]
+    fn own(&self) {}
+
+    #[inline]
+    fn feed<H: Hasher>(&self, _: &mut H) {}
+
+    #[inline]
+    fn matches(&self, (): &()) -> bool {
+        true
+    }
+
+    #[inline]
+    fn same((): &(), (): &()) -> bool {
+        true
+    }
+}
+
+/// The queries for several arguments are a query. The macro nests them where a tuple is too short.
+macro_rules! tuple {
+    // One argument alone, as `#[cfg]` may leave, is stored bare.
+    ($first:tt) => {
+        impl<Q: Query> Query for (Q,) {
+            type Owned = Q::Owned;
+
+            fn own(&self) -> Q::Owned {
+                self.0.own()
+            }
+
+            fn feed<H: Hasher>(&self, hasher: &mut H) {
+                self.0.feed(hasher);
+            }
+
+            fn matches(&self, owned: &Q::Owned) -> bool {
+                self.0.matches(owned)
+            }
+
+            fn same(a: &Q::Owned, b: &Q::Owned) -> bool {
+                Q::same(a, b)
+            }
+        }
+    };
+    ($(($at:tt $T:ident $F:ident))*) => {
+        impl<$($T: Query),*> Query for ($($T,)*) {
+            type Owned = ($($T::Owned,)*);
+
+            #[inline]
+            fn own(&self) -> Self::Owned {
+                ($(self.$at.own(),)*)
+            }
+
+            #[inline]
+            fn feed<H: Hasher>(&self, hasher: &mut H) {
+                $(self.$at.feed(hasher);)*
+            }
+
+            #[inline]
+            fn matches(&self, owned: &Self::Owned) -> bool {
+                $(self.$at.matches(&owned.$at))&&*
+            }
+
+            #[inline]
+            fn same(a: &Self::Owned, b: &Self::Owned) -> bool {
+                $($T::same(&a.$at, &b.$at))&&*
+            }
+        }
+    };
+}
+
+for_each_tuple!(tuple);

@@ -1,0 +1,33 @@
+//! Evicts the least recently used entry.
+
+use super::{Entries, Evictor};
+use crate::list::{Links, List};
+
+#[derive(Default)]
+pub(super) struct Lru {
+    links: Links,
+    order: List,
+}
+
+impl Evictor for Lru {
+    fn insert(&mut self, id: u32, _: u32, _: u64) {
+        self.order.push_back(&mut self.links, id);
+    }
+
+    fn touch(&mut self, id: u32) {
+        self.order.remove(&mut self.links, id);
+        self.order.push_back(&mut self.links, id);
+    }
+
+    fn remove(&mut self, id: u32) {
+        self.order.remove(&mut self.links, id);
+    }
+
+    fn order(&self) -> Vec<u32> {
+        self.order.iter(&self.links).collect()
+    }
+
+    fn evict(&mut self, _: &dyn Entries) -> Option<u32> {
+        self.order.pop_front(&mut self.links)
+    }
+}

@@ -1,0 +1,74 @@
+//! Eviction policies: which entry goes when a cache is full.
+//!
+//! A policy knows entries only by id and hash, so it is compiled once for all key and value types.
+
+mod adaptive;
+mod cost;
+mod lru;
+
+pub(crate) use adaptive::note_use;
+
+use crate::sync::AtomicU32;
+
+/// Which entry goes when a cache is full.
+///
+/// ```
+/// use memo_runtime::{Cache, Policy};
+///
+/// let cache = Cache::builder().capacity(2).policy(Policy::Lru).build();
+/// cache.insert('a', 1);
+/// cache.insert('b', 2);
+/// cache.get(&'a');
+/// cache.insert('c', 3);
+/// assert_eq!(cache.get(&'b'), None);
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Policy {
+    /// Aims at the best hit ratio, and resists scans and loops. Hits take no lock.
+    #[default]
+    Adaptive,
+    /// Exactly the least recently used. Hits take a lock.
+    Lru,
+    /// Keeps what took longest to compute, or has the highest `importance`, for its weight. Unused
+    /// entries age. Hits take a lock.
+    Cost,
+}
+
+impl Policy {
+    pub(crate) fn evictor(self) -> Box<dyn Evictor> {
+        match self {
+            Self::Adaptive => Box::<adaptive::Adaptive>::default(),
+            Self::Lru => Box::<lru::Lru>::default(),
+            Self::Cost => Box::<cost::Cost>::default(),
+        }
+    }
+}
+
+/// What a policy may ask about the entries that it holds.
+pub(crate) trait Entries {
+    fn hash(&self, id: u32) -> u32;
+
+    /// Zero on insertion, then changed by [`note_use`] on each hit, without a lock.
+    fn mark(&self, id: u32) -> &AtomicU32;
+}
+
+/// A policy's records for one shard.
+pub(crate) trait Evictor: Send {
+    fn insert(&mut self, id: u32, hash: u32, cost: u64);
+
+    /// A hit, for the policies whose hits take the lock.
+    fn touch(&mut self, _id: u32) {}
+
+    /// The entry left for a reason of its own.
+    fn remove(&mut self, id: u32);
+
+    /// The ids from the least to the most recently used, if the policy must keep that order when
+    /// the entries are given new ids.
+    fn order(&self) -> Vec<u32> {
+        Vec::new()
+    }
+
+    /// Picks a victim and forgets it. `None` only if there are no entries.
+    fn evict(&mut self, entries: &dyn Entries) -> Option<u32>;
+}

@@ -1,0 +1,43 @@
+//! Monotonic time in nanoseconds, precise or cheap.
+
+pub(crate) use system::{coarse, precise};
+
+#[cfg(all(target_os = "linux", not(memo_portable)))]
+mod system {
+    use std::mem::MaybeUninit;
+
+    #[inline]
+    fn read(clock: libc::clockid_t) -> Option<u64> {
+        let mut time = MaybeUninit::<libc::timespec>::zeroed();
+        // SAFETY: the pointer is valid for a `timespec`, and all zeroes is a valid one.
+        let (status, time) =
+            unsafe { (libc::clock_gettime(clock, time.as_mut_ptr()), time.assume_init()) };
+        (status == 0).then(|| time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+    }
+
+    #[inline]
+    pub(crate) fn precise() -> u64 {
+        read(libc::CLOCK_MONOTONIC).expect("the kernel has a monotonic clock")
+    }
+
+    /// The precise clock as of the kernel's last tick.
+    #[inline]
+    pub(crate) fn coarse() -> u64 {
+        read(libc::CLOCK_MONOTONIC_COARSE).unwrap_or_else(precise)
+    }
+}
+
+#[cfg(not(all(target_os = "linux", not(memo_portable))))]
+mod system {
+    use std::time::Instant;
+
+    use once_cell::sync::Lazy;
+
+    #[inline]
+    pub(crate) fn precise() -> u64 {
+        static ORIGIN: Lazy<Instant> = Lazy::new(Instant::now);
+        ORIGIN.elapsed().as_nanos() as u64
+    }
+
+    pub(crate) use precise as coarse;
+}

@@ -1,0 +1,119 @@
+//! A hash index from hashes to entry ids, which one thread writes while any number read.
+//!
+//! It is open addressing over groups of six. Ids never move, and there are no tombstones: a group
+//! counts the ids that passed it by because it was full, and a search stops where that is zero.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+
+use crate::sync::{AtomicU32, AtomicU64};
+
+/// The lowest bits of a hash choose its shard, so they are the same throughout one index.
+pub(super) const SHARD_BITS: u32 = 4;
+const LANES: usize = 6;
+/// The most ids a group holds on average. Above this, searches lengthen quickly.
+const LOAD: usize = 4;
+const LOW_BITS: u64 = 0x0101_0101_0101;
+const HIGH_BITS: u64 = LOW_BITS << 7;
+const PASSED: u64 = 1 << (8 * LANES);
+
+#[derive(Default)]
+#[repr(align(32))]
+struct Group {
+    /// A byte for each lane, zero if empty and otherwise the top byte of the hash, whose highest
+    /// bit is always set. Above those, the count of ids that passed by.
+    control: AtomicU64,
+    ids: [AtomicU32; LANES],
+}
+
+/// Invariant: the number of groups is zero or a power of two.
+#[derive(Default)]
+pub(super) struct Index(Box<[Group]>);
+
+impl Index {
+    pub(super) fn with_room(ids: usize) -> Self {
+        Self((0..ids.div_ceil(LOAD).next_power_of_two()).map(|_| Group::default()).collect())
+    }
+
+    #[inline]
+    pub(super) fn room(&self) -> usize {
+        self.0.len() * LOAD
+    }
+
+    #[inline]
+    fn group(&self, hash: u32, step: usize) -> Option<&Group> {
+        let at = (hash >> SHARD_BITS) as usize + step;
+        (step < self.0.len()).then(|| &self.0[at & (self.0.len() - 1)])
+    }
+
+    /// Offers `visit` each id that may have `hash`, until it returns something.
+    #[inline]
+    pub(super) fn find<R>(&self, hash: u32, mut visit: impl FnMut(u32) -> Option<R>) -> Option<R> {
+        let mut step = 0;
+        loop {
+            let group = self.group(hash, step)?;
+            // `SeqCst` orders this load after the reader's announcement.
+            let control = group.control.load(SeqCst);
+            let mut lanes = candidates(control, hash);
+            while lanes != 0 {
+                if let Some(found) = visit(group.ids[first(lanes)].load(Acquire)) {
+                    return Some(found);
+                }
+                lanes &= lanes - 1;
+            }
+            if control < PASSED {
+                return None;
+            }
+            step += 1;
+        }
+    }
+
+    /// The caller has checked `room`.
+    #[inline]
+    pub(super) fn insert(&self, hash: u32, id: u32) {
+        for step in 0.. {
+            let group = self.group(hash, step).expect("the index has room");
+            let control = group.control.load(Relaxed);
+            let empty = !control & HIGH_BITS;
+            if empty != 0 {
+                let lane = first(empty);
+                group.ids[lane].store(id, Release);
+                return group.control.store(control | u64::from(hash >> 24) << (8 * lane), Release);
+            }
+            group.control.store(control.checked_add(PASSED).unwrap_or(control), Release);
+        }
+    }
+
+    /// The caller has checked that `id` is present.
+    #[inline]
+    pub(super) fn remove(&self, hash: u32, id: u32) {
+        for step in 0.. {
+            let group = self.group(hash, step).expect("the id is in the index");
+            let control = group.control.load(Relaxed);
+            let mut lanes = candidates(control, hash);
+            while lanes != 0 {
+                let lane = first(lanes);
+                if group.ids[lane].load(Relaxed) == id {
+                    return group.control.store(control & !(0xff << (8 * lane)), Release);
+                }
+                lanes &= lanes - 1;
+            }
+            // A count that reached its limit no longer knows its true value, so it stays.
+            if control.checked_add(PASSED).is_some() {
+                group.control.store(control - PASSED, Release);
+            }
+        }
+    }
+}
+
+/// The high bit of each lane whose byte matches `hash`. It may name other occupied lanes too, but
+/// never an empty one.
+#[inline]
+fn candidates(control: u64, hash: u32) -> u64 {
+    let difference = control ^ (u64::from(hash >> 24) * LOW_BITS);
+    difference.wrapping_sub(LOW_BITS) & !difference & HIGH_BITS
+}
+
+#[inline]
+fn first(lanes: u64) -> usize {
+    lanes.trailing_zeros() as usize / 8
+}
