@@ -74,8 +74,8 @@ impl Expansion<'_> {
     pub(super) fn builder(&self) -> TokenStream {
         let (options, builder) = (self.options, local("options"));
         let name = format!("::{}", self.function.signature.ident.unraw());
-        let name = (!options.has("name") && !options.has("local"))
-            .then(|| quote!(.name(::core::concat!(::core::module_path!(), #name))));
+        let name = (!options.has("name"))
+            .then(|| quote!(.__name(::core::concat!(::core::module_path!(), #name))));
         let last = options.has("last").then(|| quote!(.capacity(1)));
         let calls = options
             .0
@@ -108,8 +108,7 @@ impl Expansion<'_> {
             _ => TokenStream::new(),
         };
         let method = match name.to_string().as_str() {
-            "eq" => "__eq".into(),
-            "name" if self.options.has("local") => "__local_name".into(),
+            hidden @ ("eq" | "name") => format!("__{hidden}"),
             name => name.to_owned(),
         };
         let method = Ident::new(&method, Span::call_site().located_at(name.span()));

@@ -61,6 +61,22 @@ impl<K, V> Core<K, V> {
         ))
     }
 
+    /// Finds a fresh value, and leaves no trace.
+    pub(crate) fn peek(
+        &self,
+        hash: u32,
+        matches: &dyn Fn(&K) -> bool,
+        clone: fn(&V) -> V,
+    ) -> Option<V> {
+        self.fresh(hash, matches).map(|(locked, id)| clone(&locked.pin(id).slot().item().1))
+    }
+
+    fn fresh(&self, hash: u32, matches: &dyn Fn(&K) -> bool) -> Option<(Locked<'_, K, V>, u32)> {
+        let mut locked = self.lock_for(hash);
+        let id = locked.find(hash, matches)?;
+        (locked.age(id) == Age::Fresh).then_some((locked, id))
+    }
+
     /// Calls `action` with the hash of `query` and a test for its key.
     pub(crate) fn locate<R>(
         &self,
@@ -143,17 +159,6 @@ impl<K, V: Clone> Core<K, V> {
     pub(crate) fn get_locked(&self, hash: u32, matches: &dyn Fn(&K) -> bool) -> Option<V> {
         self.tidy(None);
         self.fresh(hash, matches).map(|(locked, id)| Self::serve(locked, id, Age::Fresh))
-    }
-
-    /// Finds a fresh value, and leaves no trace.
-    pub(crate) fn peek(&self, hash: u32, matches: &dyn Fn(&K) -> bool) -> Option<V> {
-        self.fresh(hash, matches).map(|(locked, id)| locked.pin(id).slot().item().1.clone())
-    }
-
-    fn fresh(&self, hash: u32, matches: &dyn Fn(&K) -> bool) -> Option<(Locked<'_, K, V>, u32)> {
-        let mut locked = self.lock_for(hash);
-        let id = locked.find(hash, matches)?;
-        (locked.age(id) == Age::Fresh).then_some((locked, id))
     }
 
     /// Counts a hit, unlocks, and clones the value.

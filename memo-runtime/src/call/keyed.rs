@@ -8,7 +8,7 @@ use super::miss::Miss;
 use super::outcome::{Outcome, Split};
 use crate::cache::Core;
 use crate::flight::{Home, Manner, Request};
-use crate::key::Query;
+use crate::key::{Hashed, Query};
 
 /// A reference to a cache that is free to make, and becomes one that a run can keep.
 pub trait Place {
@@ -104,15 +104,21 @@ impl<P: Place<Home: Home<Q::Owned, V>>, Q: Query, V, R, S> Keyed<P, Q, V, R, S> 
     }
 }
 
-impl<P: Place<Home = Core<Q::Owned, V>>, Q: Query, V: Clone, R, S> Keyed<P, Q, V, R, S> {
+impl<P: Place<Home = Core<Q::Owned, V>>, Q: Query, V, R, S: Split<V, R>> Keyed<P, Q, V, R, S> {
     pub fn peek(self) -> Option<V> {
         let core = self.place.home();
-        core.locate(&self.query, |hash, matches| core.peek(hash, matches))
+        core.locate(&self.query, |hash, matches| core.peek(hash, matches, S::clone_value))
     }
 
     pub fn prime<const N: usize>(self, value: V, tags: [String; N]) {
         let core = self.place.home();
-        core.insert(self.query.own(), core.hash(&self.query), Q::same, value, tags.into());
+        core.insert(
+            self.query.own(),
+            core.hash_of(&Hashed(&self.query)),
+            Q::same,
+            value,
+            tags.into(),
+        );
     }
 
     pub fn invalidate(self) -> bool {

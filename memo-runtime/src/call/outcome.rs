@@ -6,11 +6,15 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 
 use crate::flight::SharedError;
+use crate::key::choose::Decoy;
 
 /// A way to see a return value `R` as a stored value `V` or a failure.
 pub trait Split<V, R> {
     fn value(returned: &R) -> Option<&V>;
     fn from_value(value: V) -> R;
+
+    /// Spares callers a bound on `V`, which the compiler would report a second time.
+    fn clone_value(value: &V) -> V;
 
     fn share_error(_returned: &R) -> Option<SharedError> {
         None
@@ -24,7 +28,11 @@ pub trait Split<V, R> {
 /// Whatever is returned is stored.
 pub struct Whole;
 
-impl<V> Split<V, V> for Whole {
+impl<V: Clone> Split<V, V> for Whole {
+    fn clone_value(value: &V) -> V {
+        value.clone()
+    }
+
     #[inline]
     fn value(returned: &V) -> Option<&V> {
         Some(returned)
@@ -65,7 +73,11 @@ impl<E: Clone + Send + Sync + 'static> Sharing<E> for Cloned {
     }
 }
 
-impl<V, E, S: Sharing<E>> Split<V, Result<V, E>> for Fallible<S> {
+impl<V: Clone, E, S: Sharing<E>> Split<V, Result<V, E>> for Fallible<S> {
+    fn clone_value(value: &V) -> V {
+        value.clone()
+    }
+
     #[inline]
     fn value(returned: &Result<V, E>) -> Option<&V> {
         returned.as_ref().ok()
@@ -92,22 +104,18 @@ impl<V, R, S> Outcome<V, R, S> {
     pub(crate) const NEW: Self = Self(PhantomData);
 }
 
-/// `Self` can be stored, as a `V`.
+/// `Self` can be stored, so the `Choice` stands: `V` is `Self`, and `S` is `Choice`.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be cached because it is not `Clone`; derive `Clone`, or return it in an `Arc`",
     label = "every hit returns a clone of this"
 )]
-pub trait Value<V> {}
+pub trait Value<Choice, V, S> {}
 
 #[diagnostic::do_not_recommend]
-impl<V: Clone> Value<V> for V {}
+impl<V: Clone, S> Value<S, V, S> for V {}
 
-/// Never applies. With a second candidate, a type that is not `Clone` leaves `V` unknown, which
-/// keeps the compiler from reporting it again at each later step.
 #[diagnostic::do_not_recommend]
-impl<T: Nothing> Value<fn(T)> for T {}
-
-pub trait Nothing {}
+impl<T: Decoy, S> Value<S, fn(T), fn(S)> for T {}
 
 /// Starts the choice for the return type `R`.
 #[inline]
@@ -149,9 +157,9 @@ impl<R> Deref for IfResult<R> {
 impl<T, E: Clone + Send + Sync> IfShareable<Result<T, E>> {
     #[inline]
     #[must_use]
-    pub fn outcome<V>(&self) -> Outcome<V, Result<T, E>, Fallible<Cloned>>
+    pub fn outcome<V, S>(&self) -> Outcome<V, Result<T, E>, S>
     where
-        T: Value<V>,
+        T: Value<Fallible<Cloned>, V, S>,
     {
         Outcome::NEW
     }
@@ -160,9 +168,9 @@ impl<T, E: Clone + Send + Sync> IfShareable<Result<T, E>> {
 impl<T, E> IfResult<Result<T, E>> {
     #[inline]
     #[must_use]
-    pub fn outcome<V>(&self) -> Outcome<V, Result<T, E>, Fallible<Kept>>
+    pub fn outcome<V, S>(&self) -> Outcome<V, Result<T, E>, S>
     where
-        T: Value<V>,
+        T: Value<Fallible<Kept>, V, S>,
     {
         Outcome::NEW
     }
@@ -170,9 +178,9 @@ impl<T, E> IfResult<Result<T, E>> {
     /// For an error that borrows from the arguments, which the types alone do not show.
     #[inline]
     #[must_use]
-    pub fn unshared<V>(&self) -> Outcome<V, Result<T, E>, Fallible<Kept>>
+    pub fn unshared<V, S>(&self) -> Outcome<V, Result<T, E>, S>
     where
-        T: Value<V>,
+        T: Value<Fallible<Kept>, V, S>,
     {
         Outcome::NEW
     }
@@ -181,9 +189,9 @@ impl<T, E> IfResult<Result<T, E>> {
 impl<R> Otherwise<R> {
     #[inline]
     #[must_use]
-    pub fn outcome<V>(&self) -> Outcome<V, R, Whole>
+    pub fn outcome<V, S>(&self) -> Outcome<V, R, S>
     where
-        R: Value<V>,
+        R: Value<Whole, V, S>,
     {
         Outcome::NEW
     }
@@ -191,9 +199,9 @@ impl<R> Otherwise<R> {
     /// For `cache_errors`.
     #[inline]
     #[must_use]
-    pub fn whole<V>(&self) -> Outcome<V, R, Whole>
+    pub fn whole<V, S>(&self) -> Outcome<V, R, S>
     where
-        R: Value<V>,
+        R: Value<Whole, V, S>,
     {
         Outcome::NEW
     }

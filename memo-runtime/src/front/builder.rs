@@ -132,9 +132,9 @@ impl<K, V> CacheBuilder<K, V> {
         self
     }
 
-    /// The `name` of a `local` cache, which no list shows.
+    /// `name` without its bounds, for the attribute, which checks them once and in its own words.
     #[doc(hidden)]
-    pub fn __local_name(mut self, name: impl Into<String>) -> Self {
+    pub fn __name(mut self, name: impl Into<String>) -> Self {
         self.settings.name = Some(name.into());
         self
     }
@@ -164,15 +164,17 @@ impl<K, V> CacheBuilder<K, V> {
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> CacheBuilder<K, V> {
     /// Names the cache, which lists it in [`caches`](crate::caches) and [`report`](crate::report).
-    pub fn name(mut self, name: impl Into<String>) -> Self {
-        self.settings.name = Some(name.into());
-        self.publish = Some(Core::publish);
-        self
+    pub fn name(self, name: impl Into<String>) -> Self {
+        self.__name(name).published()
     }
 
     /// Frees expired entries this often, even if nothing calls. One thread serves all caches.
     pub fn sweep(mut self, period: Duration) -> Self {
         self.settings.sweep = Some(period);
+        self.published()
+    }
+
+    pub(super) fn published(mut self) -> Self {
         self.publish = Some(Core::publish);
         self
     }

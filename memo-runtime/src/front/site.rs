@@ -103,7 +103,7 @@ impl Site {
                     // An option that called the function has made the cache meanwhile.
                     if search().is_none() {
                         let core: &'static Arc<Core<K, V>> =
-                            Box::leak(Box::new(options.into_shared_core()));
+                            Box::leak(Box::new(options.published().into_shared_core()));
                         self.push(Erased::new(&name, core), Arc::<Core<K, V>>::clone(core));
                     }
                 }

@@ -132,10 +132,37 @@ impl<'a, T: ?Sized, M> Otherwise<'a, T, M> {
     /// Leaves the form to inference, which finds one for mixtures such as `Vec<(UserId, f64)>`, or
     /// reports that there is none.
     #[inline]
-    pub fn key<F>(&self) -> Part<'a, T, M, F>
+    pub fn key<Q>(&self) -> Q
     where
-        T: Key<M, F>,
+        T: Inferred<'a, M, Q>,
     {
-        Part::new(self.0)
+        self.0.part()
     }
 }
+
+/// `Self` has some form, and `Q` is its part of a query.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be part of a key; make it `Hash + Eq + Clone`, or leave it out with `skip(..)` or `key = ..`",
+    label = "this cannot be hashed, compared and copied"
+)]
+pub trait Inferred<'a, M, Q> {
+    fn part(&'a self) -> Q;
+}
+
+#[diagnostic::do_not_recommend]
+impl<'a, T: ?Sized + Key<M, F>, M, F> Inferred<'a, M, Part<'a, T, M, F>> for T {
+    #[inline]
+    fn part(&'a self) -> Part<'a, T, M, F> {
+        Part::new(self)
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: ?Sized + Decoy, M> Inferred<'_, M, ()> for T {
+    fn part(&self) {}
+}
+
+/// Nothing implements this. An impl that asks for it is a second candidate, so that when the real
+/// one does not apply the trait's parameters stay unknown. The compiler then reports the mistake
+/// once, and not again at each later step.
+pub trait Decoy {}

@@ -52,10 +52,6 @@ impl<T: ?Sized> Compare<T> for ByUser {
 }
 
 /// `Self` is a key in form `F`, for a cache that compares by `M`.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` cannot be part of a key; make it `Hash + Eq + Clone`, or leave it out with `skip(..)` or `key = ..`",
-    label = "this cannot be hashed, compared and copied"
-)]
 pub trait Key<M, F> {
     type Owned;
 
@@ -68,7 +64,6 @@ pub trait Key<M, F> {
 /// The type's own traits do the work.
 pub struct Plain;
 
-#[diagnostic::do_not_recommend]
 impl<T: ?Sized + ToOwned, M: Compare<T>> Key<M, Plain> for T {
     type Owned = T::Owned;
 
@@ -135,8 +130,7 @@ pub struct Each<F>(PhantomData<F>);
 /// Makes `$outer` a key in form `$form` by way of the `$inner` that it dereferences to.
 macro_rules! through {
     ($([$($bounds:tt)*] $outer:ty as $form:ty => $inner:ty as $inner_form:ty;)*) => {$(
-        #[diagnostic::do_not_recommend]
-        impl<M, F, T: $($bounds)*> Key<M, $form> for $outer
+                impl<M, F, T: $($bounds)*> Key<M, $form> for $outer
         where
             $inner: Key<M, $inner_form>,
         {
@@ -177,7 +171,6 @@ fn pairwise<A, B>(a: &[A], b: &[B], equal: impl Fn(&A, &B) -> bool) -> bool {
     a.len() == b.len() && a.iter().zip(b).all(|(a, b)| equal(a, b))
 }
 
-#[diagnostic::do_not_recommend]
 impl<M, F, T: Key<M, F>> Key<M, Each<F>> for [T] {
     type Owned = Vec<T::Owned>;
 
@@ -201,7 +194,6 @@ impl<M, F, T: Key<M, F>> Key<M, Each<F>> for [T] {
     }
 }
 
-#[diagnostic::do_not_recommend]
 impl<M, F, T: Key<M, F>, const N: usize> Key<M, Each<F>> for [T; N] {
     type Owned = [T::Owned; N];
 
@@ -224,7 +216,6 @@ impl<M, F, T: Key<M, F>, const N: usize> Key<M, Each<F>> for [T; N] {
     }
 }
 
-#[diagnostic::do_not_recommend]
 impl<M, F, T: Key<M, F>> Key<M, Each<F>> for Option<T> {
     type Owned = Option<T::Owned>;
 
@@ -266,8 +257,7 @@ pub(super) use for_each_tuple;
 
 macro_rules! tuple {
     ($(($at:tt $T:ident $F:ident))*) => {
-        #[diagnostic::do_not_recommend]
-        impl<M, $($F, $T: Key<M, $F>),*> Key<M, ($($F,)*)> for ($($T,)*) {
+                impl<M, $($F, $T: Key<M, $F>),*> Key<M, ($($F,)*)> for ($($T,)*) {
             type Owned = ($($T::Owned,)*);
 
             #[inline]
