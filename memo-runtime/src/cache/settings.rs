@@ -8,8 +8,8 @@ use crate::policy::Policy;
 use crate::stats::Cause;
 use crate::sync::cores;
 
-/// A shard smaller than this gives its policy too little to learn from.
-const MIN_SHARD: usize = 128;
+/// Smaller shards give their policies too little to learn from, and share out keys too unevenly.
+const MIN_SHARD: usize = 256;
 
 /// The options that do not depend on the key and value types.
 pub(crate) struct Settings {

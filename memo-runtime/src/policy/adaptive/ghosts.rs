@@ -1,0 +1,81 @@
+//! A lossy record of recently evicted keys, at four bytes each.
+
+/// Ghosts in a bucket, newest first.
+const WAYS: usize = 4;
+/// Ghosts for each entry held.
+const PER_ENTRY: usize = 2;
+
+// A ghost is, from the top: 21 bits of the key's hash, its queue, and 10 bits of time.
+const TIME: u32 = (1 << 10) - 1;
+const QUEUE: u32 = TIME + 1;
+const KEY: u32 = !(QUEUE | TIME);
+
+/// Where an entry is, or was when it was evicted.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Queue {
+    Window,
+    Main,
+}
+
+/// A key may be forgotten early, and a few in a million are mistaken for another. Both cost
+/// only hit ratio.
+#[derive(Default)]
+pub(super) struct Ghosts {
+    buckets: Box<[[u32; WAYS]]>,
+    /// Low bits dropped from a time, so that the rest outlasts a ghost before it wraps.
+    coarseness: u32,
+    /// Evictions so far from each queue: the time that its ghosts go by.
+    evictions: [u32; 2],
+}
+
+impl Ghosts {
+    /// The number of entries that the record is sized for: zero until the first eviction.
+    pub(super) fn span(&self) -> usize {
+        self.buckets.len() * WAYS / PER_ENTRY
+    }
+
+    /// Notes an eviction from `queue`, by a policy that held `entries`.
+    #[inline(always)]
+    pub(super) fn add(&mut self, hash: u32, queue: Queue, entries: usize) {
+        if !(self.span() / 2..=self.span() * 3 / 2).contains(&entries) {
+            self.resize(entries);
+        }
+        let evictions = &mut self.evictions[queue as usize];
+        *evictions = evictions.wrapping_add(1);
+        let ghost = (hash & KEY) | (queue as u32 * QUEUE) | (self.time(queue) & TIME);
+        let bucket = &mut self.buckets[self.bucket_of(hash)];
+        bucket.copy_within(..WAYS - 1, 1);
+        bucket[0] = ghost;
+    }
+
+    /// Forgets a key. Returns the queue that evicted it, and about how many others have left that
+    /// queue since: how much longer the queue had to be to keep it.
+    #[inline]
+    pub(super) fn take(&mut self, hash: u32) -> Option<(Queue, usize)> {
+        let bucket = self.buckets.get_mut(self.bucket_of(hash))?;
+        let way = bucket.iter().position(|ghost| (ghost ^ hash) & KEY == 0)?;
+        let ghost = bucket[way];
+        for way in way..WAYS {
+            bucket[way] = bucket.get(way + 1).copied().unwrap_or(0);
+        }
+        let queue = if ghost & QUEUE == 0 { Queue::Window } else { Queue::Main };
+        let age = self.time(queue).wrapping_sub(ghost) & TIME;
+        Some((queue, (age as usize + 1) << self.coarseness))
+    }
+
+    /// Starts afresh, since a ghost keeps too little of its hash to be moved.
+    #[cold]
+    fn resize(&mut self, entries: usize) {
+        self.buckets = vec![[0; WAYS]; (entries * PER_ENTRY).div_ceil(WAYS)].into();
+        self.coarseness = (entries / 32).max(1).ilog2();
+    }
+
+    fn time(&self, queue: Queue) -> u32 {
+        self.evictions[queue as usize] >> self.coarseness
+    }
+
+    /// Scrambles the hash first, so that the keys of one bucket differ in the bits that ghosts keep.
+    fn bucket_of(&self, hash: u32) -> usize {
+        ((u64::from(hash.wrapping_mul(0x9E37_79B1)) * self.buckets.len() as u64) >> 32) as usize
+    }
+}
