@@ -61,6 +61,6 @@ pub mod __private {
         LocalCache, LocalSite, Seconds, Shareable, Site, key_type, never, type_of,
     };
     pub use crate::key::Query;
-    pub use crate::key::choose::arg;
-    pub use crate::key::form::{ByEquality, ByHash, ByUser};
+    pub use crate::key::choose::{arg, hashed};
+    pub use crate::key::form::{ByEquality, ByUser};
 }

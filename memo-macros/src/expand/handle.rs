@@ -21,7 +21,7 @@ impl Expansion<'_> {
             .filter(|each| LINT_LEVELS.iter().any(|level| each.path().is_ident(level)));
 
         let (import, runtime, site_type) = (self.import(), &self.runtime, self.site_type());
-        let (arguments, forced) = (self.forwarded(), local("forced"));
+        let (site, arguments, forced) = (self.site(), self.forwarded(), local("forced"));
         let awaited = signature.asyncness.map(|_| quote!(.await));
         let function =
             self.wrapper(&attributes, false, &quote!(#handle::__call(false, #arguments) #awaited));
@@ -52,7 +52,7 @@ impl Expansion<'_> {
             impl #handle {
                 fn __site() -> &'static #runtime::__private::#site_type {
                     #import
-                    static __CACHE: __memo::#site_type = __memo::#site_type::new();
+                    #site
                     &__CACHE
                 }
 

@@ -113,7 +113,7 @@ impl Expansion<'_> {
             () if self.options.has("cache") => quote!(#cache.__compares()),
             () if self.options.has("eq") => quote!(__memo::ByUser),
             () if self.options.has("last") => quote!(__memo::ByEquality),
-            () => quote!(__memo::ByHash),
+            () => return blame(quote!(__memo::hashed(#reference).key()), span),
         };
         blame(quote!(__memo::arg(#compare, #reference).key()), span)
     }

@@ -3,7 +3,6 @@
 use proc_macro2::{Literal, Span, TokenStream};
 use quote::{ToTokens, quote};
 use syn::Ident;
-use syn::ext::IdentExt;
 
 use super::key::operand;
 use super::{Expansion, blame, local};
@@ -73,16 +72,13 @@ impl Expansion<'_> {
     /// A closure that makes one builder call for each option.
     pub(super) fn builder(&self) -> TokenStream {
         let (options, builder) = (self.options, local("options"));
-        let name = format!("::{}", self.function.signature.ident.unraw());
-        let name = (!options.has("name"))
-            .then(|| quote!(.__name(::core::concat!(::core::module_path!(), #name))));
         let last = options.has("last").then(|| quote!(.capacity(1)));
         let calls = options
             .0
             .iter()
             .filter(|setting| setting.when == When::Once)
             .map(|setting| self.builder_call(setting));
-        quote!(|#builder| #builder #name #last #(#calls)*)
+        quote!(|#builder| #builder #last #(#calls)*)
     }
 
     fn builder_call(&self, Setting { name, value, .. }: &Setting) -> TokenStream {

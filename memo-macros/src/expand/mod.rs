@@ -7,6 +7,7 @@ mod look_up;
 
 use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
+use syn::ext::IdentExt;
 use syn::{FnArg, Ident, Signature};
 
 use crate::parse::{Argument, Function, Options, Setting, Value};
@@ -47,6 +48,15 @@ impl Expansion<'_> {
     fn import(&self) -> TokenStream {
         let runtime = &self.runtime;
         quote!(use #runtime::__private as __memo;)
+    }
+
+    fn site(&self) -> TokenStream {
+        let (site_type, name) =
+            (self.site_type(), format!("::{}", self.function.signature.ident.unraw()));
+        quote! {
+            static __CACHE: __memo::#site_type =
+                __memo::#site_type::new(::core::concat!(::core::module_path!(), #name));
+        }
     }
 
     fn site_type(&self) -> TokenStream {
@@ -112,9 +122,8 @@ impl Expansion<'_> {
     }
 
     fn alone(&self) -> TokenStream {
-        let (import, site_type) = (self.import(), self.site_type());
-        let site = (!self.options.has("cache"))
-            .then(|| quote!(static __CACHE: __memo::#site_type = __memo::#site_type::new();));
+        let import = self.import();
+        let site = (!self.options.has("cache")).then(|| self.site());
         let (inner, body) = self.body();
         let call = self.call(&quote!(__CACHE), None, &body);
         self.wrapper(

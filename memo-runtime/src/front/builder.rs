@@ -174,7 +174,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> CacheBuilder<K, V> {
         self.published()
     }
 
-    pub(super) fn published(mut self) -> Self {
+    fn published(mut self) -> Self {
         self.publish = Some(Core::publish);
         self
     }

@@ -53,13 +53,14 @@ pub struct Site {
     /// Makes each cache once. It is a memoized call itself, because options are user code, which
     /// may panic or call the function.
     setup: Last<TypeId, ()>,
+    /// Unless an option gives another.
+    name: &'static str,
 }
 
 impl Site {
     #[must_use]
-    #[allow(clippy::new_without_default, reason = "only ever a `static`")]
-    pub const fn new() -> Self {
-        Self { first: OnceCell::new(), setup: Last::new() }
+    pub const fn new(name: &'static str) -> Self {
+        Self { first: OnceCell::new(), setup: Last::new(), name }
     }
 
     #[inline]
@@ -99,11 +100,11 @@ impl Site {
         search().unwrap_or_else(|| {
             self.set_up(name.id(), &|| {
                 if search().is_none() {
-                    let options = options(CacheBuilder::new());
+                    let options = options(CacheBuilder::new().name(self.name));
                     // An option that called the function has made the cache meanwhile.
                     if search().is_none() {
                         let core: &'static Arc<Core<K, V>> =
-                            Box::leak(Box::new(options.published().into_shared_core()));
+                            Box::leak(Box::new(options.into_shared_core()));
                         self.push(Erased::new(&name, core), Arc::<Core<K, V>>::clone(core));
                     }
                 }
@@ -157,8 +158,7 @@ impl LocalCache {
 
 impl LocalSite {
     #[must_use]
-    #[allow(clippy::new_without_default, reason = "only ever a `static`")]
-    pub const fn new() -> Self {
+    pub const fn new(_name: &'static str) -> Self {
         Self
     }
 

@@ -11,7 +11,7 @@ use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
 use super::Part;
-use super::form::{Behind, Bits, Each, Key, Plain, for_each_tuple};
+use super::form::{Behind, Bits, ByHash, Each, Key, Plain, for_each_tuple};
 
 /// Types made only of the standard library's, whose best form is known all the way down.
 pub trait Standard {
@@ -87,6 +87,12 @@ borrowing! {
 #[inline]
 pub fn arg<M, T: ?Sized>(_: M, value: &T) -> IfStandard<'_, T, M> {
     IfStandard(IfBorrowingTwice(IfBorrowing(IfPlain(Otherwise(value, PhantomData)))))
+}
+
+/// As [`arg`], for the usual cache.
+#[inline]
+pub fn hashed<T: ?Sized>(value: &T) -> IfStandard<'_, T, ByHash> {
+    arg(ByHash, value)
 }
 
 macro_rules! choices {

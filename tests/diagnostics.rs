@@ -1,0 +1,12 @@
+//! Each mistake gives one error, on the guilty token. `TRYBUILD=overwrite` renews the snapshots.
+
+#[test]
+fn mistakes_that_the_macro_finds() {
+    trybuild::TestCases::new().compile_fail("tests/ui/macro/*.rs");
+}
+
+#[test]
+#[rustversion::attr(not(stable(1.95)), ignore = "these snapshots are in the words of Rust 1.95")]
+fn mistakes_that_the_compiler_finds() {
+    trybuild::TestCases::new().compile_fail("tests/ui/rustc/*.rs");
+}

@@ -1,0 +1,9 @@
+use memo_runtime::memoize;
+
+#[memoize(ttl = seconds)]
+fn f(seconds: u64) -> u64 { seconds }
+
+#[memoize(handle, skip(db), key = db.len())]
+fn g(db: &str) -> usize { db.len() }
+
+fn main() {}

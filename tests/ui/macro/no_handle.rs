@@ -1,0 +1,19 @@
+use memo_runtime::memoize;
+
+struct Shop;
+
+impl Shop {
+    #[memoize(handle)]
+    fn price(&self) -> u32 { 1 }
+}
+
+#[memoize(handle)]
+fn size<T>() -> usize { size_of::<T>() }
+
+#[memoize(handle)]
+fn hidden() -> impl Clone { 1 }
+
+#[memoize(store = DISK, name = "align")]
+fn align<T>() -> usize { align_of::<T>() }
+
+fn main() {}
