@@ -37,7 +37,7 @@ impl Expansion<'_> {
 
     /// The inner function, if there is one, and a closure that runs the body.
     pub(super) fn body(&self) -> (Option<TokenStream>, TokenStream) {
-        let Function { signature, body, .. } = self.function;
+        let signature = &self.function.signature;
         if self.needs_closure() {
             return (None, self.closure());
         }
@@ -57,7 +57,27 @@ impl Expansion<'_> {
         });
         let generics: Vec<TokenStream> = generics.collect();
         let turbofish = (!generics.is_empty()).then(|| quote!(::<#(#generics),*>));
+        let body = self.moved_body(&TokenStream::new());
         (Some(quote!(#inner #body)), self.closure_calling(&quote!(#name #turbofish)))
+    }
+
+    /// The body, after `prelude`, for a function that has the user's own parameters. It also uses
+    /// each one that an option uses, which the compiler could otherwise call unused.
+    pub(super) fn moved_body(&self, prelude: &TokenStream) -> Group {
+        let Function { arguments, body, .. } = self.function;
+        let uses: TokenStream = arguments.iter().map(|each| self.option_uses(each)).collect();
+        // Items must not come to follow our statements, and a lone expression needs no braces.
+        let nest = !uses.is_empty() && syn::parse2::<Expr>(body.stream()).is_err();
+        let statements = if nest { body.to_token_stream() } else { body.stream() };
+        let mut block = Group::new(body.delimiter(), quote!(#prelude #uses #statements));
+        block.set_span(body.span());
+        block
+    }
+
+    fn option_uses(&self, Argument { name, pattern, cfgs, .. }: &Argument) -> TokenStream {
+        let names = pattern.as_ref().map_or_else(|| vec![name.clone()], |it| scan::bindings(it).0);
+        let used = names.iter().filter(|name| self.option_mentions(name));
+        used.map(|name| quote!(#(#cfgs)* let _ = &#name;)).collect()
     }
 
     pub(super) fn closure_calling(&self, function: &TokenStream) -> TokenStream {
@@ -79,7 +99,8 @@ impl Expansion<'_> {
             else {
                 return None;
             };
-            Some(quote!(#(#attrs)* let #pat = #name;))
+            let uses = self.option_uses(argument);
+            Some(quote!(#(#attrs)* let #pat = #name; #uses))
         });
         let block = |prelude: TokenStream, statements: TokenStream| {
             let mut block =

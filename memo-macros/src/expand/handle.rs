@@ -11,7 +11,7 @@ const LINT_LEVELS: [&str; 5] = ["allow", "expect", "warn", "deny", "forbid"];
 
 impl Expansion<'_> {
     pub(super) fn with_handle(&self) -> TokenStream {
-        let Function { signature, visibility, inner_attributes, body, .. } = self.function;
+        let Function { signature, visibility, inner_attributes, .. } = self.function;
         let mut handle = self.options.names("handle").first().unwrap_or(&signature.ident).clone();
         // As the macro's own word, it escapes the lints on the case of type names and on dead code.
         handle.set_span(Span::call_site().located_at(handle.span()));
@@ -34,12 +34,11 @@ impl Expansion<'_> {
             Some(&forced),
             &self.closure_calling(&quote!(Self::uncached)),
         );
-        let mut block = proc_macro2::Group::new(
-            body.delimiter(),
-            quote!(#(#inner_attributes)*).into_iter().chain(body.stream()).collect(),
-        );
-        block.set_span(body.span());
+        let block = self.moved_body(&quote!(#(#inner_attributes)*));
         let (by_key, whole) = (self.methods_by_key(), self.methods_on_whole());
+        // `prime` and `__call` take one more than the function, and clippy's limit is seven.
+        let crowded =
+            (signature.inputs.len() >= 7).then(|| quote!(#[allow(clippy::too_many_arguments)]));
         let summary = format!("Control of the cache of `{}`.", signature.ident);
         quote! {
             #function
@@ -49,6 +48,7 @@ impl Expansion<'_> {
             #visibility enum #handle {}
 
             #(#lints)*
+            #crowded
             impl #handle {
                 fn __site() -> &'static #runtime::__private::#site_type {
                     #import
@@ -76,9 +76,9 @@ impl Expansion<'_> {
         }
     }
 
-    /// The function's attributes. The body has moved out of their reach, so lint levels are repeated
-    /// on the handle, and an `expect` cannot be met in both places.
-    fn attributes(&self) -> Vec<Attribute> {
+    /// The function's attributes, with `allow` for `expect`. Some lints pass over a body that has
+    /// moved, and lint levels are repeated on a handle, so an expectation might not be met.
+    pub(super) fn attributes(&self) -> Vec<Attribute> {
         let mut attributes = self.function.attributes.clone();
         for attribute in &mut attributes {
             if let syn::Meta::List(list) = &mut attribute.meta

@@ -118,19 +118,22 @@ impl Expansion<'_> {
         blame(quote!(__memo::arg(#compare, #reference).key()), span)
     }
 
+    /// Whether a per-call option may use `name`, perhaps inside a format string.
+    pub(super) fn option_mentions(&self, name: &syn::Ident) -> bool {
+        let per_call = self.options.0.iter().filter(|setting| setting.when == When::PerCall);
+        per_call.flat_map(|setting| setting.expressions()).any(|expr| {
+            let text = expr.to_token_stream().to_string();
+            text.split(|c: char| !c.is_alphanumeric() && c != '_' && c != '#')
+                .any(|word| name == word)
+        })
+    }
+
     /// The destructured arguments whose names a per-call option may use.
     fn destructured(&self) -> impl Iterator<Item = (&Argument, Vec<syn::Ident>, syn::Pat)> {
-        let per_call = self.options.0.iter().filter(|setting| setting.when == When::PerCall);
-        let text: String = per_call
-            .flat_map(|setting| setting.expressions())
-            .map(|expr| quote!(#expr;).to_string())
-            .collect();
-        self.function.arguments.iter().filter_map(move |argument| {
+        self.function.arguments.iter().filter_map(|argument| {
             let (names, pattern) = scan::bindings(argument.pattern.as_ref()?);
-            let mut words = text.split(|c: char| !c.is_alphanumeric() && c != '_' && c != '#');
-            words
-                .any(|word| names.iter().any(|name| name == word))
-                .then_some((argument, names, pattern))
+            let used = names.iter().any(|name| self.option_mentions(name));
+            used.then_some((argument, names, pattern))
         })
     }
 

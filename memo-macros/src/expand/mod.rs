@@ -126,10 +126,6 @@ impl Expansion<'_> {
         let site = (!self.options.has("cache")).then(|| self.site());
         let (inner, body) = self.body();
         let call = self.call(&quote!(__CACHE), None, &body);
-        self.wrapper(
-            &self.function.attributes,
-            inner.is_none(),
-            &quote!(#import #inner #site #call),
-        )
+        self.wrapper(&self.attributes(), inner.is_none(), &quote!(#import #inner #site #call))
     }
 }

@@ -104,7 +104,9 @@ impl Function {
                 "this function has no body to memoize; put `#[memoize]` on its implementations";
             return Err(Error::new(signature.ident.span(), message));
         }
-        let mut block: Group = input.parse()?;
+        let TokenTree::Group(mut block) = input.parse()? else {
+            return Err(Error::new(signature.ident.span(), "expected a body; write one in braces"));
+        };
         // A `$body:block` of `macro_rules!` comes in an invisible group.
         while let (Delimiter::None, Some(TokenTree::Group(inner))) =
             (block.delimiter(), block.stream().into_iter().next())
