@@ -1,14 +1,43 @@
 //! The synchronisation primitives, named in one place so that a model checker can swap them.
+//!
+//! The checker is shuttle, in the unit tests under `--cfg memo_shuttle`. It sees only what comes
+//! from here. A once-cell needs no swap as long as its initialiser uses none of these.
 
+#[cfg(not(all(test, memo_shuttle)))]
+use std as provider;
+use std::hash::{BuildHasher, RandomState};
 use std::num::NonZero;
 use std::sync::PoisonError;
-pub(crate) use std::sync::atomic::{
-    AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence,
-};
-pub(crate) use std::sync::{Condvar, Mutex, MutexGuard};
-pub(crate) use std::{thread, thread_local};
 
 use once_cell::sync::Lazy;
+#[cfg(all(test, memo_shuttle))]
+use shuttle as provider;
+
+pub(crate) use self::provider::hint::spin_loop;
+pub(crate) use self::provider::sync::atomic::{
+    AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence,
+};
+pub(crate) use self::provider::sync::{Condvar, Mutex, MutexGuard};
+pub(crate) use self::provider::{thread, thread_local};
+
+const CHECKED: bool = cfg!(all(test, memo_shuttle));
+
+/// Declares a `static` that holds a primitive. The checker makes it anew for each schedule.
+macro_rules! global {
+    ($(#[$docs:meta])* static $name:ident: $type:ty = $value:expr;) => {
+        #[cfg(not(all(test, memo_shuttle)))]
+        $(#[$docs])*
+        static $name: $type = $value;
+        #[cfg(all(test, memo_shuttle))]
+        shuttle::lazy_static! { static ref $name: $type = $value; }
+    };
+}
+pub(crate) use global;
+
+/// A size, and a smaller one for the checker, so that a few calls reach what lies beyond it.
+pub(crate) const fn size(real: usize, checked: usize) -> usize {
+    if CHECKED { checked } else { real }
+}
 
 /// Locks `mutex`, ignoring poison: the only user code that runs under our locks is a key's `Eq` or
 /// `Clone`, and it runs before anything is changed.
@@ -21,5 +50,14 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub(crate) fn cores() -> usize {
     static CORES: Lazy<usize> =
         Lazy::new(|| std::thread::available_parallelism().map_or(1, NonZero::get));
-    *CORES
+    if CHECKED { 1 } else { *CORES }
+}
+
+/// Bits from the operating system's randomness, or from the checker's seed.
+pub(crate) fn random() -> u64 {
+    #[cfg(all(test, memo_shuttle))]
+    if CHECKED {
+        return shuttle::rand::RngCore::next_u64(&mut shuttle::rand::thread_rng());
+    }
+    RandomState::new().hash_one(0)
 }

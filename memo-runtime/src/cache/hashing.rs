@@ -1,9 +1,11 @@
 //! From a key to the 32 bits that the table uses.
 
-use std::hash::{BuildHasher, Hash, Hasher, RandomState};
+use std::hash::{BuildHasher, Hash, Hasher};
 
 use foldhash::SharedSeed;
 use foldhash::fast::FoldHasher;
+
+use crate::sync::random;
 
 /// The user's `BuildHasher`, with its type hidden so that `Cache` needs no parameter for it.
 pub(crate) type CustomHasher = Box<dyn Fn(&dyn Fn(&mut dyn Hasher)) -> u64 + Send + Sync>;
@@ -21,8 +23,7 @@ pub(super) struct Seed(u64, SharedSeed);
 
 impl Seed {
     pub(super) fn random() -> Self {
-        let random = RandomState::new();
-        Self(random.hash_one(0), SharedSeed::from_u64(random.hash_one(1)))
+        Self(random(), SharedSeed::from_u64(random()))
     }
 
     #[inline]

@@ -10,14 +10,14 @@ use crate::flight::Flights;
 use crate::policy::Entries;
 use crate::raw::{Pinned, Slot, Slots, Writer};
 use crate::stats::Cause;
-use crate::sync::AtomicU32;
+use crate::sync::{AtomicU32, size};
 use crate::unwind;
 
 /// Where nobody can tell when an entry is dropped, this many share one survey of the readers.
 const BATCH: usize = 32;
 /// A shard is compacted when it has used over `ROOMY` slots and under one in `SPARSE` is live.
-const ROOMY: u32 = 64;
-const SPARSE: usize = 8;
+const ROOMY: u32 = size(64, 2) as u32;
+const SPARSE: usize = size(8, 2);
 
 impl<T> Entries for Slots<'_, T> {
     fn hash(&self, id: u32) -> u32 {

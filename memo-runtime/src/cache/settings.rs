@@ -6,10 +6,10 @@ use super::hashing::CustomHasher;
 use crate::clock::Clock;
 use crate::policy::Policy;
 use crate::stats::Cause;
-use crate::sync::cores;
+use crate::sync::{cores, size};
 
 /// Smaller shards give their policies too little to learn from, and share out keys too unevenly.
-const MIN_SHARD: usize = 256;
+const MIN_SHARD: usize = size(256, 1);
 
 /// The options that do not depend on the key and value types.
 pub(crate) struct Settings {
@@ -61,7 +61,7 @@ impl Settings {
 
     /// More than there are cores, because a thread that loses its core mid-hit keeps its seat.
     pub(super) fn seats(&self) -> usize {
-        if self.local { 1 } else { (2 * cores()).clamp(24, 128) }
+        if self.local { 1 } else { (2 * cores()).clamp(size(24, 2), 128) }
     }
 }
 

@@ -6,7 +6,7 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::sync::{Mutex, lock, thread_local};
+use crate::sync::{Mutex, global, lock, thread_local};
 
 /// Names a run among all that are in flight: its table's address, and its number there.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -17,8 +17,10 @@ thread_local! {
     static INSIDE: RefCell<Vec<RunId>> = const { RefCell::new(Vec::new()) };
 }
 
-/// How many waits there are from inside one run for another.
-static WAITS: Mutex<BTreeMap<(RunId, RunId), usize>> = Mutex::new(BTreeMap::new());
+global! {
+    /// How many waits there are from inside one run for another.
+    static WAITS: Mutex<BTreeMap<(RunId, RunId), usize>> = Mutex::new(BTreeMap::new());
+}
 
 /// Marks this thread as inside a run until it is dropped. Never held across an `await`.
 pub(crate) struct Inside(());

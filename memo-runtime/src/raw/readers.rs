@@ -9,7 +9,7 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
 
-use crate::sync::{AtomicU64, AtomicUsize, fence, thread, thread_local};
+use crate::sync::{AtomicU64, AtomicUsize, fence, spin_loop, thread, thread_local};
 
 /// No reader has sat here, and `used` may not cover it yet.
 const UNUSED: usize = 0;
@@ -114,7 +114,7 @@ impl Readers {
 /// in the end lets a thread of lower priority finish too.
 fn back_off(tries: u64) {
     match tries {
-        0..64 => std::hint::spin_loop(),
+        0..64 => spin_loop(),
         64..72 => thread::yield_now(),
         _ => thread::sleep(Duration::from_micros(50)),
     }

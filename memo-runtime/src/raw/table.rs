@@ -20,12 +20,12 @@ use std::sync::atomic::compiler_fence;
 use super::index::{Index, SHARD_BITS};
 use super::readers::{Reader, Readers};
 use crate::stats::Cause;
-use crate::sync::{AtomicBool, AtomicU32, AtomicU64, Mutex, MutexGuard, lock};
+use crate::sync::{AtomicBool, AtomicU32, AtomicU64, Mutex, MutexGuard, lock, size};
 
 /// Set in every stored hash, so that none is zero and the index can tell an empty lane.
 pub(crate) const PRESENT: u32 = 1 << 31;
 /// How often a writer looks again at a held slot before it leaves the slot to its reader.
-const PATIENCE: usize = 100;
+const PATIENCE: usize = size(100, 1);
 
 /// An item and its header. Outside this file a `&Slot` always has an item.
 pub(crate) struct Slot<T> {
