@@ -32,6 +32,8 @@ mod key;
 mod list;
 mod policy;
 mod raw;
+#[cfg(all(test, memo_shuttle))]
+mod schedules;
 mod stats;
 mod sync;
 mod timer;

@@ -1,0 +1,347 @@
+//! Shared runs: who runs, who waits, and what happens when a run fails or is overtaken.
+
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use shuttle::future::{block_on, yield_now};
+use shuttle::sync::Barrier;
+
+use super::{Count, Value, explore, pause, together};
+use crate::{Cache, Last, ManualClock, invalidate_tag, memoize};
+
+type Table = Cache<u32, Value>;
+
+/// A body that takes a while to return the number that it read at its start.
+fn slowly(number: u32) -> Value {
+    pause();
+    Value::new(number)
+}
+
+fn on_thread(cache: &Table, key: u32, body: impl FnOnce() -> u32) -> u32 {
+    cache.get_or_insert_with(&key, || slowly(body())).number()
+}
+
+async fn on_task(cache: &Table, key: u32, body: impl FnOnce() -> u32) -> u32 {
+    let body = || async {
+        let number = body();
+        yield_now().await;
+        slowly(number)
+    };
+    cache.get_or_insert_with_async(&key, body).await.number()
+}
+
+/// Starts a future and, if it is not done at once, lets other threads run before going on.
+fn poll_once<F: Future>(future: Pin<&mut F>) -> Poll<F::Output> {
+    let poll = future.poll(&mut Context::from_waker(Waker::noop()));
+    pause();
+    poll
+}
+
+fn assert_counts(cache: &Table, runs: u64, others: u64) {
+    let stats = cache.stats();
+    assert_eq!((stats.misses, stats.hits + stats.waits), (runs, others));
+}
+
+#[test]
+fn threads_and_tasks_share_one_run() {
+    explore(|| {
+        let (cache, runs) = (Table::new(), Count::default());
+        let thread = || assert_eq!(on_thread(&cache, 1, || runs.add()), 0);
+        let task = || assert_eq!(block_on(on_task(&cache, 1, || runs.add())), 0);
+        together(&[&thread, &thread, &task, &task]);
+        assert_counts(&cache, 1, 3);
+        assert_eq!(Value::alive(), [0]);
+    });
+}
+
+#[test]
+fn a_waiting_task_is_woken_through_its_latest_waker() {
+    explore(|| {
+        let (cache, runs) = (Table::new(), Count::default());
+        let moved = || {
+            let mut call = pin!(on_task(&cache, 1, || runs.add()));
+            if poll_once(call.as_mut()).is_pending() {
+                assert_eq!(block_on(call), 0);
+            }
+        };
+        together(&[&moved, &|| assert_eq!(on_thread(&cache, 1, || runs.add()), 0)]);
+    });
+}
+
+#[test]
+fn different_keys_run_at_the_same_time() {
+    explore(|| {
+        let (cache, both_running) = (Table::builder().capacity(1).build(), Barrier::new(2));
+        let body = |key| {
+            both_running.wait();
+            key
+        };
+        let call = |key| assert_eq!(on_thread(&cache, key, || body(key)), key);
+        together(&[&|| call(1), &|| call(2)]);
+    });
+}
+
+#[test]
+fn keys_that_the_users_eq_matches_share_one_run() {
+    #[memoize(crate = crate, cache = cache, key = key)]
+    fn call(cache: &Table, key: u32, runs: &Count) -> Value {
+        slowly(runs.add())
+    }
+    explore(|| {
+        let cache = Table::builder().capacity(1).__eq(|a, b| a / 10 == b / 10).build();
+        let runs = Count::default();
+        let call = |key| assert_eq!(call(&cache, key, &runs).number(), 0);
+        together(&[&|| call(11), &|| call(12), &|| call(13)]);
+    });
+}
+
+/// Two callers race a writer that changes the source and then calls `invalidate`. No call that
+/// begins after that may get the old number.
+fn race_invalidation<C: Default + Sync + 'static>(call: fn(&C, &Count) -> u32, invalidate: fn(&C)) {
+    explore(move || {
+        let (cache, source, settled) = (C::default(), Count::default(), Count::default());
+        let read = || {
+            let least = settled.get();
+            assert!(call(&cache, &source) >= least, "an invalidated value was served");
+        };
+        let write = || {
+            source.add();
+            invalidate(&cache);
+            settled.add();
+            read();
+        };
+        together(&[&read, &read, &write]);
+        read();
+    });
+}
+
+#[test]
+fn invalidation_beats_a_run_in_flight() {
+    let ways: [fn(&Table); 5] = [
+        |cache| _ = cache.invalidate(&1),
+        |cache| cache.clear(),
+        |cache| cache.insert(1, Value::new(1)),
+        |cache| cache.invalidate_if(|_, value| value.number() == 0),
+        |cache| cache.set_enabled(false),
+    ];
+    for way in ways {
+        race_invalidation(|cache, source| on_thread(cache, 1, || source.get()), way);
+    }
+}
+
+/// No other check may register a cache: the registry would share it between their schedulers.
+#[test]
+fn invalidating_a_tag_beats_a_run_in_flight() {
+    #[memoize(crate = crate, cache = cache, key = 1_u32, tags = ["tag"])]
+    fn call(cache: &Table, source: &Count) -> Value {
+        slowly(source.get())
+    }
+    race_invalidation(|cache, source| call(cache, source).number(), |_| invalidate_tag("tag"));
+}
+
+#[test]
+fn a_refresh_beats_an_older_run() {
+    #[memoize(crate = crate, cache = cache, key = 1_u32, refresh_if = refresh)]
+    fn call(cache: &Table, number: &dyn Fn() -> u32, refresh: bool) -> Value {
+        slowly(number())
+    }
+    race_invalidation(
+        |cache, source| call(cache, &|| source.get(), false).number(),
+        |cache| drop(call(cache, &|| 1, true)),
+    );
+}
+
+#[memoize(crate = crate, cache = last, key = key)]
+fn in_last(last: &Last<u32, Value>, key: u32, body: &dyn Fn() -> u32) -> Value {
+    slowly(body())
+}
+
+#[test]
+fn clearing_a_last_beats_a_run_in_flight() {
+    race_invalidation(|last, source| in_last(last, 1, &|| source.get()).number(), Last::clear);
+}
+
+#[test]
+fn a_last_shares_one_run() {
+    explore(|| {
+        let (last, runs) = (Last::new(), Count::default());
+        let call = || assert_eq!(in_last(&last, 1, &|| runs.add()).number(), 0);
+        together(&[&call, &call, &call]);
+        assert_eq!(Value::alive(), [0]);
+    });
+}
+
+#[test]
+fn a_last_keeps_keys_apart_and_holds_one_value() {
+    explore(|| {
+        let last = Last::new();
+        let call = |key| assert_eq!(in_last(&last, key, &|| key).number(), key);
+        together(&[&|| call(1), &|| call(2), &|| [2, 1].into_iter().for_each(call)]);
+        assert_eq!(Value::alive().len(), 1);
+    });
+}
+
+/// Races `failing` with a thread and a task, which must share one good run between them.
+fn race_failure(failing: fn(&Table)) {
+    explore(move || {
+        let (cache, runs) = (Table::new(), Count::default());
+        let thread = || assert_eq!(on_thread(&cache, 1, || runs.add()), 0);
+        let task = || assert_eq!(block_on(on_task(&cache, 1, || runs.add())), 0);
+        together(&[&|| failing(&cache), &thread, &task]);
+        assert_eq!(Value::alive(), [0]);
+    });
+}
+
+#[test]
+fn a_panic_reaches_only_its_own_caller() {
+    race_failure(|cache| {
+        let ran = Count::default();
+        let body = || {
+            ran.add();
+            pause();
+            resume_unwind(Box::new("on purpose"))
+        };
+        let outcome = catch_unwind(AssertUnwindSafe(|| on_thread(cache, 1, body)));
+        assert_eq!(outcome.is_err(), ran.get() == 1);
+    });
+}
+
+#[test]
+fn a_dropped_future_hands_its_run_to_a_waiter() {
+    race_failure(|cache| {
+        _ = poll_once(pin!(cache.get_or_insert_with_async(&1, std::future::pending)));
+    });
+}
+
+#[test]
+fn an_unshared_error_makes_one_waiter_run_again() {
+    race_failure(|cache| {
+        _ = cache.try_get_or_insert_with(&1, || {
+            pause();
+            Err(())
+        });
+    });
+}
+
+#[test]
+fn a_shared_error_reaches_all_who_waited_and_is_not_kept() {
+    #[memoize(crate = crate, cache = cache, key = 1_u32)]
+    fn call(cache: &Table, runs: &Count) -> Result<Value, u32> {
+        pause();
+        Err(runs.add())
+    }
+    explore(|| {
+        let (cache, runs) = (Table::new(), Count::default());
+        let call = || assert!(call(&cache, &runs).is_err_and(|run| run < runs.get()));
+        together(&[&call, &call, &call]);
+        assert_counts(&cache, runs.get().into(), (3 - runs.get()).into());
+        assert!(cache.is_empty());
+    });
+}
+
+/// Each body calls the next key round a ring of three.
+fn ring(cache: &Table, key: u32, depth: u32) -> u32 {
+    on_thread(cache, key, || {
+        if depth > 0 {
+            assert_eq!(ring(cache, (key + 1) % 3, depth - 1), (key + 1) % 3);
+        }
+        key
+    })
+}
+
+async fn async_ring(cache: &Table, key: u32, depth: u32) -> u32 {
+    let body = || async {
+        yield_now().await;
+        if depth > 0 {
+            assert_eq!(Box::pin(async_ring(cache, (key + 1) % 3, depth - 1)).await, (key + 1) % 3);
+        }
+        Value::new(key)
+    };
+    cache.get_or_insert_with_async(&key, body).await.number()
+}
+
+#[test]
+fn a_cycle_of_threads_ends() {
+    explore(|| {
+        let cache = Table::new();
+        let call = |key| assert_eq!(ring(&cache, key, 2), key);
+        together(&[&|| call(0), &|| call(1), &|| call(2)]);
+    });
+}
+
+#[test]
+fn a_cycle_of_tasks_ends_even_where_two_share_a_thread() {
+    explore(|| {
+        let cache = Table::new();
+        let two = || {
+            let mut tasks =
+                vec![Box::pin(async_ring(&cache, 0, 2)), Box::pin(async_ring(&cache, 1, 2))];
+            block_on(poll_fn(|context| {
+                tasks.retain_mut(|task| task.as_mut().poll(context).is_pending());
+                if tasks.is_empty() { Poll::Ready(()) } else { Poll::Pending }
+            }));
+        };
+        together(&[&two, &|| assert_eq!(block_on(async_ring(&cache, 2, 2)), 2)]);
+    });
+}
+
+#[test]
+fn a_cycle_of_threads_and_tasks_ends() {
+    explore(|| {
+        let cache = Table::new();
+        let task = |key| assert_eq!(block_on(async_ring(&cache, key, 2)), key);
+        together(&[&|| task(0), &|| task(1), &|| assert_eq!(ring(&cache, 2, 2), 2)]);
+    });
+}
+
+#[test]
+fn a_blocking_call_does_not_wait_for_a_task_of_its_own_thread() {
+    explore(|| {
+        let cache = Table::new();
+        let both = || {
+            let mut task = pin!(on_task(&cache, 1, || 1));
+            if poll_once(task.as_mut()).is_pending() {
+                assert_eq!(on_thread(&cache, 1, || 1), 1);
+                assert_eq!(block_on(task), 1);
+            }
+        };
+        together(&[&both, &|| assert_eq!(on_thread(&cache, 1, || 1), 1)]);
+    });
+}
+
+#[test]
+fn every_queued_callback_is_called_once() {
+    #[memoize(crate = crate, cache = cache, key = 1_u32, callback = done)]
+    fn call(cache: &Table, runs: &Count, done: impl FnOnce(Value) + Send + 'static) {
+        done(slowly(runs.add()));
+    }
+    explore(|| {
+        let (cache, runs, answers) = (Table::new(), Count::default(), Arc::new(Count::default()));
+        let call = || {
+            let answers = Arc::clone(&answers);
+            call(&cache, &runs, move |_| _ = answers.add());
+        };
+        together(&[&call, &call, &call]);
+        assert_eq!((runs.get(), answers.get()), (1, 3));
+        assert_counts(&cache, 1, 2);
+    });
+}
+
+#[test]
+fn one_caller_refreshes_a_stale_value_and_none_waits() {
+    explore(|| {
+        let (clock, second) = (Box::leak(Box::new(ManualClock::new())), Duration::from_secs(1));
+        let cache = Table::builder().ttl(second).stale(second).clock(clock).build();
+        let runs = Count::default();
+        let call = || assert!(on_thread(&cache, 1, || runs.add()) <= 1);
+        call();
+        clock.advance(second);
+        together(&[&call, &call, &call]);
+        assert_eq!((runs.get(), cache.stats().waits), (2, 0));
+        assert_eq!(Value::alive(), [1]);
+    });
+}

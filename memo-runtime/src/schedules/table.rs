@@ -1,0 +1,240 @@
+//! The table: hits that take no lock against everything that changes it, and its totals.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use super::{Count, Value, explore, pause, together};
+use crate::{Cache, CacheBuilder, ManualClock, Policy};
+
+type Table = Cache<u32, Value>;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+/// A weighted cache has one shard, so all of its keys meet.
+fn one_shard() -> CacheBuilder<u32, Value> {
+    Table::builder().weight(|_| 1)
+}
+
+fn fill(cache: &Table, keys: std::ops::Range<u32>) {
+    keys.for_each(|key| cache.insert(key, Value::new(key)));
+}
+
+/// Whether `key` is there. If it is, it must have its own value.
+fn has(cache: &Table, key: u32) -> bool {
+    cache.get(&key).inspect(|value| assert_eq!(value.number(), key)).is_some()
+}
+
+#[test]
+fn an_evicted_value_outlives_its_readers_and_no_more() {
+    for policy in [Policy::Adaptive, Policy::Lru] {
+        explore(move || {
+            let cache = Table::builder().capacity(1).policy(policy).build();
+            fill(&cache, 0..1);
+            let read = || _ = has(&cache, 0);
+            together(&[&read, &read, &|| fill(&cache, 1..3)]);
+            assert_eq!(Value::alive(), [2]);
+        });
+    }
+}
+
+#[test]
+fn an_invalidated_value_is_dropped_by_its_last_reader() {
+    explore(|| {
+        let cache = one_shard().build();
+        fill(&cache, 0..2);
+        let read = || _ = has(&cache, 0);
+        together(&[&read, &read, &|| assert!(cache.invalidate(&0))]);
+        assert_eq!(Value::alive(), [1]);
+    });
+}
+
+/// These slots are freed in batches, and then hold other keys.
+#[test]
+fn a_reused_slot_never_answers_for_its_old_key() {
+    #[derive(Debug, PartialEq)]
+    struct Plain(u32);
+
+    impl Clone for Plain {
+        fn clone(&self) -> Self {
+            pause();
+            Self(std::hint::black_box(self).0)
+        }
+    }
+    explore(|| {
+        let cache = Cache::builder().capacity(1).build();
+        let call = |key| assert_eq!(cache.get_or_insert_with(&key, || Plain(key)), Plain(key));
+        call(0);
+        together(&[&|| call(0), &|| (1..3).for_each(call)]);
+    });
+}
+
+#[test]
+fn a_key_that_is_being_replaced_is_never_absent() {
+    explore(|| {
+        let cache = Table::new();
+        fill(&cache, 0..1);
+        let read = || assert!(has(&cache, 0));
+        together(&[&read, &read, &|| fill(&cache, 0..1)]);
+        assert_eq!(Value::alive(), [0]);
+    });
+}
+
+#[test]
+fn hits_are_counted_exactly_with_more_readers_than_seats() {
+    explore(|| {
+        let cache = Table::new();
+        fill(&cache, 0..1);
+        let read = || assert!(has(&cache, 0) && has(&cache, 0));
+        together(&[&read, &read, &read]);
+        assert_eq!(cache.stats().hits, 6);
+    });
+}
+
+#[test]
+fn a_hit_survives_the_growth_of_the_index_and_the_pages() {
+    for filled in [3, 4] {
+        explore(move || {
+            let cache = one_shard().build();
+            fill(&cache, 0..filled);
+            let read = || assert!(has(&cache, 0) && has(&cache, 2));
+            together(&[&read, &read, &|| fill(&cache, filled..filled + 1)]);
+        });
+    }
+}
+
+#[test]
+fn a_hit_survives_compaction() {
+    explore(|| {
+        let cache = one_shard().build();
+        fill(&cache, 0..3);
+        cache.invalidate(&0);
+        let remove = || assert!(cache.invalidate(&1));
+        together(&[&|| assert!(has(&cache, 2)), &|| _ = has(&cache, 1), &remove]);
+        assert_eq!(Value::alive(), [2]);
+    });
+}
+
+#[test]
+fn a_hit_survives_clear() {
+    explore(|| {
+        let cache = one_shard().build();
+        fill(&cache, 0..2);
+        together(&[&|| _ = has(&cache, 0), &|| _ = has(&cache, 1), &|| cache.clear()]);
+        assert_eq!(Value::alive(), []);
+    });
+}
+
+#[test]
+fn invalidate_if_misses_nothing_when_the_shard_empties_under_it() {
+    explore(|| {
+        let cache = one_shard().build();
+        fill(&cache, 0..5);
+        let others = || (0..3).for_each(|key| assert!(cache.invalidate(&key)));
+        together(&[&|| cache.invalidate_if(|_, value| value.number() == 4), &others]);
+        assert_eq!(Value::alive(), [3]);
+    });
+}
+
+/// The cache's idea of its load is right if it then takes just as many entries as it should.
+fn assert_holds_exactly(cache: &Table, capacity: u32) {
+    assert!(cache.len() <= capacity as usize);
+    cache.clear();
+    for keys in [0..capacity, capacity..capacity + 1] {
+        fill(cache, keys);
+        assert_eq!(Value::alive().len(), capacity as usize);
+    }
+}
+
+#[test]
+fn as_many_keys_as_the_capacity_fit_whatever_their_shards() {
+    explore(|| {
+        let cache = Table::builder().capacity(4).build();
+        together(&[&|| fill(&cache, 0..2), &|| fill(&cache, 2..4)]);
+        assert_eq!(Value::alive(), [0, 1, 2, 3]);
+    });
+}
+
+#[test]
+fn each_key_beyond_the_capacity_evicts_exactly_one() {
+    for capacity in [2, 4] {
+        explore(move || {
+            let cache = Table::builder().capacity(capacity as usize).build();
+            fill(&cache, 1..capacity);
+            let call = |key| drop(cache.get_or_insert_with(&key, || Value::new(key)));
+            together(&[&|| call(10), &|| call(11), &|| fill(&cache, 12..14)]);
+            assert_eq!((Value::alive().len(), cache.stats().evictions), (capacity as usize, 3));
+        });
+    }
+}
+
+#[test]
+fn capacity_stays_exact_through_removals() {
+    explore(|| {
+        let cache = Table::builder().capacity(2).build();
+        fill(&cache, 0..2);
+        together(&[&|| fill(&cache, 2..4), &|| _ = cache.invalidate(&0), &|| cache.clear()]);
+        assert_holds_exactly(&cache, 2);
+    });
+}
+
+#[test]
+fn a_new_capacity_binds_entries_that_arrive_meanwhile() {
+    for builder in [Table::builder, || Table::builder().capacity(4)] {
+        explore(move || {
+            let cache = builder().build();
+            fill(&cache, 0..2);
+            together(&[&|| fill(&cache, 2..3), &|| fill(&cache, 3..4), &|| cache.set_capacity(2)]);
+            assert_eq!(cache.len(), 2);
+            assert_holds_exactly(&cache, 2);
+        });
+    }
+}
+
+#[test]
+fn ordinary_calls_free_every_expired_entry() {
+    explore(|| {
+        let clock = Box::leak(Box::new(ManualClock::new()));
+        let cache = Table::builder().ttl(SECOND).clock(clock).build();
+        fill(&cache, 0..1);
+        let expire = || {
+            clock.advance(SECOND);
+            assert!(!has(&cache, 0));
+        };
+        together(&[&|| _ = has(&cache, 0), &|| fill(&cache, 1..2), &expire]);
+        clock.advance(SECOND);
+        assert!(!has(&cache, 9));
+        assert_eq!((Value::alive(), cache.stats().expirations), (vec![], 2));
+    });
+}
+
+#[test]
+fn a_new_ttl_binds_entries_that_arrive_meanwhile() {
+    explore(|| {
+        let clock = Box::leak(Box::new(ManualClock::new()));
+        let cache = Table::builder().clock(clock).build();
+        fill(&cache, 0..1);
+        together(&[&|| assert!(has(&cache, 0)), &|| fill(&cache, 1..2), &|| cache.set_ttl(SECOND)]);
+        assert!(has(&cache, 0) && has(&cache, 1));
+        clock.advance(SECOND);
+        assert!(!has(&cache, 0) && !has(&cache, 1));
+        assert_eq!(Value::alive(), []);
+    });
+}
+
+#[test]
+fn on_evict_hears_of_each_entry_once_and_may_use_the_cache() {
+    explore(|| {
+        let heard = Arc::new(Count::default());
+        let cache = Arc::new_cyclic(|cache: &Weak<Table>| {
+            let (cache, heard) = (cache.clone(), Arc::clone(&heard));
+            let listener = move |_: &u32, _: &Value, _| {
+                heard.add();
+                assert!(!cache.upgrade().unwrap().invalidate(&9));
+            };
+            Table::builder().capacity(2).on_evict(listener).build()
+        });
+        fill(&cache, 0..2);
+        together(&[&|| _ = has(&cache, 0), &|| fill(&cache, 2..4), &|| _ = cache.invalidate(&0)]);
+        assert_eq!(heard.get() as usize + Value::alive().len(), 4);
+    });
+}
