@@ -112,9 +112,12 @@ impl Rules {
         self.edition.fetch_add(1, SeqCst);
     }
 
-    /// The exact policies keep their order even with no bound, in case one is set later.
+    /// The exact policies keep their order even with no bound, in case one is set later. Weights
+    /// can add up to more than even `UNBOUNDED`.
     pub(super) fn needs_policy(&self) -> bool {
-        self.capacity() != UNBOUNDED || self.settings.policy != Policy::Adaptive
+        self.capacity() != UNBOUNDED
+            || self.settings.policy != Policy::Adaptive
+            || self.settings.weighted
     }
 
     /// Adds `weight` to the load if it fits.
