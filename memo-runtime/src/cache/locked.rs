@@ -56,10 +56,14 @@ impl<K, V> Core<K, V> {
         self.lock(self.table.shard_of(hash))
     }
 
+    /// Unlike [`Self::lock`], this allocates nothing for a shard that was never used.
+    pub(super) fn lock_if_used(&self, shard: usize) -> Option<Locked<'_, K, V>> {
+        Some(Locked::new(self, self.table.lock_if_used(shard)?))
+    }
+
     /// Locks in turn each shard that was ever used.
     pub(super) fn each_shard(&self) -> impl Iterator<Item = Locked<'_, K, V>> {
-        (0..self.table.shards())
-            .filter_map(|at| Some(Locked::new(self, self.table.lock_if_used(at)?)))
+        (0..self.table.shards()).filter_map(|at| self.lock_if_used(at))
     }
 
     /// Whether the user can tell when an entry is dropped.

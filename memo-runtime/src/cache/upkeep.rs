@@ -75,7 +75,8 @@ impl<K, V> Core<K, V> {
     pub(super) fn free_orphans(&self) {
         let mut left = STEP as u32 / 2;
         for _ in 0..self.table.shards() {
-            let mut locked = self.lock_for(self.rules.busy.turns.fetch_add(1, Relaxed));
+            let shard = self.table.shard_of(self.rules.busy.turns.fetch_add(1, Relaxed));
+            let Some(mut locked) = self.lock_if_used(shard) else { continue };
             let bound = locked.id_bound();
             let from = Some(locked.books().cursor).filter(|&cursor| cursor < bound).unwrap_or(0);
             let to = bound.min(from.saturating_add(left));
