@@ -36,6 +36,8 @@ struct State<V> {
     over: bool,
     ending: Option<Arc<Ending<V>>>,
     wakers: Vec<Waker>,
+    /// Places in `wakers` that tasks have left.
+    vacant: Vec<usize>,
     callbacks: Vec<Callback<V>>,
 }
 
@@ -50,7 +52,13 @@ pub struct Signal<V> {
 
 impl<V> Signal<V> {
     pub(super) fn new(run: RunId, task_thread: Option<ThreadId>) -> Self {
-        let state = State { over: false, ending: None, wakers: Vec::new(), callbacks: Vec::new() };
+        let state = State {
+            over: false,
+            ending: None,
+            wakers: Vec::new(),
+            vacant: Vec::new(),
+            callbacks: Vec::new(),
+        };
         Self { run, task_thread, state: Mutex::new(state), over: Condvar::new() }
     }
 
@@ -68,17 +76,18 @@ impl<V> Signal<V> {
         if pace == Pace::Blocking {
             return self.block(deadline);
         }
-        let (mut place, mut alarm) = (None, None);
+        let (mut place, mut alarm) = (Place { signal: self, at: None }, None);
         poll_fn(|context| {
             let mut waker = context.waker().clone();
             let mut state = lock(&self.state);
             if state.over || deadline.is_some_and(|deadline| deadline <= Instant::now()) {
                 return Poll::Ready(state.over);
             }
-            match place {
-                Some(place) => std::mem::swap(&mut state.wakers[place], &mut waker),
+            place.at = place.at.or_else(|| state.vacant.pop());
+            match place.at {
+                Some(at) => std::mem::swap(&mut state.wakers[at], &mut waker),
                 None => {
-                    place = Some(state.wakers.len());
+                    place.at = Some(state.wakers.len());
                     state.wakers.push(waker);
                 }
             }
@@ -115,6 +124,26 @@ impl<V> Signal<V> {
         drop(state);
         if let Some(ending) = self.ending() {
             callback(&ending);
+        }
+    }
+}
+
+/// Where a task's waker is. A task that stops waiting takes it away, so that a run that never ends
+/// does not keep every task that has given up on it.
+struct Place<'a, V> {
+    signal: &'a Signal<V>,
+    at: Option<usize>,
+}
+
+impl<V> Drop for Place<'_, V> {
+    fn drop(&mut self) {
+        let Some(at) = self.at else { return };
+        let mut state = lock(&self.signal.state);
+        if !state.over {
+            state.vacant.push(at);
+            let waker = std::mem::replace(&mut state.wakers[at], Waker::noop().clone());
+            drop(state);
+            drop(waker);
         }
     }
 }
