@@ -1,0 +1,120 @@
+//! `capacity` and `weight` are exact under every policy. Promise 8.
+
+use memo_runtime::{Cache, Policy, memoize};
+
+use crate::run;
+use crate::support::*;
+
+const POLICIES: [Policy; 3] = [Policy::Adaptive, Policy::Lru, Policy::Cost];
+
+#[test]
+fn n_keys_fit_and_no_more_and_the_newest_is_admitted() {
+    for policy in POLICIES {
+        for capacity in [1, 2, 3, 7, 64, 1000] {
+            let cache = Cache::builder().capacity(capacity).policy(policy).build();
+            for _ in 0..3 {
+                (0..capacity).for_each(|n| assert_eq!(cache.get_or_insert_with(&n, || n), n));
+            }
+            assert_eq!(cache.stats().misses, capacity as u64, "{policy:?}");
+            for n in capacity..4 * capacity {
+                cache.get_or_insert_with(&n, || n);
+                assert_eq!((cache.get(&n), cache.len()), (Some(n), capacity), "{policy:?}");
+            }
+            assert_eq!(cache.stats().evictions, 3 * capacity as u64, "{policy:?}");
+        }
+    }
+}
+
+#[test]
+fn an_evicted_entry_is_not_served_from_anywhere() {
+    #[memoize(capacity = 1)]
+    fn f(_n: u8) -> usize {
+        run!()
+    }
+    assert!((0..100).all(|_| f(0) == 1));
+    assert_eq!([elsewhere(|| f(1)), f(0)], [2, 3]);
+}
+
+#[test]
+fn the_bound_is_met_exactly_once_racing_calls_return() {
+    for policy in POLICIES {
+        let cache = Cache::builder().capacity(50).policy(policy).build();
+        let (cache, token) = (&cache, &Token::default());
+        std::thread::scope(|scope| {
+            for step in 1..=4 {
+                let call = move |n| cache.get_or_insert_with(&(n * step % 701), || token.clone());
+                scope.spawn(move || (0..3000).map(call).for_each(drop));
+            }
+        });
+        assert_eq!((cache.len(), token.copies()), (50, 50), "{policy:?}");
+    }
+}
+
+#[test]
+fn room_left_by_a_removed_entry_is_used_before_anything_is_evicted() {
+    for policy in POLICIES {
+        let cache = Cache::builder().capacity(10).policy(policy).build();
+        for n in 0..200 {
+            cache.insert(n, ());
+            cache.insert(n, ());
+            assert_eq!(cache.invalidate(&(n - 9)), n >= 9, "{policy:?}");
+        }
+        assert_eq!((cache.len(), cache.stats().evictions), (9, 0));
+    }
+}
+
+#[test]
+fn a_zero_capacity_keeps_nothing_and_the_largest_keeps_all() {
+    #[memoize(capacity = 0)]
+    fn none() -> usize {
+        run!()
+    }
+    #[memoize(capacity = usize::MAX)]
+    fn all(_n: usize) -> usize {
+        run!()
+    }
+    assert_eq!([none(), none()], [1, 2]);
+    assert!((1..100).chain(1..100).all(|n| all(n) == n));
+}
+
+#[test]
+fn capacity_bounds_the_total_weight() {
+    for policy in POLICIES {
+        let builder = Cache::builder().capacity(100).policy(policy);
+        let cache = builder.weight(|tokens: &Vec<Token>| tokens.len()).build();
+        let token = Token::default();
+        for n in 0..500 {
+            let (key, weight) = (n % 37, n * 7 % 101);
+            cache.insert(key, vec![token.clone(); weight]);
+            assert_eq!(cache.get(&key).map(|tokens| tokens.len()), Some(weight));
+            assert!(token.copies() <= 100, "{policy:?}");
+        }
+    }
+}
+
+#[test]
+fn a_value_heavier_than_the_capacity_is_returned_and_displaces_nothing() {
+    #[memoize(capacity = 10, weight = |v| v.0)]
+    fn f(weight: usize) -> (usize, usize) {
+        (weight, run!())
+    }
+    let runs = [4, 6, 11, 11, usize::MAX, 4, 6].map(|weight| f(weight).1);
+    assert_eq!(runs, [1, 2, 3, 4, 5, 1, 2]);
+}
+
+#[test]
+fn a_replacement_too_heavy_to_keep_still_removes_the_old_value() {
+    let cache = Cache::builder().capacity(10).weight(|&v: &usize| v).build();
+    cache.insert((), 1);
+    cache.insert((), 11);
+    assert_eq!(cache.get(&()), None);
+}
+
+#[test]
+fn huge_weights_do_not_overflow() {
+    #[memoize(capacity = usize::MAX, weight = |_| usize::MAX / 2 + 1, handle)]
+    fn f(_n: u8) -> usize {
+        run!()
+    }
+    assert_eq!(([0, 1, 1].map(f), f::stats().entries), ([1, 2, 2], 1));
+}

@@ -1,0 +1,22 @@
+//! What a user can observe, by subject. Most bodies return `run!()`, the number of their run.
+
+mod callbacks;
+mod capacity;
+mod control;
+mod durations;
+mod ecosystem;
+mod eviction;
+mod expiry;
+mod failure;
+mod hygiene;
+mod invalidation;
+mod keys;
+mod lints;
+mod memory;
+mod owned_caches;
+mod reentrancy;
+mod shapes;
+mod shared_runs;
+mod styles;
+mod support;
+mod values;

@@ -1,0 +1,9 @@
+//! The tests whose outcome could depend on the caller's edition. Each package here builds them on
+//! one older edition; `tests/behaviour` builds them on the current one.
+
+#[path = "../behaviour/hygiene.rs"]
+mod hygiene;
+#[path = "../behaviour/shapes.rs"]
+mod shapes;
+#[path = "../behaviour/support.rs"]
+mod support;

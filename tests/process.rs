@@ -1,0 +1,263 @@
+//! What can only be seen with a process to oneself: allocations, threads and `clear_all`.
+
+#[path = "behaviour/support.rs"]
+mod support;
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::borrow::Cow;
+use std::cell::Cell;
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+use std::thread;
+
+use futures::FutureExt;
+use memo_runtime::{Cache, Identity, Last, ManualClock, Policy, Slot, clear_all, memoize};
+use support::secs;
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+static LIVE_BYTES: AtomicIsize = AtomicIsize::new(0);
+
+thread_local! {
+    static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
+}
+
+// SAFETY: every request is passed to `System` unchanged.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+        LIVE_BYTES.fetch_add(layout.size().cast_signed(), Relaxed);
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        LIVE_BYTES.fetch_sub(layout.size().cast_signed(), Relaxed);
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+fn allocations<T>(work: impl FnOnce() -> T) -> usize {
+    let before = ALLOCATIONS.get();
+    std::hint::black_box(work());
+    ALLOCATIONS.get() - before
+}
+
+#[track_caller]
+fn keeps_at_most(kib: isize, work: impl FnOnce()) {
+    let before = LIVE_BYTES.load(Relaxed);
+    work();
+    let kept = LIVE_BYTES.load(Relaxed) - before;
+    assert!(kept <= kib * 1024, "{kept} bytes were kept");
+}
+
+/// Defines tests that each start this binary again, to run only themselves.
+macro_rules! alone {
+    ($($(#[$attribute:meta])* fn $name:ident() $body:block)*) => {$(
+        #[test]
+        $(#[$attribute])*
+        fn $name() {
+            run_alone(stringify!($name), || $body);
+        }
+    )*};
+}
+
+fn run_alone(name: &str, test: fn()) {
+    const MARK: &str = "MEMO_TEST_IS_ALONE";
+    if std::env::var_os(MARK).is_some() {
+        return test();
+    }
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    let output = command.args([name, "--exact"]).env(MARK, "1").output();
+    let printed = String::from_utf8(output.unwrap().stdout).unwrap();
+    assert!(printed.contains("ok. 1 passed"), "{printed}");
+}
+
+/// Checks that only the first call allocates, for a value with `Drop` and for one without.
+macro_rules! hits_are_free {
+    ($([$($options:tt)*] ($($name:ident: $type:ty = $value:expr),*);)*) => {$({
+        #[memoize($($options)*)]
+        fn shared($($name: $type),*) -> Result<Arc<usize>, String> {
+            Ok(Arc::new(run!()))
+        }
+        #[memoize($($options)*)]
+        fn plain($($name: $type),*) -> usize {
+            run!()
+        }
+        let call = || assert_eq!([*shared($($value),*).unwrap(), plain($($value),*)], [1, 1]);
+        only_the_first_allocates(stringify!($($options)* $($type)*), call);
+    })*};
+}
+
+fn only_the_first_allocates(case: &str, call: impl Fn()) {
+    call();
+    assert_eq!(allocations(|| (0..1000).for_each(|_| call())), 0, "{case}");
+}
+
+#[cfg(target_os = "linux")]
+fn threads() -> usize {
+    std::fs::read_dir("/proc/self/task").unwrap().count()
+}
+
+#[test]
+fn a_hit_allocates_nothing() {
+    let object = Arc::new(0);
+    hits_are_free! {
+        [] ();
+        [] (_n: u64 = 1);
+        [] (_text: &str = "a", _path: &std::path::Path = "b".as_ref());
+        [] (_a: Option<&str> = Some("a"), _b: &[&str] = &["b"], _c: Cow<str> = "c".into());
+        [] (_floats: &[f64] = &[f64::NAN]);
+        [key = (text.trim(), 1)] (text: &str = "a");
+        [key = Identity::of(object)] (object: &Arc<u8> = &object);
+        [capacity = 8, ttl = "1h", stale = "1h"] (_text: &str = "a");
+        [tags = [format!("{text}!")]] (text: &str = "a");
+        [last] (_text: &str = "a");
+        [local] (_text: &str = "a");
+    }
+}
+
+#[test]
+fn an_async_a_callback_or_an_own_cache_hit_allocates_nothing() {
+    #[memoize(ttl = "1h", wait = "1h")]
+    async fn later(_text: &str) -> usize {
+        run!()
+    }
+    #[memoize(callback = done)]
+    fn calling(_text: &str, done: impl FnOnce(usize) + Send + 'static) {
+        done(run!());
+    }
+    #[memoize(cache = last, skip(last))]
+    fn latest(last: &Last<String, usize>, _text: &str) -> usize {
+        run!()
+    }
+    let (cache, last, one) = (Cache::<String, u8>::new(), Last::new(), 1);
+    only_the_first_allocates("async", || assert_eq!(later("a").now_or_never(), Some(1)));
+    only_the_first_allocates("callback", || calling("a", move |run| assert_eq!(run, one)));
+    only_the_first_allocates("Last", || assert_eq!(latest(&last, "a"), 1));
+    only_the_first_allocates("Cache", || assert_eq!(cache.get_or_insert_with("a", || 1), 1));
+}
+
+#[test]
+fn an_unused_cache_allocates_nothing() {
+    assert_eq!(allocations(Cache::<String, String>::new), 0);
+    assert_eq!(allocations(Cache::<String, String>::default), 0);
+    assert_eq!(allocations(|| Slot::<String>::new().clone()), 0);
+}
+
+alone! {
+    fn a_huge_capacity_reserves_nothing() {
+        for policy in [Policy::Adaptive, Policy::Lru, Policy::Cost] {
+            keeps_at_most(64, || {
+                let cache = Cache::builder().capacity(1 << 30).policy(policy).build();
+                cache.insert(1, 1);
+                std::mem::forget(cache);
+            });
+        }
+    }
+
+    fn endless_fresh_keys_use_memory_in_proportion_to_the_live_entries() {
+        static CLOCK: ManualClock = ManualClock::new();
+        #[memoize(ttl = 100, clock = &CLOCK, tags = [format!("expiring:{n}")])]
+        fn expiring(n: u32) {}
+        #[memoize(capacity = 100, tags = ["bounded"])]
+        fn bounded(_n: u32) {}
+        #[memoize]
+        fn failing(n: u32) -> Result<(), u32> {
+            Err(n)
+        }
+        #[memoize(capacity = 100, ttl = "1h", handle)]
+        fn invalidated(_n: u32) {}
+        let call = |n| {
+            CLOCK.advance(secs(1));
+            expiring(n);
+            bounded(n);
+            invalidated(n);
+            assert!(failing(n).is_err() && invalidated::invalidate(n));
+            memo_runtime::invalidate_tag(&format!("unused:{n}"));
+        };
+        (0..5000).for_each(call);
+        keeps_at_most(64, || (5000..50_000).for_each(call));
+    }
+
+    fn threads_that_come_and_go_leave_nothing_behind() {
+        #[memoize(capacity = 8, handle)]
+        fn shared(n: u8) -> u8 {
+            n
+        }
+        #[memoize(local)]
+        fn local(n: u8) -> String {
+            n.to_string()
+        }
+        let visit = |_| {
+            let calls = || (0..4).for_each(|_| assert_eq!(local(shared(1)), "1"));
+            thread::spawn(calls).join().unwrap();
+        };
+        (0..20).for_each(visit);
+        keeps_at_most(2, || (20..520).for_each(visit));
+        assert_eq!(shared::stats().hits, 4 * 520 - 1);
+    }
+
+    fn caches_that_come_and_go_leave_nothing_behind() {
+        let visit = |n| {
+            let cache = Cache::builder().name(format!("passing {n}")).capacity(8).build();
+            (0..4).for_each(|_| assert_eq!(cache.get_or_insert_with(&n, || n), n));
+        };
+        (0..100).for_each(visit);
+        keeps_at_most(8, || (100..5000).for_each(visit));
+    }
+
+    fn waiters_that_give_up_leave_nothing_behind() {
+        #[memoize]
+        async fn stuck() {
+            std::future::pending::<()>().await;
+        }
+        let _runner = support::start(stuck());
+        keeps_at_most(8, || (0..5000).for_each(|_| drop(support::start(stuck()))));
+    }
+
+    #[cfg(target_os = "linux")]
+    fn only_sweep_starts_a_thread_and_one_serves_all_caches() {
+        #[memoize(ttl = "1h", idle = "1h", stale = "1h", capacity = 1, wait = "1h")]
+        fn blocking(_n: u8) {}
+        #[memoize(ttl = "1h")]
+        async fn later() {
+            support::pause().await;
+        }
+        #[memoize(ttl = "1h", sweep = "1m")]
+        fn swept<const N: u8>() {}
+
+        let before = threads();
+        (0..3).for_each(blocking);
+        support::finish(futures::future::join(later(), later()));
+        assert_eq!(threads(), before);
+        swept::<0>();
+        swept::<1>();
+        let own = Cache::builder().ttl(secs(1)).sweep(secs(1)).build();
+        own.insert(0, 0);
+        assert_eq!(threads(), before + 1);
+    }
+
+    fn clear_all_empties_every_listed_cache_and_beats_runs_in_flight() {
+        #[memoize]
+        fn generic<const N: u8>() -> usize {
+            run!()
+        }
+        #[memoize(last)]
+        async fn later() -> usize {
+            support::pause().await;
+            run!()
+        }
+        let (named, unnamed) = (Cache::builder().name("named").build(), Cache::new());
+        named.insert(0, 0);
+        unnamed.insert(0, 0);
+        assert_eq!([generic::<0>(), generic::<1>(), generic::<0>()], [1, 2, 1]);
+        let in_flight = support::start(later());
+        clear_all();
+        assert_eq!([generic::<0>(), generic::<1>()], [3, 4]);
+        assert_eq!([support::finish(in_flight), support::finish(later())], [1, 2]);
+        assert_eq!([named.len(), unnamed.len()], [0, 1]);
+    }
+}

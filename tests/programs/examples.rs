@@ -1,0 +1,59 @@
+//! Each example runs, and shows what it says it shows.
+
+use crate::build::{example, stdout_of};
+
+/// Runs an example, and checks that it prints these pieces in this order.
+#[track_caller]
+fn prints(name: &str, pieces: &[&str]) -> String {
+    let output = stdout_of(example(name).output().unwrap());
+    let mut rest = output.as_str();
+    for piece in pieces {
+        let Some((_, after)) = rest.split_once(piece) else {
+            panic!("{piece:?} is missing or out of order in:\n{output}");
+        };
+        rest = after;
+    }
+    output
+}
+
+#[test]
+fn quickstart_solves_looks_up_and_shares_a_run() {
+    let ways = "321335886 ways";
+    let shared = "100 callers shared 1 run";
+    prints("quickstart", &[ways, ways, "Accra", "later", "Lima", shared]);
+}
+
+#[test]
+fn geometry_computes_only_what_has_changed() {
+    let output = prints(
+        "geometry",
+        &[
+            "again\n  perimeter 12.0, width 4.0",
+            "quarter\n  (computing the width)\n  perimeter 12.0, width 3.0",
+            "perimeter 14.0, width 3.0",
+        ],
+    );
+    assert_eq!(output.matches("computing the perimeter").count(), 3);
+    assert_eq!(output.matches("computing the width").count(), 4);
+}
+
+#[test]
+fn service_shows_writes_rides_out_an_outage_and_reports() {
+    let pieces = [
+        "http://127.0.0.1:",
+        " 350\n",
+        " 350\n",
+        " 375\n",
+        "back end down",
+        " 375\n",
+        "coffee -> 503",
+        "report -> 200",
+        "service::price",
+    ];
+    prints("service", &pieces);
+}
+
+#[test]
+fn manual_clock_renews_a_token_twice() {
+    prints("manual_clock", &["billing-1", "billing-2", "billing-3"]);
+}

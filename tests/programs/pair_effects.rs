@@ -1,0 +1,304 @@
+// The fixed part of the programs that `pairs.rs` writes: the body that every case shares, and a
+// check of each option's effect that holds whichever other option stands beside it.
+
+use std::hash::{BuildHasher, DefaultHasher};
+use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::{Mutex, mpsc};
+use std::time::Duration;
+
+use memo_runtime::{self as renamed, AnyCache, Cache, ManualClock, memoize};
+use support::{Log, PATIENCE, elsewhere, eventually, finish, panics, pause, secs};
+
+// The low bits of an id say how the options treat it.
+const IGNORED_BY_KEY: u32 = 1;
+const IGNORED_BY_EQ: u32 = 2;
+const UNWANTED: u32 = 4;
+const BRIEF: u32 = 8;
+const HEAVY: u32 = 16;
+const PRECIOUS: u32 = 32;
+const SLOW: u32 = 64;
+
+static CLOCK: ManualClock = ManualClock::new();
+static RUNS: AtomicU32 = AtomicU32::new(0);
+static HASHES: AtomicU32 = AtomicU32::new(0);
+static OUTDATED: AtomicU32 = AtomicU32::new(0);
+static FAIL_NEXT_RUN: AtomicBool = AtomicBool::new(false);
+static DURING_NEXT_RUN: Mutex<Option<Box<dyn FnOnce() + Send>>> = Mutex::new(None);
+static EVICTED: Log<u32> = Log::new();
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Value {
+    id: u32,
+    run: u32,
+}
+
+type Answer = Result<Value, Value>;
+
+/// Lets one spelling of a closure serve every form that the key or the value takes.
+trait HasId {
+    fn id(&self) -> u32;
+
+    fn is(&self, bits: u32) -> bool {
+        self.id() & bits != 0
+    }
+}
+
+macro_rules! has_id {
+    ($($type:ty: $pattern:pat => $id:expr;)*) => {$(
+        impl HasId for $type {
+            fn id(&self) -> u32 {
+                match *self {
+                    $pattern => $id,
+                }
+            }
+        }
+    )*};
+}
+
+has_id! {
+    u32: id => id;
+    (u32, u32): (id, _) => id;
+    Value: value => value.id;
+    Answer: Ok(value) | Err(value) => value.id;
+}
+
+#[derive(Clone)]
+struct CountingHasher;
+
+impl BuildHasher for CountingHasher {
+    type Hasher = DefaultHasher;
+
+    fn build_hasher(&self) -> DefaultHasher {
+        HASHES.fetch_add(1, SeqCst);
+        DefaultHasher::new()
+    }
+}
+
+fn body(id: u32, _noise: u32) -> Answer {
+    let run = RUNS.fetch_add(1, SeqCst);
+    let fails = FAIL_NEXT_RUN.swap(false, SeqCst);
+    let interruption = DURING_NEXT_RUN.lock().unwrap().take();
+    if let Some(interruption) = interruption {
+        interruption();
+    }
+    if id.is(SLOW) {
+        std::thread::sleep(Duration::from_millis(30));
+        CLOCK.advance(Duration::from_millis(30));
+    }
+    let value = Value { id, run };
+    if fails { Err(value) } else { Ok(value) }
+}
+
+fn is_outdated(id: u32) -> bool {
+    OUTDATED.compare_exchange(id, 0, SeqCst, SeqCst).is_ok()
+}
+
+fn awaited(future: Pin<Box<dyn Future<Output = Answer> + Send>>) -> Answer {
+    finish(future)
+}
+
+fn called_back(call: impl FnOnce(Box<dyn FnOnce(Answer) + Send>)) -> Answer {
+    let (sender, receiver) = mpsc::channel();
+    call(Box::new(move |answer| sender.send(answer).unwrap()));
+    receiver.recv_timeout(PATIENCE).unwrap()
+}
+
+/// An id that no cache has seen.
+fn fresh() -> u32 {
+    (run!() as u32) << 8
+}
+
+#[derive(Clone, Copy)]
+struct Subject {
+    module: &'static str,
+    pair: [&'static str; 2],
+    traits: &'static [&'static str],
+    function: fn(u32, u32) -> Answer,
+    /// Removes an id through the handle or the user's own cache.
+    forget: fn(u32),
+}
+
+impl Subject {
+    fn has(self, name: &str) -> bool {
+        self.traits.contains(&name)
+    }
+
+    fn call(self, id: u32) -> Answer {
+        (self.function)(id, 0)
+    }
+
+    fn runs_with(self, id: u32, noise: u32) -> bool {
+        let before = RUNS.load(SeqCst);
+        let _ = (self.function)(id, noise);
+        RUNS.load(SeqCst) != before
+    }
+
+    fn runs(self, id: u32) -> bool {
+        self.runs_with(id, 0)
+    }
+
+    fn runs_after(self, seconds: u64, id: u32) -> bool {
+        CLOCK.advance(secs(seconds));
+        self.runs(id)
+    }
+
+    /// Calls the function with a fresh id that has these bits.
+    fn enter(self, bits: u32) -> u32 {
+        let id = fresh() | bits;
+        assert!(self.runs(id));
+        id
+    }
+
+    fn enter_many<const N: usize>(self) -> [u32; N] {
+        std::array::from_fn(|_| self.enter(0))
+    }
+
+    /// What another thread gets for `id` while this one is running the body for it.
+    fn overlap(self, id: u32) -> Answer {
+        let (sender, receiver) = mpsc::channel();
+        let other = move || sender.send(elsewhere(move || self.call(id))).unwrap();
+        *DURING_NEXT_RUN.lock().unwrap() = Some(Box::new(other));
+        assert!(self.runs(id));
+        receiver.try_recv().unwrap()
+    }
+
+    fn listed(self) -> Option<AnyCache> {
+        let (_, case) = self.module.split_once("::").unwrap();
+        let name = match self.has("name") {
+            true => format!("named {case}"),
+            false => format!("{}::f", self.module),
+        };
+        let mut caches = memo_runtime::caches().into_iter();
+        caches.find(|cache| cache.name() == name)
+    }
+
+    fn check_memoizes(self) {
+        let id = fresh();
+        let first = self.call(id);
+        assert_eq!(first.unwrap().id, id);
+        assert_eq!([self.call(id), self.call(id)], [first, first]);
+        let ignores_noise = self.has("key") || self.has("skip") || self.has("eq");
+        assert_eq!(self.runs_with(id, 1), !ignores_noise);
+
+        FAIL_NEXT_RUN.store(true, SeqCst);
+        let failed = self.enter(0);
+        assert_eq!(self.call(failed).is_err(), self.has("cache_errors"));
+    }
+
+    fn check(self, option: &str) {
+        // Hit twice, so that any faster path for repeated hits is in use.
+        let id = self.enter(0);
+        let old = self.call(id);
+        assert!(!self.runs(id));
+        match option {
+            // `check_memoizes` has shown these.
+            "skip" | "cache_errors" | "callback" | "crate" => {}
+            "key" => assert!(!self.runs(id | IGNORED_BY_KEY)),
+            "eq" => assert!(!self.runs(id | IGNORED_BY_EQ)),
+            "cache_if" => assert!(self.runs(self.enter(UNWANTED))),
+            "weight" => assert!(self.runs(self.enter(HEAVY))),
+            "local" => assert!(elsewhere(move || self.runs(id)) && !self.runs(id)),
+            "name" => assert_eq!(self.listed().is_some(), !self.has("local")),
+            "ttl" | "clock" => {
+                let runs = [30, 29, 1].map(|seconds| self.runs_after(seconds, id));
+                assert_eq!(runs, [false, false, true]);
+            }
+            "idle" => {
+                assert!(!self.runs_after(39, id) && !self.runs_after(20, id));
+                assert!(self.runs_after(40, self.enter(0)));
+            }
+            "expires" => {
+                let id = self.enter(BRIEF);
+                assert!(!self.runs_after(9, id) && self.runs_after(1, id));
+            }
+            "stale" => {
+                CLOCK.advance(secs(60));
+                if !self.has("cache_errors") {
+                    FAIL_NEXT_RUN.store(true, SeqCst);
+                    assert_eq!(self.call(id), old);
+                }
+                if !self.has("local") {
+                    assert_eq!(self.overlap(id), old);
+                }
+                assert_ne!(self.call(id), old);
+            }
+            "sweep" => {
+                let cache = self.listed().unwrap();
+                assert!(cache.len() > 0);
+                CLOCK.advance(secs(1000));
+                eventually(|| cache.len() == 0);
+            }
+            "wait" => {
+                let next = RUNS.load(SeqCst);
+                assert_eq!(self.overlap(fresh()).unwrap().run, next + 1);
+            }
+            "refresh_if" => {
+                OUTDATED.store(id, SeqCst);
+                let new = self.call(id);
+                assert!(new != old && self.call(id) == new);
+            }
+            "capacity" | "adaptive" => {
+                let ids = self.enter_many::<20>();
+                assert!(!self.runs(ids[19]));
+                assert!(ids.iter().filter(|&&id| !self.runs(id)).count() <= 4);
+            }
+            "lru" => {
+                let [a, b, c, d] = self.enter_many();
+                assert!(!self.runs(a));
+                let e = self.enter(0);
+                assert!(![c, d, a, e].iter().any(|&id| self.runs(id)));
+                assert!([b, c, d, a, e].iter().all(|&id| self.runs(id)));
+            }
+            "cost" | "importance" => {
+                let id = self.enter(if option == "cost" { SLOW } else { PRECIOUS });
+                self.enter_many::<8>();
+                assert!(!self.runs(id));
+            }
+            "on_evict" => {
+                let ids = self.enter_many::<20>();
+                let evicted = EVICTED.take();
+                let times = ids.map(|id| evicted.iter().filter(|&&gone| gone == id).count());
+                assert!(times.iter().all(|&times| times <= 1));
+                assert!(times.iter().sum::<usize>() >= 16 && times[19] == 0);
+            }
+            "last" => {
+                self.enter(0);
+                assert!(self.runs(id));
+            }
+            "cache" | "handle" => {
+                (self.forget)(id);
+                assert!(self.runs(id));
+            }
+            "tags" => {
+                memo_runtime::invalidate_tag(&format!("id:{}", fresh()));
+                assert!(!self.runs(id));
+                memo_runtime::invalidate_tag(&format!("id:{id}"));
+                assert!(self.runs(id));
+            }
+            "hasher" => {
+                let before = HASHES.load(SeqCst);
+                self.enter(0);
+                assert_ne!(HASHES.load(SeqCst), before);
+            }
+            _ => panic!("{option} has no check"),
+        }
+    }
+}
+
+fn main() {
+    let mut passed = 0;
+    for subject in SUBJECTS {
+        let check = move || {
+            subject.check_memoizes();
+            subject.pair.map(|option| subject.check(option))
+        };
+        if panics(|| elsewhere(check)) {
+            eprintln!("{} failed", subject.module);
+        } else {
+            passed += 1;
+        }
+    }
+    println!("{passed}");
+    assert_eq!(passed, SUBJECTS.len());
+}
