@@ -1,1 +1,5 @@
 //! Owns the tests and examples.
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/stores.md")]
+mod stores {}

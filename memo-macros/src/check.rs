@@ -150,6 +150,11 @@ impl Checker<'_> {
         }
         if generic {
             self.refuse_option("store", "a generic function cannot have a `store`, because its types have no lasting names; call it from a concrete function that has one");
+        } else if cfg!(not(feature = "store")) {
+            self.refuse_option(
+                "store",
+                "`store` needs a back end; enable the `sqlite` or `redis` feature of memo-runtime",
+            );
         }
     }
 

@@ -35,6 +35,8 @@ mod raw;
 #[cfg(all(test, memo_shuttle))]
 mod schedules;
 mod stats;
+#[cfg(feature = "store")]
+pub mod store;
 mod sync;
 mod timer;
 mod unwind;
@@ -65,4 +67,9 @@ pub mod __private {
     pub use crate::key::Query;
     pub use crate::key::choose::{arg, hashed};
     pub use crate::key::form::{ByEquality, ByUser};
+    #[cfg(feature = "store")]
+    pub use crate::{
+        flight::{Pace, at_once},
+        store::front::{Lingers, StoredCall},
+    };
 }

@@ -189,11 +189,12 @@ impl Expansion<'_> {
             // the top, so the body must come first in the text although it runs last.
             let (returns, probe) = (local("returns"), self.returns());
             let look_up = look_up(&returns.to_token_stream());
+            let kind = if self.options.has("store") { quote!(StoredCall) } else { quote!(Call) };
             quote! {
                 let (#returns, mut #call) = (#probe, __memo::None);
                 loop {
                     if let __memo::Some(#call) = #call {
-                        break #returns.of(__memo::Call::#run(#call, #body) #awaited);
+                        break #returns.of(__memo::#kind::#run(#call, #body) #awaited);
                     }
                     #call = __memo::Some(#look_up);
                 }

@@ -106,31 +106,35 @@ impl Expansion<'_> {
             return output.to_token_stream();
         }
         self.function.ok_beside_borrowed_error().map(ToTokens::to_token_stream).unwrap_or_else(|| {
-            let is_result = quote!({ use #runtime::__private::{NotResult as _, Shape}; Shape::<#output>::IS_RESULT });
+            let is_result = quote!({ use #runtime::__private::NotResult as _; #runtime::__private::Shape::<#output>::IS_RESULT });
             quote!(<#output as #runtime::__private::Stored<#is_result>>::Value)
         })
     }
 
-    /// What a method's signature and call gain if there is a store: `async`, a `Result` around
-    /// `returned`, and the runtime's method for it.
+    /// A method's `async`, return type and body, which calls `method` of `receiver`. With a store
+    /// the call waits as the function does, and all but `peek` can fail.
     fn through_store(
         &self,
+        receiver: &TokenStream,
         method: &str,
+        passed: &TokenStream,
         returned: TokenStream,
-    ) -> (Option<syn::Token![async]>, TokenStream, Ident, Option<TokenStream>) {
+    ) -> (Option<syn::Token![async]>, TokenStream, TokenStream) {
         if !self.options.has("store") {
-            return (None, returned, Ident::new(method, Span::call_site()), None);
+            let method = Ident::new(method, Span::call_site());
+            return (None, returned, quote!(#receiver.#method(#passed)));
         }
         let (runtime, asyncness) = (&self.runtime, self.function.signature.asyncness);
         let returned = match method {
             "peek" => returned,
             _ => quote!(::core::result::Result<#returned, #runtime::store::StoreError>),
         };
-        let method = quote::format_ident!(
-            "{method}_stored{}",
-            if asyncness.is_some() { "_async" } else { "" }
-        );
-        (asyncness, returned, method, asyncness.map(|_| quote!(.await)))
+        let (method, private) = (quote::format_ident!("__{method}"), quote!(#runtime::__private));
+        let call = match asyncness {
+            Some(_) => quote!(#receiver.#method(#private::Pace::Async, #passed).await),
+            None => quote!(#private::at_once(#receiver.#method(#private::Pace::Blocking, #passed))),
+        };
+        (asyncness, returned, call)
     }
 
     fn methods_by_key(&self) -> TokenStream {
@@ -148,12 +152,12 @@ impl Expansion<'_> {
                       extra: TokenStream,
                       returned: TokenStream,
                       passed: TokenStream| {
-            let (asyncness, returned, inner, awaited) = self.through_store(name, returned);
+            let (asyncness, returned, call) = self.through_store(&keyed, name, &passed, returned);
             let name = Ident::new(name, Span::call_site());
             quote! {
                 #visibility #asyncness fn #name<#(#lifetimes),*>(#parameters #extra) -> #returned {
                     #import #uses #bindings
-                    #keyed.#inner(#passed) #awaited
+                    #call
                 }
             }
         };
@@ -188,7 +192,8 @@ impl Expansion<'_> {
             true => (None, quote!(#runtime::__private::LocalCache)),
             false => (Some(visibility), quote!(#runtime::AnyCache)),
         };
-        let (asyncness, cleared, clear, awaited) = self.through_store("clear", quote!(()));
+        let (asyncness, cleared, clear) =
+            self.through_store(&quote!(Self::cache()), "clear", &quote!(), quote!(()));
         let owned = local("owned");
         quote! {
             fn __cache<#(#lifetimes),*>() -> #cache {
@@ -208,7 +213,7 @@ impl Expansion<'_> {
 
             /// Removes every entry. Runs in flight are not stored.
             #visibility #asyncness fn clear() -> #cleared {
-                Self::cache().#clear() #awaited
+                #clear
             }
 
             /// The cache's counts so far.

@@ -104,7 +104,7 @@ impl Expansion<'_> {
             _ => TokenStream::new(),
         };
         let method = match name.to_string().as_str() {
-            hidden @ ("eq" | "name") => format!("__{hidden}"),
+            hidden @ ("eq" | "name" | "store" | "version") => format!("__{hidden}"),
             name => name.to_owned(),
         };
         let method = Ident::new(&method, Span::call_site().located_at(name.span()));
@@ -122,7 +122,14 @@ impl Expansion<'_> {
         let (marker, key, outcome, builder) =
             (self.marker(), self.key(), self.outcome(returns), self.builder());
         let at = blame(quote!(.at), self.function.signature.ident.span());
-        quote!(#site #at(#marker, #key, #outcome, #builder))
+        let stored = self.options.get("store").map(|store| {
+            let waits = match self.function.is_async() {
+                true => quote!(#returns.parking()),
+                false => quote!(__memo::Lingers),
+            };
+            blame(quote!(.stored(#waits)), store.name.span())
+        });
+        quote!(#site #at(#marker, #key, #outcome, #builder) #stored)
     }
 
     /// An expression for the looked-up call, which borrows nothing. If the variable `forced` is

@@ -44,7 +44,7 @@ impl Expiry {
         if rules.idle != NEVER {
             self.used.set(id, life.used);
         }
-        if rules.settings.own_lifetimes {
+        if rules.settings.own_lifetimes || rules.settings.tier.is_some() {
             self.limits.set(id, life.limit);
         }
         self.order.push(id, life.deadline(rules));

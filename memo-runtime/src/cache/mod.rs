@@ -11,6 +11,8 @@ mod read;
 mod rules;
 mod settings;
 mod tags;
+#[cfg(feature = "store")]
+mod tiered;
 mod upkeep;
 mod write;
 
@@ -23,6 +25,8 @@ use self::books::Books;
 pub(crate) use self::hashing::custom_hasher;
 use self::rules::Rules;
 pub(crate) use self::settings::{Hooks, Settings};
+#[cfg(feature = "store")]
+pub(crate) use self::tiered::Terms;
 use crate::control::registry;
 use crate::flight::Flights;
 use crate::raw::Table;
@@ -62,10 +66,13 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Core<K, V> {
         this.rules.registered.get_or_init(|| registry::add(Arc::<Self>::downgrade(this)));
     }
 
-    /// Does what `name` and `sweep` ask for, both of which hand the cache to other threads.
+    /// Does what `name`, `store` and `sweep` ask for, all of which hand the cache to other threads.
     pub(crate) fn publish(this: &Arc<Self>) {
         if this.rules.settings.name.is_some() {
             Self::register(this);
+        }
+        if let Some(tier) = &this.rules.settings.tier {
+            tier.attach(Arc::<Self>::clone(this), this.rules.settings.version);
         }
         if let Some(period) = this.rules.settings.sweep {
             let core = Arc::downgrade(this);
@@ -77,7 +84,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Core<K, V> {
 }
 
 impl<K, V> Core<K, V> {
-    fn is_enabled(&self) -> bool {
+    pub(crate) fn is_enabled(&self) -> bool {
         self.rules.enabled.load(Relaxed)
     }
 }

@@ -98,6 +98,11 @@ impl Rules {
 
     pub(super) fn set_ttl(&self, ttl: u64) {
         self.ttl.store(ttl, Relaxed);
+        self.keep_time();
+    }
+
+    /// Has every shard work out its deadlines anew, and hits check them.
+    pub(super) fn keep_time(&self) {
         self.mode.fetch_or(mode::TIMED, SeqCst);
         self.edition.fetch_add(1, SeqCst);
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::hashing::CustomHasher;
 use crate::clock::Clock;
+use crate::control::registry::Tier;
 use crate::policy::Policy;
 use crate::stats::Cause;
 use crate::sync::{cores, size};
@@ -23,6 +24,8 @@ pub(crate) struct Settings {
     pub(crate) policy: Policy,
     pub(crate) clock: Clock,
     pub(crate) hasher: Option<CustomHasher>,
+    pub(crate) tier: Option<Box<dyn Tier>>,
+    pub(crate) version: u64,
     pub(crate) weighted: bool,
     /// Entries may have lifetimes of their own.
     pub(crate) own_lifetimes: bool,
@@ -44,6 +47,8 @@ impl Settings {
         policy: Policy::Adaptive,
         clock: Clock(None),
         hasher: None,
+        tier: None,
+        version: 0,
         weighted: false,
         own_lifetimes: false,
         own_equality: false,

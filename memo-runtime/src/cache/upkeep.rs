@@ -7,7 +7,7 @@ use super::Core;
 use super::locked::{Age, Departed, Locked};
 use super::rules::mode;
 use crate::clock::nanos;
-use crate::control::registry::{Control, Summary};
+use crate::control::registry::{Control, Summary, Tier};
 use crate::identity::{Found, inspect};
 use crate::stats::Cause;
 
@@ -182,6 +182,10 @@ impl<K, V> Control for Core<K, V> {
         self.rules.settings.name.as_deref()
     }
 
+    fn tier(&self) -> Option<&dyn Tier> {
+        self.rules.settings.tier.as_deref()
+    }
+
     fn summary(&self) -> Summary {
         let mut all = Summary::default();
         all.stats.hits = self.table.hits();
@@ -190,6 +194,7 @@ impl<K, V> Control for Core<K, V> {
             all.stats.entries += locked.len() as u64;
             locked.books().counts.add_to(&mut all);
         }
+        self.tier().inspect(|tier| tier.amend(&mut all.stats));
         all
     }
 

@@ -76,6 +76,14 @@ impl<K, V: Clone> Home<K, V> for Core<K, V> {
             Landing::Value(value) => self
                 .appraise(value, now, now.saturating_sub(stopwatch.began))
                 .map(|facts| (value.clone(), facts)),
+            #[cfg(feature = "store")]
+            Landing::Dated { value, born, limit } => {
+                let life = Life { born, used: now, limit };
+                Some((
+                    value.clone(),
+                    self.measure(value, life, now.saturating_sub(stopwatch.began)),
+                ))
+            }
             _ => None,
         };
         if !matches!(landing, Landing::Abandoned) {
@@ -89,7 +97,7 @@ impl<K, V: Clone> Home<K, V> for Core<K, V> {
         let (hash, same) = (flight.hash, flight.same);
         let (mut stale, mut departed, mut overfull) = (None, None, false);
         match landing {
-            Landing::Value(_) | Landing::Unwanted if !flight.doomed => {
+            _ if !flight.doomed && !matches!(landing, Landing::Error | Landing::Abandoned) => {
                 locked.flights().doom_older(&flight);
                 let old = locked.find(hash, |key| same(key, &flight.key));
                 self.watch(&flight.key, same);
@@ -149,18 +157,24 @@ impl<K, V> Core<K, V> {
     /// Asks the user's closures about a value. `None` if it is not to be kept.
     #[inline]
     fn appraise(&self, value: &V, now: u64, run_time: u64) -> Option<Facts> {
+        let limit = now.saturating_add(self.lifetime(value)?);
+        Some(self.measure(value, Life { limit, ..Life::from(now) }, run_time))
+    }
+
+    /// How long `expires` gives a value. `None` if `cache_if` refuses it.
+    #[inline]
+    pub(crate) fn lifetime(&self, value: &V) -> Option<u64> {
+        let wanted = self.hooks.cache_if.as_ref().is_none_or(|wanted| wanted(value));
+        wanted.then(|| self.hooks.expires.as_ref().map_or(NEVER, |expires| nanos(expires(value))))
+    }
+
+    #[inline]
+    fn measure(&self, value: &V, life: Life, run_time: u64) -> Facts {
         let hooks = &self.hooks;
-        if hooks.cache_if.as_ref().is_some_and(|wanted| !wanted(value)) {
-            return None;
-        }
-        let limit = hooks
-            .expires
-            .as_ref()
-            .map_or(NEVER, |expires| now.saturating_add(nanos(expires(value))));
         let cost = hooks.importance.as_ref().map_or(run_time, |importance| importance(value));
         let weight = hooks.weight.as_ref().map_or(1, |weight| weight(value) as u64);
         let cost = self.cost_for_weight(cost, weight);
-        Some(Facts { life: Life { limit, ..Life::from(now) }, weight, cost, tags: Box::default() })
+        Facts { life, weight, cost, tags: Box::default() }
     }
 
     #[inline]

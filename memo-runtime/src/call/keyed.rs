@@ -65,8 +65,8 @@ impl<T> Place for &Arc<T> {
 
 /// A key in a cache.
 pub struct Keyed<P, Q, V, R, S> {
-    place: P,
-    query: Q,
+    pub(crate) place: P,
+    pub(crate) query: Q,
     outcome: Outcome<V, R, S>,
 }
 

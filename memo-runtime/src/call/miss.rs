@@ -4,21 +4,20 @@ use std::future::poll_fn;
 use std::ops::{ControlFlow, Deref};
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use super::outcome::{Outcome, Split};
 use super::run::Run;
-use crate::flight::{Claim, Ending, Home, Manner, Pace, Request, Signal, Start, Waiting};
+use crate::flight::{Claim, Ending, Home, Manner, Pace, Request, Signal, Start, Waiting, at_once};
 use crate::sync::thread;
 
 /// A caller that has waited through this many failed runs waits no more, so that an outage builds
 /// no queue.
-const FAILURES: u32 = 2;
+pub(crate) const FAILURES: u32 = 2;
 
 pub struct Miss<H, K, V, R, S> {
-    pub(super) home: H,
-    pub(super) request: Request<K>,
+    pub(crate) home: H,
+    pub(crate) request: Request<K>,
     pub(super) wanted: Option<fn(&V) -> bool>,
     pub(super) outcome: Outcome<V, R, S>,
 }
@@ -70,28 +69,28 @@ impl<H: Deref<Target: Home<K, V>>, K, V: Clone, R, S: Split<V, R>> Miss<H, K, V,
     }
 
     #[inline]
-    pub(super) fn claim(&mut self, pace: Pace) -> Claim<V> {
+    pub(crate) fn claim(&mut self, pace: Pace) -> Claim<V> {
         self.request.task_thread = (pace == Pace::Async).then(|| thread::current().id());
         self.home.claim(&mut self.request)
     }
 
     #[inline]
-    pub(super) fn into_run(self, start: Start) -> Run<H, K, V, R, S> {
+    pub(crate) fn into_run(self, start: Start) -> Run<H, K, V, R, S> {
         Run::new(self.home, start, self.wanted, self.outcome)
     }
 
     #[cold]
     #[inline(never)]
     fn block(&mut self, signal: Arc<Signal<V>>) -> ControlFlow<R, Start> {
-        match pin!(self.wait(signal, Pace::Blocking)).poll(&mut Context::from_waker(Waker::noop()))
-        {
-            Poll::Ready(step) => step,
-            Poll::Pending => unreachable!("a blocking wait does not yield"),
-        }
+        at_once(self.wait(signal, Pace::Blocking))
     }
 
     /// Waits for other callers' runs, until one answers this call or it starts its own.
-    async fn wait(&mut self, mut signal: Arc<Signal<V>>, pace: Pace) -> ControlFlow<R, Start> {
+    pub(crate) async fn wait(
+        &mut self,
+        mut signal: Arc<Signal<V>>,
+        pace: Pace,
+    ) -> ControlFlow<R, Start> {
         let patience = self.home.patience();
         let deadline = patience.and_then(|patience| Instant::now().checked_add(patience));
         let mut failures = 0;

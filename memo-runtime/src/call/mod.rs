@@ -4,9 +4,9 @@
 
 mod callback;
 mod keyed;
-mod miss;
+pub(crate) mod miss;
 pub(crate) mod outcome;
-mod run;
+pub(crate) mod run;
 
 pub use callback::{Done, given};
 pub use keyed::{Call, Keyed};

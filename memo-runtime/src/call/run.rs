@@ -7,10 +7,10 @@ use super::outcome::{Outcome, Split};
 use crate::flight::{Ending, Home, Inside, Landed, Landing, Start, Waiters};
 
 /// If it is dropped unfinished, by a panic or a cancellation, a waiter takes over.
-pub(super) struct Run<H: Deref<Target: Home<K, V>>, K, V, R, S> {
+pub(crate) struct Run<H: Deref<Target: Home<K, V>>, K, V, R, S> {
     home: H,
     /// `None` once it has landed.
-    start: Option<Start>,
+    pub(crate) start: Option<Start>,
     wanted: Option<fn(&V) -> bool>,
     types: PhantomData<fn(K, R, S)>,
 }
@@ -28,12 +28,12 @@ impl<H: Deref<Target: Home<K, V>>, K, V: Clone, R, S: Split<V, R>> Run<H, K, V, 
 
     /// The body and the landing both call user code, so both happen inside the run.
     #[inline]
-    pub(super) fn enter(&self) -> Option<Inside> {
+    pub(crate) fn enter(&self) -> Option<Inside> {
         self.start.map(|start| Inside::enter(start.ticket.run))
     }
 
     #[inline(never)]
-    pub(super) fn finish(&mut self, returned: R) -> R {
+    pub(crate) fn finish(&mut self, returned: R) -> R {
         self.land(returned).0
     }
 

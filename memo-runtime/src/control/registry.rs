@@ -1,5 +1,6 @@
 //! The process's caches.
 
+use std::any::Any;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -20,6 +21,15 @@ pub(crate) trait Control {
     fn set_ttl(&self, ttl: Duration);
     fn set_capacity(&self, capacity: usize);
     fn set_enabled(&self, enabled: bool);
+    fn tier(&self) -> Option<&dyn Tier>;
+}
+
+/// All that a cache knows of a store behind it.
+pub(crate) trait Tier: Any + Send + Sync {
+    /// Called once, before the cache's first use.
+    fn attach(&self, memory: Arc<Shared>, version: u64);
+    /// Adds the store's part to the cache's counts.
+    fn amend(&self, stats: &mut Stats);
 }
 
 pub(crate) type Shared = dyn Control + Send + Sync;

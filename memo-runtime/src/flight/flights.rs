@@ -139,6 +139,12 @@ impl<K, V> Flights<K, V> {
         Arc::clone(&flight.waiters.get_or_insert_with(|| Waiters(Arc::new(signal()))).0)
     }
 
+    /// Answers all who join a run, now or later, while it goes on.
+    #[cfg(feature = "store")]
+    pub(crate) fn forestall(&mut self, ticket: Ticket) -> Waiters<V> {
+        Waiters(self.join(ticket.place as usize))
+    }
+
     /// Starts a run. `rival` says whether [`Self::find`] named one.
     #[inline]
     pub(crate) fn start(&mut self, request: &mut Request<K>, rival: bool) -> Ticket {

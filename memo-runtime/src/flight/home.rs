@@ -60,6 +60,13 @@ pub(crate) struct Stopwatch {
 /// How a run ended.
 pub enum Landing<'a, V> {
     Value(&'a V),
+    /// A value that is known to be wanted, and whose life does not begin now.
+    #[cfg(feature = "store")]
+    Dated {
+        value: &'a V,
+        born: u64,
+        limit: u64,
+    },
     /// A value that is not to be kept. It still outdates the old one.
     Unwanted,
     Error,

@@ -3,8 +3,9 @@
 use std::any::Any;
 use std::future::poll_fn;
 use std::mem::take;
+use std::pin::pin;
 use std::sync::{Arc, PoisonError};
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use super::RunId;
@@ -25,9 +26,20 @@ pub enum Ending<V> {
 
 /// How a caller passes the time. At the blocking pace, our futures finish in their first poll.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Pace {
+pub enum Pace {
+    /// It blocks its thread.
     Blocking,
+    /// It yields to its executor.
     Async,
+}
+
+/// Runs one of our futures that was given the blocking pace.
+#[inline]
+pub fn at_once<T>(future: impl Future<Output = T>) -> T {
+    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => output,
+        Poll::Pending => unreachable!("a blocking wait does not yield"),
+    }
 }
 
 type Callback<V> = Box<dyn FnOnce(&Ending<V>) + Send>;
@@ -101,7 +113,7 @@ impl<V> Signal<V> {
         .await
     }
 
-    fn block(&self, deadline: Option<Instant>) -> bool {
+    pub(crate) fn block(&self, deadline: Option<Instant>) -> bool {
         let mut state = lock(&self.state);
         while !state.over {
             state = match deadline.map(|deadline| deadline.checked_duration_since(Instant::now())) {
@@ -152,6 +164,13 @@ impl<V> Drop for Place<'_, V> {
 pub struct Waiters<V>(pub(super) Arc<Signal<V>>);
 
 impl<V> Waiters<V> {
+    /// Both sides of a signal for work that is no run of a body.
+    #[cfg(feature = "store")]
+    pub(crate) fn detached() -> (Self, Arc<Signal<V>>) {
+        let signal = Arc::new(Signal::new(RunId(0, 0), None));
+        (Self(Arc::clone(&signal)), signal)
+    }
+
     /// Releases the threads and tasks. Callbacks follow on drop.
     pub(crate) fn release(&self, ending: Option<Ending<V>>) {
         let mut state = lock(&self.0.state);

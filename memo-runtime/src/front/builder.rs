@@ -29,7 +29,7 @@ type Publish<K, V> = fn(&Arc<Core<K, V>>);
 /// ```
 #[must_use]
 pub struct CacheBuilder<K, V> {
-    pub(super) settings: Settings,
+    pub(crate) settings: Settings,
     hooks: Hooks<K, V>,
     /// Set by the options that hand the cache to other threads, which alone know that they may.
     publish: Option<Publish<K, V>>,

@@ -1,0 +1,40 @@
+//! What a call through a store asks of the core, beyond claiming and landing.
+
+use super::Core;
+use super::rules::mode;
+use crate::clock::Clock;
+use crate::flight::{Ending, Ticket};
+
+/// The limits on a value's life, in nanoseconds.
+#[derive(Clone, Copy)]
+pub(crate) struct Terms {
+    pub(crate) clock: Clock,
+    pub(crate) ttl: u64,
+    pub(crate) idle: u64,
+    pub(crate) stale: u64,
+}
+
+impl<K, V> Core<K, V> {
+    pub(crate) fn terms(&self) -> Terms {
+        let rules = &self.rules;
+        Terms {
+            clock: rules.settings.clock,
+            ttl: rules.ttl(),
+            idle: rules.idle,
+            stale: rules.stale,
+        }
+    }
+
+    /// Prepares for an entry with a limit, which a record may have though the options set none.
+    pub(crate) fn expect_limits(&self) {
+        if !self.rules.has(mode::TIMED) {
+            self.rules.keep_time();
+        }
+    }
+
+    /// Gives `value` to all who join a run, now or later, while it goes on.
+    pub(crate) fn forestall(&self, ticket: Ticket, value: V) {
+        let waiters = self.lock_for(ticket.hash).flights().forestall(ticket);
+        waiters.release(Some(Ending::Value(value)));
+    }
+}

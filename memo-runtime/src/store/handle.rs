@@ -1,0 +1,63 @@
+//! A handle's methods, on both tiers.
+//!
+//! The store is changed first, so that no call can bring the old record back into memory.
+
+use super::StoreError;
+use super::error::Result;
+use super::front::{StoredKeyed, StoredRun};
+use super::tier::{self, Tier};
+use crate::call::Call;
+use crate::call::outcome::Split;
+use crate::control::AnyCache;
+use crate::flight::{Claim, Pace};
+use crate::key::Query;
+
+impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
+    pub async fn __peek(self, pace: Pace) -> Option<V> {
+        let (core, key) = (self.keyed.place, self.keyed.query.own());
+        if let known @ Some(_) = self.keyed.peek() {
+            return known;
+        }
+        let tier = core.is_enabled().then(|| Tier::of(core))?;
+        let key = tier.count(self.codec.encode(tier, &key)).ok()?;
+        let record = tier.count(tier.get(pace, &key).await).ok()?;
+        let found = tier.count(tier::open(self.codec.read, core.terms(), &key, record)).ok()??;
+        found.stale_until.is_none().then_some(found.value)
+    }
+
+    /// It is a run without a body, so that an invalidation that overtakes it keeps it from memory.
+    pub async fn __prime(self, pace: Pace, value: V, _tags: [String; 0]) -> Result<()> {
+        let (codec, tier) = (self.codec, Tier::of(self.keyed.place));
+        let Call::Miss(mut miss) = self.refresh_if(true).call else {
+            unreachable!("a refresh misses")
+        };
+        let key = codec.label(&mut miss);
+        let Claim::Run(start) = miss.claim(pace) else { unreachable!("a refresh runs") };
+        let mut run = StoredRun::new(miss, start, codec, pace);
+        run.leave_untimed();
+        let (fresh, record) = run.appraise(key.as_deref().unwrap_or_default(), value);
+        // A value that has no record still removes the old one.
+        let encoded = record.as_ref().map(drop).map_err(StoreError::clone);
+        let replaced = async { tier.replace(pace, key?, record.ok().flatten()).await }.await;
+        run.land(fresh, true);
+        tier.count(replaced.and(encoded))
+    }
+
+    pub async fn __invalidate(self, pace: Pace) -> Result<bool> {
+        let tier = Tier::of(self.keyed.place);
+        let key = self.codec.encode(tier, &self.keyed.query.own());
+        let stored = async { tier.replace(pace, key?, None).await }.await;
+        let remembered = self.keyed.invalidate();
+        Ok(tier.count(stored)? || remembered)
+    }
+}
+
+impl AnyCache {
+    #[doc(hidden)]
+    pub async fn __clear(self, pace: Pace) -> Result<()> {
+        let tier = Tier::of(&*self.0);
+        let cleared = async { tier.link.clear(pace, tier.prefix()?).await }.await;
+        self.clear();
+        tier.count(cleared)
+    }
+}

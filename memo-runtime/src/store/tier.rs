@@ -1,0 +1,246 @@
+//! One function's part of a store: finding its records, and the right to write them.
+
+use std::any::Any;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use once_cell::sync::{Lazy, OnceCell};
+
+use super::error::{Result, StoreError};
+use super::format::{self, Life};
+use super::link::{Key, Lease, Link, Notice, Turn};
+use super::{Record, Store, unix_time};
+use crate::cache::Terms;
+use crate::call::miss::FAILURES;
+use crate::clock::{NEVER, nanos};
+use crate::control::registry::{self, Control, Shared};
+use crate::flight::{Manner, Pace, Waiters};
+use crate::front::CacheBuilder;
+use crate::stats::Stats;
+use crate::sync::AtomicU64;
+
+/// The pauses between looks at another process's run double from the first to the second.
+const PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(100)];
+
+/// What `store =` may name.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a store; name a `static` that holds a `Sqlite`, a `Redis` or your own `Store`",
+    label = "not a store"
+)]
+pub trait Source {
+    fn store(&'static self) -> &'static dyn Store;
+}
+
+#[diagnostic::do_not_recommend]
+impl<S: Store> Source for S {
+    fn store(&'static self) -> &'static dyn Store {
+        self
+    }
+}
+
+macro_rules! sources {
+    ($([$($generics:tt)*] $holder:ty => $held:ident,)*) => {$(
+        #[diagnostic::do_not_recommend]
+        impl<$($generics)*> Source for $holder {
+            fn store(&'static self) -> &'static dyn Store {
+                $held::store(&**self)
+            }
+        }
+    )*};
+}
+
+sources! {
+    [S: Source] LazyLock<S> => S,
+    [S: Source] Lazy<S> => S,
+    [S: Source] Arc<S> => S,
+}
+
+#[diagnostic::do_not_recommend]
+impl Source for Box<dyn Store> {
+    fn store(&'static self) -> &'static dyn Store {
+        &**self
+    }
+}
+
+impl<K, V> CacheBuilder<K, V> {
+    #[doc(hidden)]
+    pub fn __store(mut self, source: &'static impl Source) -> Self {
+        let (link, prefix, counts) = (Link::to(source.store()), OnceCell::new(), Counts::default());
+        self.settings.tier = Some(Box::new(Tier { link, prefix, counts }));
+        self
+    }
+
+    #[doc(hidden)]
+    pub fn __version(mut self, version: u64) -> Self {
+        self.settings.version = version;
+        self
+    }
+}
+
+pub(super) struct Tier {
+    pub link: &'static Link,
+    /// An error if the function's name is taken.
+    prefix: OnceCell<Result<Vec<u8>>>,
+    pub counts: Counts,
+}
+
+#[derive(Default)]
+pub(super) struct Counts {
+    /// Runs that have not called the body. The core counts each as a miss when it is claimed.
+    pub bodiless: AtomicU64,
+    pub hits: AtomicU64,
+    errors: AtomicU64,
+}
+
+impl registry::Tier for Tier {
+    fn attach(&self, memory: Arc<Shared>, version: u64) {
+        let prefix = format::prefix(memory.name().unwrap_or_default(), version);
+        self.prefix.get_or_init(|| self.link.join(&prefix, memory).map(|()| prefix));
+    }
+
+    fn amend(&self, stats: &mut Stats) {
+        stats.misses = stats.misses.saturating_sub(self.counts.bodiless.load(Relaxed));
+        stats.hits += self.counts.hits.load(Relaxed);
+        stats.store_errors = self.counts.errors.load(Relaxed);
+    }
+}
+
+pub(super) type Read<V> = fn(&[u8], &[u8]) -> Result<Option<(V, Life)>>;
+
+/// A value from a record, with its times on the cache's own clock.
+pub(super) struct Found<V> {
+    pub value: V,
+    pub born: u64,
+    /// When it expires, `idle` aside.
+    pub limit: u64,
+    /// If it is stale, when it stops being even that.
+    pub stale_until: Option<u64>,
+}
+
+/// What the store says to a caller that has a run in its own process.
+pub(super) enum Verdict<V> {
+    /// The body need not run. `waited` says whether another process had to finish first.
+    Answer {
+        found: Found<V>,
+        waited: bool,
+    },
+    Run {
+        lease: Lease,
+        stale: Option<Found<V>>,
+        replaces: bool,
+    },
+}
+
+impl Tier {
+    pub fn of(cache: &(impl Control + ?Sized)) -> &Self {
+        let tier = cache.tier().and_then(|tier| (tier as &dyn Any).downcast_ref());
+        tier.expect("the attribute gives a store to each function that asks one")
+    }
+
+    /// Every failure of the store passes through here, once.
+    pub fn count<T>(&self, result: Result<T>) -> Result<T> {
+        result.inspect_err(|_: &StoreError| _ = self.counts.errors.fetch_add(1, Relaxed))
+    }
+
+    pub fn prefix(&self) -> Result<&[u8]> {
+        self.prefix.get().expect("attached before use").as_deref().map_err(Clone::clone)
+    }
+
+    pub fn notice(&self, key: &[u8]) -> Result<Notice> {
+        Ok(Notice::one(self.prefix()?, key))
+    }
+
+    pub async fn get(&self, pace: Pace, key: &Key) -> Result<Option<Vec<u8>>> {
+        self.link.ready()?;
+        match (pace == Pace::Blocking).then(|| self.link.try_get(key)).flatten() {
+            Some(answer) => answer,
+            None => self.link.get(pace, key).await,
+        }
+    }
+
+    /// Removes or replaces a record, here and for other processes.
+    pub async fn replace(&self, pace: Pace, key: Key, record: Option<Record>) -> Result<bool> {
+        self.link.replace(pace, self.notice(&key)?, key, record).await
+    }
+
+    /// Finds a record or takes the lease, waiting meanwhile for other processes' runs.
+    pub async fn consult<V>(
+        &self,
+        pace: Pace,
+        key: &Key,
+        (manner, patience): (Manner, Option<Duration>),
+        open: impl Fn(Option<Vec<u8>>) -> Result<Option<Found<V>>>,
+    ) -> Result<Verdict<V>> {
+        let deadline = patience.and_then(|patience| Instant::now().checked_add(patience));
+        let (mut holder, mut failures, mut pause) = (None, 0, PAUSES[0]);
+        loop {
+            if manner == Manner::Refresh {
+                self.link.ready()?;
+            } else {
+                let opened = open(self.get(pace, key).await?);
+                // The same damaged record may be seen again and again.
+                let opened = if holder.is_none() { self.count(opened) } else { opened };
+                if let Ok(Some(found @ Found { stale_until: None, .. })) = opened {
+                    return Ok(Verdict::Answer { found, waited: holder.is_some() });
+                }
+            }
+            let out_of_time = holder.is_some() && deadline.is_some_and(|at| at <= Instant::now());
+            let force = manner != Manner::Share || failures >= FAILURES || out_of_time;
+            let (turn, record) = self.link.lease(pace, key, force).await?;
+            let replaces = record.is_some();
+            let found = (manner != Manner::Refresh).then(|| open(record).ok()?).flatten();
+            match (turn, found) {
+                (Turn::Ours(lease), Some(found @ Found { stale_until: None, .. })) => {
+                    _ = self.count(lease.release(None, None).await);
+                    return Ok(Verdict::Answer { found, waited: holder.is_some() });
+                }
+                (Turn::Ours(lease), stale) => return Ok(Verdict::Run { lease, stale, replaces }),
+                (Turn::Theirs(_), Some(found)) => {
+                    return Ok(Verdict::Answer { found, waited: holder.is_some() });
+                }
+                (Turn::Theirs(owner), None) => {
+                    failures += u32::from(holder.replace(owner).is_some_and(|last| last != owner));
+                }
+            }
+            let wake = Instant::now() + pause;
+            let (_never, signal) = Waiters::<()>::detached();
+            signal.wait(pace, Some(deadline.map_or(wake, |at| at.min(wake)))).await;
+            pause = PAUSES[1].min(pause * 2);
+        }
+    }
+}
+
+/// The time on the cache's clock, then on the one that dates records. In this order, the gap
+/// between the readings can only shorten a life.
+pub(super) fn now(terms: Terms) -> (u64, u64) {
+    let own = terms.clock.now();
+    (own, if terms.clock.0.is_some() { own } else { nanos(unix_time()) })
+}
+
+/// The value in a record, unless it is past even being stale.
+pub(super) fn open<V>(
+    read: Read<V>,
+    terms: Terms,
+    key: &[u8],
+    record: Option<Vec<u8>>,
+) -> Result<Option<Found<V>>> {
+    let Some((value, life)) = record.map_or(Ok(None), |record| read(key, &record))? else {
+        return Ok(None);
+    };
+    let (own, shared) = now(terms);
+    // The writer's clock may be ahead of ours.
+    let shared = shared.max(life.born);
+    let local = |time: u64| {
+        if time == NEVER { NEVER } else { own.saturating_add(time.saturating_sub(shared)) }
+    };
+    let expires = life.expires.min(life.born.saturating_add(terms.ttl));
+    let deadline = expires.min(life.born.saturating_add(terms.idle));
+    let end = deadline.saturating_add(terms.stale);
+    Ok((shared < end).then(|| Found {
+        value,
+        born: own.saturating_sub(shared - life.born),
+        limit: local(expires),
+        stale_until: (deadline <= shared).then(|| local(end)),
+    }))
+}

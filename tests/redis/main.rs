@@ -1,0 +1,7 @@
+//! The Redis store, against real servers: `cargo test --features redis --test redis`.
+
+mod cluster;
+mod server;
+#[path = "../stores/shared/mod.rs"]
+mod shared;
+mod single;

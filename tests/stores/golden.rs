@@ -1,0 +1,103 @@
+//! Data written by version 0.1.0. Every later version must read it: never change these files.
+
+use std::collections::BTreeMap;
+use std::ffi::CString;
+use std::sync::LazyLock;
+
+use memo_runtime::store::{Sqlite, Store};
+use memo_runtime::{ManualClock, memoize};
+use serde::{Deserialize, Serialize};
+
+use crate::{scratch, scratch_path};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+enum Kind {
+    Unit,
+    Newtype(Meters),
+    Tuple(bool, char),
+    Struct { marker: Marker },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Meters(usize);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Marker;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Everything {
+    unsigned: (u8, u16, u32, u64, u128),
+    signed: (i8, i16, i32, i64, i128),
+    options: Vec<Option<Option<()>>>,
+    kinds: Vec<Kind>,
+    map: BTreeMap<u8, String>,
+    bytes: CString,
+}
+
+fn everything() -> Everything {
+    Everything {
+        unsigned: (0, 1, 20, 300, u128::MAX),
+        signed: (0, -1, 20, -300, i128::MIN),
+        options: vec![None, Some(None), Some(Some(()))],
+        kinds: vec![
+            Kind::Unit,
+            Kind::Newtype(Meters(5)),
+            Kind::Tuple(true, 'é'),
+            Kind::Struct { marker: Marker },
+        ],
+        map: [(2, "two".into()), (10, "tén".into())].into(),
+        bytes: c"raw".into(),
+    }
+}
+
+/// Defines the two functions that the golden data belongs to, on the given store.
+macro_rules! functions {
+    ($store:ident) => {
+        static CLOCK: ManualClock = ManualClock::new();
+
+        #[memoize(store = $store, name = "every thing", version = 3, clock = &CLOCK, handle)]
+        fn mirror(key: &Everything) -> Everything {
+            key.clone()
+        }
+
+        #[memoize(store = $store, name = "scale", ttl = "1h", clock = &CLOCK, handle)]
+        fn scale(_unit: &str, factor: f32) -> (f32, f64) {
+            (factor, -f64::from(factor))
+        }
+    };
+}
+
+#[test]
+fn the_golden_database_is_read() {
+    static STORE: LazyLock<Sqlite> = LazyLock::new(|| {
+        std::fs::create_dir_all(scratch_path("")).unwrap();
+        std::fs::write(scratch_path("golden.db"), include_bytes!("golden/v1.db")).unwrap();
+        scratch("golden.db")
+    });
+    functions!(STORE);
+
+    assert_eq!(mirror(&everything()), everything());
+    assert_eq!(scale::peek("m", 1.5), Some((1.5, -1.5)));
+    assert_eq!(mirror::stats().misses, 0);
+    CLOCK.advance(std::time::Duration::from_secs(3600));
+    assert_eq!(scale::peek("m", 1.5), None);
+    assert_eq!(scale("m", 1.5), (1.5, -1.5));
+    assert_eq!(scale::stats().store_errors, 0);
+}
+
+#[test]
+fn the_golden_records_are_written() {
+    static STORE: LazyLock<Sqlite> = LazyLock::new(|| scratch("rewritten.db"));
+    functions!(STORE);
+
+    mirror(&everything());
+    scale("m", 1.5);
+    // Each record takes three lines: its key, its header in hexadecimal, and its value.
+    let lines: Vec<_> = include_str!("golden/v1.txt").lines().collect();
+    assert_eq!(lines.len(), 6);
+    for [key, header, value] in lines.as_chunks().0 {
+        let record = STORE.get(key.as_bytes()).unwrap().expect(key);
+        let hex: String = record[..33].iter().map(|byte| format!("{byte:02x}")).collect();
+        assert_eq!((&*hex, str::from_utf8(&record[33..]).unwrap()), (*header, *value));
+    }
+}

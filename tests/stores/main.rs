@@ -1,0 +1,26 @@
+//! `store =` on SQLite, and everything about stores that does not depend on the back end.
+
+mod custom;
+mod encoding;
+mod golden;
+mod options;
+mod shared;
+mod sqlite;
+
+use std::sync::LazyLock;
+
+use memo_runtime::store::Sqlite;
+
+/// An empty store for a `static`.
+fn scratch(name: &str) -> Sqlite {
+    Sqlite::new(scratch_path(name)).timeout(shared::HANG)
+}
+
+fn scratch_path(name: &str) -> std::path::PathBuf {
+    static FOLDER: LazyLock<std::path::PathBuf> = LazyLock::new(|| {
+        let folder = format!("{}/stores-{}", env!("CARGO_TARGET_TMPDIR"), std::process::id());
+        _ = std::fs::remove_dir_all(&folder);
+        folder.into()
+    });
+    FOLDER.join(name)
+}

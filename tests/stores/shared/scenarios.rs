@@ -1,0 +1,187 @@
+//! What every store must do. Each scenario gets the arguments that name an empty store.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use super::{Process, eventually};
+
+/// Makes a test of each scenario. `$setup` gives a guard and the store's arguments.
+#[macro_export]
+macro_rules! scenarios {
+    ($setup:expr) => {
+        $crate::scenarios! { $setup;
+            a_result_survives_a_restart_with_its_remaining_lifetime
+            a_new_version_hides_older_entries
+            eight_processes_share_a_run_that_outlasts_the_lease
+            another_process_takes_over_from_a_killed_one
+            a_failed_run_is_not_stored_and_builds_no_queue
+            changes_reach_the_memory_of_other_processes
+            invalidation_beats_a_run_in_flight_elsewhere
+            clear_removes_every_page_of_one_function_and_nothing_else
+            wait_bounds_the_wait_for_another_process
+            stale_values_are_served_while_another_process_refreshes
+        }
+    };
+    ($setup:expr; $($name:ident)*) => {$(
+        #[test]
+        fn $name() {
+            let (_guard, store) = $setup;
+            $crate::shared::scenarios::$name(&store);
+        }
+    )*};
+}
+
+fn processes<const N: usize>(store: &[String]) -> [Process; N] {
+    std::array::from_fn(|_| Process::start(store))
+}
+
+/// Removes the first process that starts a run.
+fn runner(processes: &mut Vec<Process>) -> Process {
+    let mut found = None;
+    eventually(|| {
+        let runs =
+            |process: &mut Process| process.try_read().inspect(|line| assert_eq!(line, "run"));
+        found = processes.iter_mut().position(|process| runs(process).is_some());
+        found.is_some()
+    });
+    processes.remove(found.unwrap())
+}
+
+fn crowd(store: &[String], size: usize) -> Vec<Process> {
+    let mut crowd: Vec<_> = (0..size).map(|_| Process::start(store)).collect();
+    crowd.iter_mut().for_each(|process| process.send("get key"));
+    crowd
+}
+
+pub fn a_result_survives_a_restart_with_its_remaining_lifetime(store: &[String]) {
+    let mut first = Process::start(store);
+    first.runs("get \"'{a}:*?[\\é", "kept");
+    first.runs("timed key", "old");
+    first.runs("brief key", "old");
+    drop(first);
+    sleep(Duration::from_millis(50));
+
+    let mut second = Process::start(store);
+    assert_eq!(second.ask("get \"'{a}:*?[\\é"), "kept");
+    assert_eq!(second.ask("counts"), "1 hits, 0 misses, 0 waits");
+    second.runs("brief key", "new");
+    second.ask("advance 99");
+    assert_eq!(second.ask("timed key"), "old");
+    second.ask("advance 1");
+    second.runs("timed key", "new");
+    assert_eq!(second.errors(), 0);
+}
+
+pub fn a_new_version_hides_older_entries(store: &[String]) {
+    Process::start(store).runs("get key", "old");
+    Process::start(store).runs("newer key", "new");
+    assert_eq!(Process::start(store).ask("newer key"), "new");
+    assert_eq!(Process::start(store).ask("get key"), "old");
+}
+
+pub fn eight_processes_share_a_run_that_outlasts_the_lease(store: &[String]) {
+    let mut waiters = crowd(store, 8);
+    let mut runner = runner(&mut waiters);
+    sleep(Duration::from_secs(7));
+    assert_eq!(runner.ask("once"), "once");
+    for waiter in &mut waiters {
+        assert_eq!(waiter.read(), "once");
+        assert_eq!(waiter.ask("counts"), "0 hits, 0 misses, 1 waits");
+    }
+}
+
+pub fn another_process_takes_over_from_a_killed_one(store: &[String]) {
+    let mut waiters = crowd(store, 8);
+    drop(runner(&mut waiters));
+    let killed = Instant::now();
+    let mut heir = runner(&mut waiters);
+    assert!(killed.elapsed() < Duration::from_secs(10));
+    assert_eq!(heir.ask("second"), "second");
+    waiters.iter_mut().for_each(|waiter| assert_eq!(waiter.read(), "second"));
+}
+
+pub fn a_failed_run_is_not_stored_and_builds_no_queue(store: &[String]) {
+    let mut waiters = crowd(store, 5);
+    for ending in ["fail", "panic"] {
+        let mut runner = runner(&mut waiters);
+        // Long enough for every waiter to see whose run it is.
+        sleep(Duration::from_secs(2));
+        runner.send(ending);
+        sleep(Duration::from_millis(100));
+    }
+    waiters.iter_mut().for_each(|waiter| assert_eq!(waiter.read(), "run"));
+}
+
+pub fn changes_reach_the_memory_of_other_processes(store: &[String]) {
+    let [mut writer, mut reader] = processes(store);
+    writer.runs("get bystander", "kept");
+    writer.runs("get key", "first");
+    assert_eq!(reader.ask("get bystander"), "kept");
+    assert_eq!(reader.ask("get key"), "first");
+
+    assert_eq!(writer.ask("prime key"), "done");
+    assert_eq!(writer.ask("get key"), "primed");
+    eventually(|| reader.ask("get key") == "primed");
+    writer.runs("refresh key", "fresh");
+    eventually(|| reader.ask("get key") == "fresh");
+
+    assert_eq!(writer.ask("invalidate key"), "true");
+    assert_eq!(writer.ask("invalidate key"), "false");
+    eventually(|| reader.ask("peek key") == "nothing");
+    assert_eq!(reader.ask("entries"), "1");
+    assert_eq!(writer.ask("clear"), "done");
+    eventually(|| reader.ask("peek bystander") == "nothing");
+}
+
+pub fn invalidation_beats_a_run_in_flight_elsewhere(store: &[String]) {
+    let [mut slow, mut other] = processes(store);
+    for (change, after) in
+        [("invalidate a", "nothing"), ("prime b", "primed"), ("clear c", "nothing")]
+    {
+        let (_, key) = change.split_once(' ').unwrap();
+        assert_eq!(slow.ask(&format!("get {key}")), "run");
+        other.ask(change);
+        assert_eq!(slow.ask("outdated"), "outdated");
+        assert_eq!(other.ask(&format!("peek {key}")), after);
+        assert_eq!(slow.ask(&format!("peek {key}")), after);
+    }
+    // The run that follows an invalidation does not wait for the one before it, and wins.
+    assert_eq!(slow.ask("get key"), "run");
+    other.ask("invalidate key");
+    assert_eq!(other.ask("get key"), "run");
+    assert_eq!(slow.ask("outdated"), "outdated");
+    assert_eq!(other.ask("current"), "current");
+    assert_eq!(slow.ask("get key"), "current");
+}
+
+pub fn clear_removes_every_page_of_one_function_and_nothing_else(store: &[String]) {
+    let mut process = Process::start(store);
+    process.runs("neighbour key", "kept");
+    assert_eq!(process.ask("fill 1200"), "1200");
+    assert_eq!(process.ask("clear"), "done");
+    assert_eq!(process.ask("audit 1200"), "1200 kept, 0 errors");
+    assert_eq!(process.ask("empty"), "done");
+    assert_eq!(process.ask("audit 1200"), "0 kept, 0 errors");
+    assert_eq!(process.ask("neighbour key"), "kept");
+}
+
+pub fn wait_bounds_the_wait_for_another_process(store: &[String]) {
+    let [mut slow, mut hurried, mut later] = processes(store);
+    assert_eq!(slow.ask("impatient key"), "run");
+    hurried.runs("impatient key", "own");
+    assert_eq!(later.ask("impatient key"), "own");
+}
+
+pub fn stale_values_are_served_while_another_process_refreshes(store: &[String]) {
+    let [mut first, mut refresher, mut other] = processes(store);
+    first.runs("lenient key", "old");
+    refresher.ask("advance 150");
+    other.ask("advance 150");
+    assert_eq!(refresher.ask("lenient key"), "run");
+    assert_eq!(other.ask("lenient key"), "old");
+    assert_eq!(refresher.ask("fail"), "old");
+    refresher.runs("lenient key", "new");
+    assert_eq!(other.ask("lenient key"), "new");
+    other.ask("advance 200");
+    other.runs("lenient key", "fail");
+}

@@ -1,0 +1,190 @@
+//! The SQLite store, with real processes and damaged files.
+
+use std::fs;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use memo_runtime::memoize;
+use memo_runtime::store::Sqlite;
+use rusqlite::Connection;
+
+use crate::shared::{Folder, Process, eventually, example};
+use crate::{scratch, scratch_path};
+
+fn database() -> (Folder, [String; 1]) {
+    let folder = Folder::new();
+    let path = folder.file("new/folder/cache.db");
+    (folder, [path])
+}
+
+fn select<T: rusqlite::types::FromSql>(path: impl AsRef<std::path::Path>, sql: &str) -> T {
+    Connection::open(path).unwrap().query_row(sql, [], |row| row.get(0)).unwrap()
+}
+
+crate::scenarios!(database());
+
+#[test]
+fn a_hundred_kills_during_writes_leave_a_sound_file() {
+    let (_folder, store) = database();
+    for round in 0..100 {
+        let mut writer = Process::start(&store);
+        assert_eq!(writer.ask("churn 100"), "writing");
+        std::thread::sleep(Duration::from_micros(round * 211));
+    }
+    let audit = Process::start(&store).ask("audit 100");
+    assert!(audit.ends_with(" kept, 0 errors") && !audit.starts_with('0'), "{audit}");
+    assert_eq!(select::<String>(&store[0], "PRAGMA integrity_check"), "ok");
+    assert_eq!(select::<String>(&store[0], "PRAGMA journal_mode"), "wal");
+}
+
+#[test]
+fn a_file_that_is_not_a_database_is_left_as_it_is() {
+    for content in ["x", &"my notes\n".repeat(1000)] {
+        let folder = Folder::new();
+        let store = [folder.file("notes.txt")];
+        fs::write(&store[0], content).unwrap();
+        let error = Sqlite::new(&store[0]).check().unwrap_err().to_string();
+        assert!(error.contains("notes.txt: the file is not a database"), "{error}");
+
+        let mut process = Process::hasty(&store);
+        process.does_without();
+        assert!(process.ask("invalidate key").starts_with("error: "));
+        assert_eq!(fs::read_to_string(&store[0]).unwrap(), content);
+        assert_eq!(fs::read_dir(&folder.0).unwrap().count(), 1);
+        fs::remove_file(&store[0]).unwrap();
+        process.resumes(&store);
+    }
+}
+
+#[test]
+fn a_file_overwritten_while_in_use_is_left_as_it_is() {
+    let (_folder, store) = database();
+    let mut process = Process::hasty(&store);
+    process.resumes(&store);
+    fs::write(&store[0], "now my notes").unwrap();
+    process.does_without();
+    Process::hasty(&store).does_without();
+    assert_eq!(fs::read_to_string(&store[0]).unwrap(), "now my notes");
+    fs::remove_file(&store[0]).unwrap();
+    process.resumes(&store);
+}
+
+#[test]
+fn a_deleted_file_is_made_again_and_memory_is_emptied() {
+    let (folder, store) = database();
+    let mut process = Process::start(&store);
+    process.runs("get key", "old");
+    fs::rename(folder.file("new"), folder.file("gone")).unwrap();
+    eventually(|| process.ask("peek key") == "nothing");
+    process.resumes(&store);
+}
+
+#[test]
+fn a_truncated_file_gives_no_wrong_value() {
+    let (_folder, store) = database();
+    Process::start(&store).ask("fill 300");
+    select::<i64>(&store[0], "PRAGMA wal_checkpoint(TRUNCATE)");
+    let whole = fs::read(&store[0]).unwrap();
+    for length in [whole.len() / 2, 4096, 50] {
+        let folder = Folder::new();
+        let store = [folder.file("cut.db")];
+        fs::write(&store[0], &whole[..length]).unwrap();
+        let mut process = Process::hasty(&store);
+        assert_eq!(process.ask("fill 300"), "300");
+        process.does_without();
+        fs::remove_file(&store[0]).unwrap();
+        process.resumes(&store);
+    }
+}
+
+#[test]
+fn calls_do_without_a_file_that_cannot_be_made() {
+    let (folder, store) = database();
+    fs::write(folder.file("new"), "a file where the folder should be").unwrap();
+    assert!(Sqlite::new(&store[0]).check().is_err());
+    assert!(Sqlite::new(&folder.0).check().is_err());
+    let mut process = Process::hasty(&store);
+    process.does_without();
+    fs::remove_file(folder.file("new")).unwrap();
+    process.resumes(&store);
+}
+
+#[test]
+fn calls_do_without_a_file_that_is_locked_or_refuses_writes() {
+    let (_folder, store) = database();
+    let mut process = Process::hasty(&store);
+    process.resumes(&store);
+    let db = Connection::open(&store[0]).unwrap();
+    let full = "CREATE TRIGGER full BEFORE INSERT ON memo_v1_records BEGIN SELECT raise(FAIL, 'full'); END";
+    for (start, end) in [("BEGIN EXCLUSIVE", "COMMIT"), (full, "DROP TRIGGER full")] {
+        db.execute_batch(start).unwrap();
+        process.does_without();
+        db.execute_batch(end).unwrap();
+        process.resumes(&store);
+    }
+}
+
+#[test]
+fn another_programs_database_keeps_its_tables_and_settings() {
+    let folder = Folder::new();
+    let store = [folder.file("app.db")];
+    let schema =
+        "CREATE TABLE users (name); INSERT INTO users VALUES ('ada'); PRAGMA user_version = 7";
+    Connection::open(&store[0]).unwrap().execute_batch(schema).unwrap();
+    Process::start(&store).runs("get key", "kept");
+    let mut process = Process::start(&store);
+    assert_eq!(process.ask("get key"), "kept");
+    assert_eq!(process.ask("clear"), "done");
+    assert_eq!(select::<String>(&store[0], "SELECT name FROM users"), "ada");
+    assert_eq!(select::<String>(&store[0], "PRAGMA journal_mode"), "delete");
+    assert_eq!(select::<i64>(&store[0], "PRAGMA user_version"), 7);
+}
+
+#[test]
+fn a_process_that_finds_a_gap_in_the_log_empties_its_memory() {
+    let (_folder, store) = database();
+    let mut process = Process::start(&store);
+    process.runs("get key", "value");
+    Connection::open(&store[0]).unwrap().execute_batch("DELETE FROM memo_v1_log").unwrap();
+    eventually(|| process.ask("entries") == "0");
+}
+
+#[test]
+fn writes_remove_expired_rows() {
+    static STORE: LazyLock<Sqlite> = LazyLock::new(|| scratch("expiry.db"));
+    #[memoize(store = STORE, name = "n", expires = |v| Duration::from_millis(*v))]
+    fn lives(millis: u64, _id: u32) -> u64 {
+        millis
+    }
+
+    (0..50).for_each(|id| _ = lives(20, id));
+    std::thread::sleep(Duration::from_millis(25));
+    (0..5).for_each(|id| _ = lives(1_000_000, id));
+    assert_eq!(select::<i64>(scratch_path("expiry.db"), "SELECT count(*) FROM memo_v1_records"), 5);
+}
+
+#[test]
+fn max_bytes_bounds_the_file_and_keeps_the_newest() {
+    const LIMIT: u64 = 1 << 20;
+    static STORE: LazyLock<Sqlite> = LazyLock::new(|| scratch("bounded.db").max_bytes(LIMIT));
+    #[memoize(store = STORE, name = "n", capacity = 0, handle)]
+    fn text(length: usize) -> String {
+        "x".repeat(length)
+    }
+
+    (10_000..11_000).chain([2 << 20]).for_each(|length| assert_eq!(text(length).len(), length));
+    let size = |name| fs::metadata(scratch_path(name)).unwrap().len();
+    assert!(size("bounded.db") < LIMIT + LIMIT / 10, "{}", size("bounded.db"));
+    assert!(size("bounded.db-wal") < LIMIT, "{}", size("bounded.db-wal"));
+    assert!((10_950..11_000).all(|length| text::peek(length).is_some()));
+    assert_eq!((text::peek(10_000), text::peek(2 << 20)), (None, None));
+}
+
+#[test]
+fn the_second_run_of_the_example_computes_nothing() {
+    let (_folder, [path]) = database();
+    let run = || example("primes", &["100000", &path]);
+    let (first, second) = (run(), run());
+    assert!(first.contains("9592 primes") && first.contains("computed"), "{first}");
+    assert!(second.contains("9592 primes") && second.contains("remembered"), "{second}");
+}
