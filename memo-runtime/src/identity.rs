@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
+use crate::raw::{Ref, Same};
 use crate::sync::thread_local;
 
 /// A key that stands for one particular `Arc`, whatever it holds.
@@ -47,8 +48,8 @@ thread_local! {
 /// Finds the identities in `key`, however deep in tuples or the user's types, by comparing it with
 /// itself: each one that takes part leaves word.
 #[inline]
-pub(crate) fn inspect<K>(key: &K, same: fn(&K, &K) -> bool) -> Found {
-    if !std::mem::needs_drop::<K>() || !IN_USE.load(Relaxed) {
+pub(crate) fn inspect(key: Ref<'_>, same: Same) -> Found {
+    if !key.needs_drop() || !IN_USE.load(Relaxed) {
         return Found::Nothing;
     }
     FOUND.with(|found| found.set(Found::Nothing));

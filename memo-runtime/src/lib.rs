@@ -62,7 +62,7 @@ pub mod __private {
     pub use crate::call::outcome::{NotResult, Shape, Stored, returns};
     pub use crate::call::{Call, Done, given};
     pub use crate::front::{
-        LocalCache, LocalSite, Seconds, Shareable, Site, key_type, never, type_of,
+        LocalCache, LocalSite, Seconds, Shareable, Site, key_type, marker, never, type_of,
     };
     pub use crate::key::Query;
     pub use crate::key::choose::{arg, hashed};

@@ -66,7 +66,7 @@ impl Expansion<'_> {
         let constants = generics.const_params().map(|syn::ConstParam { ident, ty, .. }| {
             quote!({ struct Constant<const N: #ty>; Constant::<#ident> })
         });
-        quote!((#(__memo::PhantomData::<#own>,)* #(__memo::type_of(&#others),)* #(#constants,)*))
+        quote!(__memo::marker((#(__memo::PhantomData::<#own>,)* #(__memo::type_of(&#others),)* #(#constants,)*)))
     }
 
     /// A closure that makes one builder call for each option.

@@ -221,10 +221,9 @@ impl Books {
         }
     }
 
-    /// Every id below `bound`, starting with those that the policy has put in order.
-    pub(super) fn order(&self, bound: usize) -> impl Iterator<Item = u32> + use<> {
-        let ranked = self.policy.as_ref().map(|policy| policy.order()).unwrap_or_default();
-        ranked.into_iter().chain(0..bound as u32)
+    /// The `ids`, after those that the policy has put in order.
+    pub(super) fn order(&self, ids: Vec<u32>) -> Vec<u32> {
+        [self.policy.as_ref().map(|policy| policy.order()).unwrap_or_default(), ids].concat()
     }
 
     /// When this shard next has an entry to free.

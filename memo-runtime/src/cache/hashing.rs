@@ -35,8 +35,8 @@ impl Seed {
 }
 
 #[cold]
-pub(super) fn hash_with(hasher: &CustomHasher, key: &impl Hash) -> u32 {
-    let hash = hasher(&|mut hasher| key.hash(&mut hasher));
+pub(super) fn hash_with(hasher: &CustomHasher, feed: &dyn Fn(&mut dyn Hasher)) -> u32 {
+    let hash = hasher(feed);
     narrow(hash ^ hash >> 32)
 }
 

@@ -1,14 +1,13 @@
 //! A locked shard, which keeps the table and the books in step, and puts off all user code that a
 //! removal entails until the lock is gone.
 
-use std::mem::needs_drop;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::books::{Books, Facts};
 use super::{Core, State};
 use crate::flight::Flights;
 use crate::policy::Entries;
-use crate::raw::{Pinned, Slot, Slots, Writer};
+use crate::raw::{Entry, Pinned, Ref, Slot, Slots, Writer};
 use crate::stats::Cause;
 use crate::sync::{AtomicU32, size};
 use crate::unwind;
@@ -19,13 +18,13 @@ const BATCH: usize = 32;
 const ROOMY: u32 = size(64, 2) as u32;
 const SPARSE: usize = size(8, 2);
 
-impl<T> Entries for Slots<'_, T> {
+impl Entries for Slots<'_> {
     fn hash(&self, id: u32) -> u32 {
         self.get(id).expect("the policy holds live ids").hash()
     }
 
     fn mark(&self, id: u32) -> &AtomicU32 {
-        &self.get(id).expect("the policy holds live ids").mark
+        &self.get(id).expect("the policy holds live ids").header().mark
     }
 }
 
@@ -37,45 +36,45 @@ pub(super) enum Age {
 }
 
 /// The fields drop in this order: the lock, then the entries that left.
-pub(super) struct Locked<'a, K, V> {
-    writer: Writer<'a, (K, V), State<K, V>>,
-    departed: Departed<'a, K, V>,
-    core: &'a Core<K, V>,
+pub(super) struct Locked<'a> {
+    writer: Writer<'a, State>,
+    departed: Departed<'a>,
+    core: &'a Core,
     /// Something has been removed, or is to be collected.
     pub(super) dirty: bool,
 }
 
-impl<K, V> Core<K, V> {
+impl Core {
     #[inline]
-    pub(super) fn lock(&self, shard: usize) -> Locked<'_, K, V> {
+    pub(super) fn lock(&self, shard: usize) -> Locked<'_> {
         Locked::new(self, self.table.lock(shard))
     }
 
     #[inline]
-    pub(super) fn lock_for(&self, hash: u32) -> Locked<'_, K, V> {
+    pub(super) fn lock_for(&self, hash: u32) -> Locked<'_> {
         self.lock(self.table.shard_of(hash))
     }
 
     /// Unlike [`Self::lock`], this allocates nothing for a shard that was never used.
-    pub(super) fn lock_if_used(&self, shard: usize) -> Option<Locked<'_, K, V>> {
+    pub(super) fn lock_if_used(&self, shard: usize) -> Option<Locked<'_>> {
         Some(Locked::new(self, self.table.lock_if_used(shard)?))
     }
 
     /// Locks in turn each shard that was ever used.
-    pub(super) fn each_shard(&self) -> impl Iterator<Item = Locked<'_, K, V>> {
+    pub(super) fn each_shard(&self) -> impl Iterator<Item = Locked<'_>> {
         (0..self.table.shards()).filter_map(|at| self.lock_if_used(at))
     }
 
     /// Whether the user can tell when an entry is dropped.
     #[inline]
     pub(super) fn drops_show(&self) -> bool {
-        needs_drop::<(K, V)>() || self.hooks.on_evict.is_some()
+        self.table.shape().needs_drop() || self.hooks.on_evict.is_some()
     }
 }
 
-impl<'a, K, V> Locked<'a, K, V> {
+impl<'a> Locked<'a> {
     #[inline]
-    fn new(core: &'a Core<K, V>, writer: Writer<'a, (K, V), State<K, V>>) -> Self {
+    fn new(core: &'a Core, writer: Writer<'a, State>) -> Self {
         let mut this = Self { writer, departed: Departed::none(core), core, dirty: false };
         if this.books().edition != core.rules.edition() {
             this.refit();
@@ -86,7 +85,7 @@ impl<'a, K, V> Locked<'a, K, V> {
     #[cold]
     fn refit(&mut self) {
         let (slots, state) = self.writer.split();
-        let times = slots.iter().map(|(id, slot)| (id, &slot.time)).collect();
+        let times = slots.iter().map(|(id, slot)| (id, &slot.header().time)).collect();
         state.books.refit(times, &slots, &self.core.rules);
         self.publish_due();
     }
@@ -97,12 +96,12 @@ impl<'a, K, V> Locked<'a, K, V> {
     }
 
     #[inline]
-    pub(super) fn flights(&mut self) -> &mut Flights<K, V> {
+    pub(super) fn flights(&mut self) -> &mut Flights {
         &mut self.writer.split().1.flights
     }
 
     #[inline]
-    pub(super) fn slots(&mut self) -> Slots<'_, (K, V)> {
+    pub(super) fn slots(&mut self) -> Slots<'_> {
         self.writer.split().0
     }
 
@@ -120,8 +119,8 @@ impl<'a, K, V> Locked<'a, K, V> {
     }
 
     #[inline]
-    pub(super) fn find(&mut self, hash: u32, matches: impl Fn(&K) -> bool) -> Option<u32> {
-        self.slots().find(hash, |entry| matches(&entry.0))
+    pub(super) fn find(&mut self, hash: u32, matches: impl Fn(Ref<'_>) -> bool) -> Option<u32> {
+        self.slots().find(hash, matches)
     }
 
     pub(super) fn age(&mut self, id: u32) -> Age {
@@ -141,19 +140,20 @@ impl<'a, K, V> Locked<'a, K, V> {
         }
     }
 
-    /// Counts a hit, which is also a use of the entry if that is fresh.
-    pub(super) fn count_hit(&mut self, id: u32, age: Age) {
+    /// Counts a hit, which is also a use of the entry if that is fresh, and pins the entry.
+    pub(super) fn serve(mut self, id: u32, age: Age) -> Pin<'a> {
         let (slots, state) = self.writer.split();
         state.books.counts.hits += 1;
         if let Some(slot) = slots.get(id).filter(|_| age == Age::Fresh) {
             crate::policy::note_use(&slot.mark);
             state.books.touch(id, &slot.time, &self.core.rules);
         }
+        self.pin(id)
     }
 
     /// Adds an entry whose weight is already in the load.
     #[inline]
-    pub(super) fn insert(&mut self, hash: u32, entry: (K, V), facts: &Facts) {
+    pub(super) fn insert(&mut self, hash: u32, entry: Entry, facts: &Facts) {
         let rules = &self.core.rules;
         let time = self.books().slot_time(facts.life, rules);
         let id = self.writer.insert(hash, time, entry);
@@ -195,13 +195,13 @@ impl<'a, K, V> Locked<'a, K, V> {
     }
 
     /// Unlocks, keeping the entry in place.
-    pub(super) fn pin(mut self, id: u32) -> Pin<'a, K, V> {
+    pub(super) fn pin(mut self, id: u32) -> Pin<'a> {
         Pin { core: self.core, shard: self.shard(), pinned: Some(self.writer.pin(id)) }
     }
 
     /// Unlocks, and leaves it to the caller when to drop the entries that left.
     #[inline]
-    pub(super) fn unlock(mut self) -> Departed<'a, K, V> {
+    pub(super) fn unlock(mut self) -> Departed<'a> {
         self.settle();
         std::mem::replace(&mut self.departed, Departed::none(self.core))
     }
@@ -228,12 +228,8 @@ impl<'a, K, V> Locked<'a, K, V> {
     }
 
     fn reclaim(&mut self) {
-        let shows = self.core.drops_show();
-        self.writer.reclaim(shows, |entry, cause| {
-            if shows {
-                self.departed.push((entry, cause));
-            }
-        });
+        let sink = |entry, cause| self.departed.push((entry, cause));
+        self.writer.reclaim(self.core.drops_show().then_some(sink));
     }
 
     /// Gives back the memory of the entries that have left, by moving the rest to a new table.
@@ -246,15 +242,16 @@ impl<'a, K, V> Locked<'a, K, V> {
         let Some(mut entries) = self.writer.drain() else { return };
         let rules = &self.core.rules;
         let old = self.books().renew(rules);
-        for id in old.order(entries.len()) {
-            if let Some((hash, time, entry)) = entries[id as usize].take() {
+        for id in old.order(entries.iter().map(|entry| entry.0).collect()) {
+            let at = entries.binary_search_by_key(&id, |entry| entry.0);
+            if let Some((hash, time, entry)) = at.ok().and_then(|at| entries[at].1.take()) {
                 self.insert(hash, entry, &old.facts(id, time));
             }
         }
     }
 }
 
-impl<K, V> Drop for Locked<'_, K, V> {
+impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
         self.settle();
@@ -262,44 +259,44 @@ impl<K, V> Drop for Locked<'_, K, V> {
 }
 
 /// An entry in use outside the lock. If it is removed meanwhile, it is dropped along with this.
-pub(super) struct Pin<'a, K, V> {
-    core: &'a Core<K, V>,
+pub(crate) struct Pin<'a> {
+    core: &'a Core,
     shard: usize,
-    pinned: Option<Pinned<'a, (K, V)>>,
+    pinned: Option<Pinned<'a>>,
 }
 
-impl<K, V> Pin<'_, K, V> {
-    pub(super) fn slot(&self) -> &Slot<(K, V)> {
-        self.pinned.as_ref().expect("present until dropped")
+impl Pin<'_> {
+    pub(crate) fn slot(&self) -> Slot<'_> {
+        self.pinned.as_ref().expect("present until dropped").slot()
     }
 }
 
-impl<K, V> Drop for Pin<'_, K, V> {
+impl Drop for Pin<'_> {
     fn drop(&mut self) {
         let mut locked = self.core.lock(self.shard);
         if let Some(pinned) = self.pinned.take() {
-            locked.dirty = pinned.hash() == 0;
+            locked.dirty = pinned.slot().hash() == 0;
             locked.writer.unpin(pinned);
         }
     }
 }
 
 /// Entries that have left. Dropping this tells `on_evict`, and drops them.
-pub(super) struct Departed<'a, K, V> {
-    core: &'a Core<K, V>,
+pub(super) struct Departed<'a> {
+    core: &'a Core,
     /// Apart from the rest, so that the usual single eviction allocates nothing.
-    first: Option<((K, V), Cause)>,
-    rest: Vec<((K, V), Cause)>,
+    first: Option<(Entry, Cause)>,
+    rest: Vec<(Entry, Cause)>,
 }
 
-impl<'a, K, V> Departed<'a, K, V> {
+impl<'a> Departed<'a> {
     #[inline]
-    pub(super) fn none(core: &'a Core<K, V>) -> Self {
+    pub(super) fn none(core: &'a Core) -> Self {
         Self { core, first: None, rest: Vec::new() }
     }
 
     #[inline]
-    fn push(&mut self, entry: ((K, V), Cause)) {
+    fn push(&mut self, entry: (Entry, Cause)) {
         match self.first {
             None => self.first = Some(entry),
             Some(_) => self.rest.push(entry),
@@ -321,14 +318,14 @@ impl<'a, K, V> Departed<'a, K, V> {
             self.first.take().into_iter().chain(self.rest.drain(..)),
             |((key, value), cause)| {
                 if let Some(on_evict) = &self.core.hooks.on_evict {
-                    on_evict(&key, &value, cause);
+                    on_evict(key.as_ref(), value.as_ref(), cause);
                 }
             },
         );
     }
 }
 
-impl<K, V> Drop for Departed<'_, K, V> {
+impl Drop for Departed<'_> {
     #[inline]
     fn drop(&mut self) {
         if self.first.is_some() {

@@ -1,7 +1,7 @@
 //! The core: one table, and the parts that its options call for.
 //!
-//! Only what touches keys and values is generic. The [`rules`] and the [`books`] deal in ids, and
-//! are compiled once.
+//! It knows keys and values only with their types erased, so all but the first step of a look-up
+//! is compiled once.
 
 mod books;
 mod expiry;
@@ -29,39 +29,33 @@ pub(crate) use self::settings::{Hooks, Settings};
 pub(crate) use self::tiered::Terms;
 use crate::control::registry;
 use crate::flight::Flights;
-use crate::raw::Table;
+use crate::raw::{Same, Shape, Table};
 
 /// What a shard's lock guards, beside its entries.
-struct State<K, V> {
+#[derive(Default)]
+struct State {
     books: Books,
-    flights: Flights<K, V>,
-}
-
-impl<K, V> Default for State<K, V> {
-    fn default() -> Self {
-        Self { books: Books::default(), flights: Flights::default() }
-    }
+    flights: Flights,
 }
 
 /// The cache behind every memoized function and every [`Cache`](crate::Cache).
-pub struct Core<K, V> {
-    table: Table<(K, V), State<K, V>>,
+pub struct Core {
+    table: Table<State>,
     rules: Rules,
-    hooks: Hooks<K, V>,
+    hooks: Hooks,
     /// How keys compare, once one has been seen to hold an identity.
-    watched: OnceCell<fn(&K, &K) -> bool>,
+    watched: OnceCell<Same>,
 }
 
-impl<K, V> Core<K, V> {
-    pub(crate) fn new(settings: Settings, hooks: Hooks<K, V>) -> Self {
-        let table = Table::new(settings.shards(), settings.seats());
+impl Core {
+    pub(crate) fn new(shape: &'static Shape, settings: Settings, hooks: Hooks) -> Self {
+        let table = Table::new(shape, settings.shards(), settings.seats());
         let rules = Rules::new(settings, table.shards());
         Self { table, rules, hooks, watched: OnceCell::new() }
     }
-}
 
-impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Core<K, V> {
-    /// Lets `invalidate_tag` find this cache, and `caches` too if it has a name.
+    /// Lets `invalidate_tag` find this cache, and `caches` too if it has a name. As for `publish`,
+    /// its keys and values must be `Send + Sync`.
     pub(crate) fn register(this: &Arc<Self>) {
         this.rules.registered.get_or_init(|| registry::add(Arc::<Self>::downgrade(this)));
     }
@@ -81,9 +75,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Core<K, V> {
             crate::timer::every(period, sweep);
         }
     }
-}
 
-impl<K, V> Core<K, V> {
     pub(crate) fn is_enabled(&self) -> bool {
         self.rules.enabled.load(Relaxed)
     }

@@ -6,13 +6,14 @@ use super::hashing::CustomHasher;
 use crate::clock::Clock;
 use crate::control::registry::Tier;
 use crate::policy::Policy;
+use crate::raw::{Cloner, Ref};
 use crate::stats::Cause;
 use crate::sync::{cores, size};
 
 /// Smaller shards give their policies too little to learn from, and share out keys too unevenly.
 const MIN_SHARD: usize = size(256, 1);
 
-/// The options that do not depend on the key and value types.
+/// The options that are plain data.
 pub(crate) struct Settings {
     pub(crate) name: Option<String>,
     pub(crate) ttl: Option<Duration>,
@@ -70,22 +71,22 @@ impl Settings {
     }
 }
 
-type Measure<V, R> = Option<Box<dyn Fn(&V) -> R + Send + Sync>>;
-type Listener<K, V> = Box<dyn Fn(&K, &V, Cause) + Send + Sync>;
-type Equality<K> = (Box<dyn Fn(&K, &K) -> bool + Send + Sync>, fn(&K) -> K);
+type Measure<R> = Option<Box<dyn Fn(Ref<'_>) -> R + Send + Sync>>;
+type Listener = Box<dyn Fn(Ref<'_>, Ref<'_>, Cause) + Send + Sync>;
+type Equality = (Box<dyn Fn(Ref<'_>, Ref<'_>) -> bool + Send + Sync>, Cloner);
 
 /// The user's closures. None is ever called under a lock.
-pub(crate) struct Hooks<K, V> {
-    pub(crate) cache_if: Measure<V, bool>,
-    pub(crate) expires: Measure<V, Duration>,
-    pub(crate) weight: Measure<V, usize>,
-    pub(crate) importance: Measure<V, u64>,
-    pub(crate) on_evict: Option<Listener<K, V>>,
+pub(crate) struct Hooks {
+    pub(crate) cache_if: Measure<bool>,
+    pub(crate) expires: Measure<Duration>,
+    pub(crate) weight: Measure<usize>,
+    pub(crate) importance: Measure<u64>,
+    pub(crate) on_evict: Option<Listener>,
     /// With a way to copy keys out from under the lock, to compare them.
-    pub(crate) eq: Option<Equality<K>>,
+    pub(crate) eq: Option<Equality>,
 }
 
-impl<K, V> Hooks<K, V> {
+impl Hooks {
     pub(crate) const NONE: Self = Self {
         cache_if: None,
         expires: None,

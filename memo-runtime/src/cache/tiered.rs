@@ -4,6 +4,7 @@ use super::Core;
 use super::rules::mode;
 use crate::clock::Clock;
 use crate::flight::{Ending, Ticket};
+use crate::raw::Owned;
 
 /// The limits on a value's life, in nanoseconds.
 #[derive(Clone, Copy)]
@@ -14,7 +15,7 @@ pub(crate) struct Terms {
     pub(crate) stale: u64,
 }
 
-impl<K, V> Core<K, V> {
+impl Core {
     pub(crate) fn terms(&self) -> Terms {
         let rules = &self.rules;
         Terms {
@@ -33,7 +34,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Gives `value` to all who join a run, now or later, while it goes on.
-    pub(crate) fn forestall(&self, ticket: Ticket, value: V) {
+    pub(crate) fn forestall(&self, ticket: Ticket, value: Owned) {
         let waiters = self.lock_for(ticket.hash).flights().forestall(ticket);
         waiters.release(Some(Ending::Value(value)));
     }

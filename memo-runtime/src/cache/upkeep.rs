@@ -9,6 +9,7 @@ use super::rules::mode;
 use crate::clock::nanos;
 use crate::control::registry::{Control, Summary, Tier};
 use crate::identity::{Found, inspect};
+use crate::raw::{Ref, Same};
 use crate::stats::Cause;
 
 /// The most entries that a call frees or inspects in passing. Each call adds at most one, so any
@@ -17,7 +18,7 @@ const STEP: usize = 32;
 /// The most entries that a sweep frees under one lock.
 const SWEEP_STEP: usize = 1024;
 
-impl<K, V> Core<K, V> {
+impl Core {
     /// Frees a few entries that are no longer of use.
     #[inline]
     pub(super) fn tidy(&self, now: Option<u64>) {
@@ -47,7 +48,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Frees up to `most` of a shard's expired entries, and returns how many.
-    fn expire(&self, mut locked: Locked<'_, K, V>, now: u64, most: usize) -> usize {
+    fn expire(&self, mut locked: Locked<'_>, now: u64, most: usize) -> usize {
         for freed in 0..most {
             match locked.books().expiry.as_ref().and_then(|expiry| expiry.first(&self.rules)) {
                 Some((due, id)) if due <= now => locked.remove(id, Cause::Expired),
@@ -62,7 +63,7 @@ impl<K, V> Core<K, V> {
 
     /// Starts looking for orphans, the entries whose identities are gone, if `key` could become one.
     #[inline]
-    pub(super) fn watch(&self, key: &K, same: fn(&K, &K) -> bool) {
+    pub(super) fn watch(&self, key: Ref<'_>, same: Same) {
         if !self.rules.has(mode::WATCHED) && inspect(key, same) != Found::Nothing {
             self.watched.get_or_init(|| same);
             self.rules.mode.fetch_or(mode::WATCHED, SeqCst);
@@ -89,14 +90,10 @@ impl<K, V> Core<K, V> {
         }
     }
 
-    fn free_orphans_among(&self, locked: &mut Locked<'_, K, V>, ids: std::ops::Range<u32>) {
+    fn free_orphans_among(&self, locked: &mut Locked<'_>, ids: std::ops::Range<u32>) {
         let Some(&same) = self.watched.get() else { return };
         for id in ids {
-            if locked
-                .slots()
-                .get(id)
-                .is_some_and(|slot| inspect(&slot.item().0, same) == Found::Gone)
-            {
+            if locked.slots().get(id).is_some_and(|slot| inspect(slot.key(), same) == Found::Gone) {
                 locked.remove(id, Cause::Expired);
             }
         }
@@ -105,7 +102,7 @@ impl<K, V> Core<K, V> {
     /// Evicts from each shard in turn until the load fits, leaving `spared` until no other has
     /// anything to give.
     #[cold]
-    pub(super) fn trim(&self, mut spared: Option<usize>) -> Departed<'_, K, V> {
+    pub(super) fn trim(&self, mut spared: Option<usize>) -> Departed<'_> {
         let mut departed = Departed::none(self);
         while self.rules.is_overfull() {
             let mut progress = false;
@@ -132,7 +129,7 @@ impl<K, V> Core<K, V> {
 
     /// Runs `action` on every shard, and only then any user code, so that a panic in that leaves
     /// no shard out.
-    fn on_all_shards(&self, mut action: impl FnMut(&mut Locked<'_, K, V>)) {
+    fn on_all_shards(&self, mut action: impl FnMut(&mut Locked<'_>)) {
         let mut departed = Departed::none(self);
         for mut locked in self.each_shard() {
             action(&mut locked);
@@ -141,7 +138,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Runs in flight have no value to show `doomed`, so none of them is stored.
-    pub(crate) fn invalidate_if(&self, doomed: &mut dyn FnMut(&K, &V) -> bool) {
+    pub(crate) fn invalidate_if(&self, doomed: &mut dyn FnMut(Ref<'_>, Ref<'_>) -> bool) {
         self.on_all_shards(|locked| locked.flights().doom_all());
         for mut locked in self.each_shard() {
             let (shard, bound) = (locked.shard(), locked.id_bound());
@@ -154,7 +151,7 @@ impl<K, V> Core<K, V> {
                     continue;
                 }
                 let pin = locked.pin(id);
-                if doomed(&pin.slot().item().0, &pin.slot().item().1) {
+                if doomed(pin.slot().key(), pin.slot().value()) {
                     // While it is pinned its id is not reused, so if the id is live it is this entry.
                     let mut locked = self.lock(shard);
                     if locked.slots().get(id).is_some() {
@@ -167,9 +164,9 @@ impl<K, V> Core<K, V> {
 }
 
 /// Ends a walk over a shard's ids when dropped.
-struct Walk<'a, K, V>(&'a Core<K, V>, usize);
+struct Walk<'a>(&'a Core, usize);
 
-impl<K, V> Drop for Walk<'_, K, V> {
+impl Drop for Walk<'_> {
     fn drop(&mut self) {
         let mut locked = self.0.lock(self.1);
         locked.books().walks -= 1;
@@ -177,7 +174,7 @@ impl<K, V> Drop for Walk<'_, K, V> {
     }
 }
 
-impl<K, V> Control for Core<K, V> {
+impl Control for Core {
     fn name(&self) -> Option<&str> {
         self.rules.settings.name.as_deref()
     }

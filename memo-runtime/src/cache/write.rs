@@ -7,28 +7,30 @@ use super::Core;
 use super::books::Facts;
 use super::expiry::Life;
 use super::locked::{Age, Locked};
+use super::read::Matches;
 use super::rules::mode;
 use crate::clock::{NEVER, nanos};
 use crate::flight::{
     Claim, Ending, Flight, Home, Landed, Landing, Manner, Request, Start, Stopwatch,
 };
 use crate::key::{Hashed, Query};
+use crate::raw::{Entry, Owned, Ref, Same};
 use crate::stats::Cause;
 
 /// Keeps precision when a cost is divided by a weight.
 const COST_SCALE: u128 = 1 << 16;
 
-impl<K, V: Clone> Home<K, V> for Core<K, V> {
-    #[inline]
-    fn look_up(&self, query: &impl Query<Owned = K>) -> Result<V, u32> {
+impl Home for Core {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn look_up<V: Clone + 'static>(&self, query: &impl Query<Owned: 'static>) -> Result<V, u32> {
         self.try_get(&Hashed(query), |key| query.matches(key))
     }
 
-    fn hash(&self, query: &impl Query<Owned = K>) -> u32 {
+    fn hash(&self, query: &impl Query) -> u32 {
         self.hash_of(&Hashed(query))
     }
 
-    fn claim(&self, request: &mut Request<K>) -> Claim<V> {
+    fn claim(&self, request: &mut Request) -> Claim {
         loop {
             let mut locked = self.lock_request(request);
             if !self.is_enabled() {
@@ -42,7 +44,7 @@ impl<K, V: Clone> Home<K, V> for Core<K, V> {
                 // Its user code must not run once we own a run, so unlock and start over.
                 (Some((id, Age::Expired)), _) => locked.remove(id, Cause::Expired),
                 (Some((id, age @ Age::Fresh)), _) | (Some((id, age)), Some(_)) if wants_value => {
-                    return Claim::Hit(Self::serve(locked, id, age));
+                    return Claim::Hit((request.clone)(locked.serve(id, age).slot().value()));
                 }
                 (_, Some(place)) if request.manner == Manner::Share => {
                     return Claim::Wait(locked.flights().join(place));
@@ -55,6 +57,7 @@ impl<K, V: Clone> Home<K, V> for Core<K, V> {
                     let stopwatch = Stopwatch { began, stands_for };
                     return Claim::Run(Start {
                         ticket,
+                        clone: request.clone,
                         stopwatch,
                         over_stale: wants_value && entry.is_some(),
                     });
@@ -66,30 +69,27 @@ impl<K, V: Clone> Home<K, V> for Core<K, V> {
     fn land(
         &self,
         start: &mut Option<Start>,
-        landing: Landing<'_, V>,
-        ending: &dyn Fn() -> Option<Ending<V>>,
-    ) -> Landed<V> {
-        let Start { ticket, stopwatch, over_stale } = start.expect("a run lands once");
+        landing: Landing<'_>,
+        ending: &dyn Fn() -> Option<Ending>,
+    ) -> Landed {
+        let Start { ticket, clone, stopwatch, over_stale } = start.expect("a run lands once");
         let now = self.birth_time(stopwatch.stands_for != 0);
         // All that is the user's is declared before the lock, so that it is dropped after.
         let mut newcomer = match landing {
             Landing::Value(value) => self
                 .appraise(value, now, now.saturating_sub(stopwatch.began))
-                .map(|facts| (value.clone(), facts)),
+                .map(|facts| (clone(value), facts)),
             #[cfg(feature = "store")]
             Landing::Dated { value, born, limit } => {
                 let life = Life { born, used: now, limit };
-                Some((
-                    value.clone(),
-                    self.measure(value, life, now.saturating_sub(stopwatch.began)),
-                ))
+                Some((clone(value), self.measure(value, life, now.saturating_sub(stopwatch.began))))
             }
             _ => None,
         };
         if !matches!(landing, Landing::Abandoned) {
             self.tidy(Some(now));
         }
-        let flight: Flight<K, V>;
+        let flight: Flight;
         let mut locked = self.lock_for(ticket.hash);
         flight = locked.flights().end(ticket);
         *start = None;
@@ -99,8 +99,8 @@ impl<K, V: Clone> Home<K, V> for Core<K, V> {
         match landing {
             _ if !flight.doomed && !matches!(landing, Landing::Error | Landing::Abandoned) => {
                 locked.flights().doom_older(&flight);
-                let old = locked.find(hash, |key| same(key, &flight.key));
-                self.watch(&flight.key, same);
+                let old = locked.find(hash, |key| same(key, flight.key.as_ref()));
+                self.watch(flight.key.as_ref(), same);
                 match newcomer.take_if(|newcomer| self.can_hold(&newcomer.1)) {
                     Some((value, facts)) => {
                         let facts = Facts { tags: flight.tags, ..facts };
@@ -111,7 +111,7 @@ impl<K, V: Clone> Home<K, V> for Core<K, V> {
                 departed = Some(locked.unlock());
             }
             Landing::Error if over_stale && !flight.doomed => {
-                let old = locked.find(hash, |key| same(key, &flight.key));
+                let old = locked.find(hash, |key| same(key, flight.key.as_ref()));
                 stale =
                     old.filter(|&id| locked.age(id) != Age::Expired).map(move |id| locked.pin(id));
             }
@@ -120,7 +120,7 @@ impl<K, V: Clone> Home<K, V> for Core<K, V> {
         let trimmed = overfull.then(|| self.trim(Some(self.table.shard_of(hash))));
         let landed = Landed::release(flight.waiters, ending);
         drop((departed, trimmed));
-        Landed { stale: stale.map(|pin| pin.slot().item().1.clone()), ..landed }
+        Landed { stale: stale.map(|pin| clone(pin.slot().value())), ..landed }
     }
 
     fn patience(&self) -> Option<Duration> {
@@ -132,11 +132,14 @@ impl<K, V: Clone> Home<K, V> for Core<K, V> {
     }
 }
 
-impl<K, V> Core<K, V> {
+impl Core {
     /// Locks the shard for `request`, after giving it its name if keys have no hash.
     #[inline]
-    fn lock_request(&self, request: &mut Request<K>) -> Locked<'_, K, V> {
-        while let Some((name, started)) = request.key.as_ref().and_then(|key| self.alias(key)) {
+    fn lock_request(&self, request: &mut Request) -> Locked<'_> {
+        while self.hooks.eq.is_some()
+            && let Some((name, started)) =
+                request.key.as_ref().and_then(|key| self.alias(key.as_ref()))
+        {
             request.hash = name;
             request.same = |_, _| true;
             let mut locked = self.lock(0);
@@ -156,20 +159,20 @@ impl<K, V> Core<K, V> {
 
     /// Asks the user's closures about a value. `None` if it is not to be kept.
     #[inline]
-    fn appraise(&self, value: &V, now: u64, run_time: u64) -> Option<Facts> {
+    fn appraise(&self, value: Ref<'_>, now: u64, run_time: u64) -> Option<Facts> {
         let limit = now.saturating_add(self.lifetime(value)?);
         Some(self.measure(value, Life { limit, ..Life::from(now) }, run_time))
     }
 
     /// How long `expires` gives a value. `None` if `cache_if` refuses it.
     #[inline]
-    pub(crate) fn lifetime(&self, value: &V) -> Option<u64> {
+    pub(crate) fn lifetime(&self, value: Ref<'_>) -> Option<u64> {
         let wanted = self.hooks.cache_if.as_ref().is_none_or(|wanted| wanted(value));
         wanted.then(|| self.hooks.expires.as_ref().map_or(NEVER, |expires| nanos(expires(value))))
     }
 
     #[inline]
-    fn measure(&self, value: &V, life: Life, run_time: u64) -> Facts {
+    fn measure(&self, value: Ref<'_>, life: Life, run_time: u64) -> Facts {
         let hooks = &self.hooks;
         let cost = hooks.importance.as_ref().map_or(run_time, |importance| importance(value));
         let weight = hooks.weight.as_ref().map_or(1, |weight| weight(value) as u64);
@@ -198,10 +201,10 @@ impl<K, V> Core<K, V> {
     #[inline]
     fn store(
         &self,
-        locked: &mut Locked<'_, K, V>,
+        locked: &mut Locked<'_>,
         old: Option<u32>,
         hash: u32,
-        entry: (K, V),
+        entry: Entry,
         facts: &Facts,
     ) -> bool {
         let mut freed = old.map_or(0, |id| {
@@ -225,7 +228,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// A newer result outdates the entry even if it is not itself kept.
-    fn outdate(locked: &mut Locked<'_, K, V>, old: Option<u32>) {
+    fn outdate(locked: &mut Locked<'_>, old: Option<u32>) {
         if let Some(id) = old {
             let cause = locked.cause(id, Cause::Replaced);
             locked.remove(id, cause);
@@ -233,7 +236,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Locks a key's shard, dooms its runs, and finds its entry.
-    fn seize(&self, hash: u32, matches: &dyn Fn(&K) -> bool) -> (Locked<'_, K, V>, Option<u32>) {
+    fn seize(&self, hash: u32, matches: Matches<'_>) -> (Locked<'_>, Option<u32>) {
         let mut locked = self.lock_for(hash);
         if self.hooks.eq.is_some() {
             // The user's `eq` need not be transitive, so a key may equal runs of several names.
@@ -247,21 +250,21 @@ impl<K, V> Core<K, V> {
     /// Stores a value that no run of ours computed.
     pub(crate) fn insert(
         &self,
-        key: K,
+        key: Owned,
         mut hash: u32,
-        mut same: fn(&K, &K) -> bool,
-        value: V,
+        mut same: Same,
+        value: Owned,
         tags: Box<[String]>,
     ) {
         let now = self.birth_time(true);
-        let facts = self.appraise(&value, now, 0).map(|facts| Facts { tags, ..facts });
+        let facts = self.appraise(value.as_ref(), now, 0).map(|facts| Facts { tags, ..facts });
         self.tidy(Some(now));
-        self.watch(&key, same);
-        if let Some((name, _)) = self.alias(&key) {
+        self.watch(key.as_ref(), same);
+        if let Some((name, _)) = self.alias(key.as_ref()) {
             hash = name;
             same = |_, _| true;
         }
-        let (mut locked, old) = self.seize(hash, &|other| same(other, &key));
+        let (mut locked, old) = self.seize(hash, &|other| same(other, key.as_ref()));
         let Some(mut facts) = facts.filter(|facts| self.can_hold(facts)) else {
             return Self::outdate(&mut locked, old);
         };
@@ -276,7 +279,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Returns true if there was an entry that could still have been served.
-    pub(crate) fn invalidate(&self, hash: u32, matches: &dyn Fn(&K) -> bool) -> bool {
+    pub(crate) fn invalidate(&self, hash: u32, matches: Matches<'_>) -> bool {
         let (mut locked, id) = self.seize(hash, matches);
         id.is_some_and(|id| locked.invalidate(id))
     }

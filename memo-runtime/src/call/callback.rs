@@ -2,9 +2,8 @@
 
 use std::ops::Deref;
 
-use super::Call;
-use super::miss::Miss;
 use super::outcome::{Cloned, Fallible, IfShareable, Split, Whole, returns};
+use super::typed::{Call, answered, finish};
 use crate::flight::{Claim, Home, Manner, Pace, Waiting};
 
 /// What the body gets in place of the caller's callback.
@@ -28,9 +27,9 @@ impl SharesAll for Fallible<Cloned> {}
 
 impl<H, K, V, R, S> Call<H, K, V, R, S>
 where
-    H: Deref<Target: Home<K, V>> + Clone + Send + 'static,
-    K: 'static,
-    V: Clone + 'static,
+    H: Deref<Target: Home> + Send + 'static,
+    K: Send + Sync,
+    V: Send + Sync + 'static,
     R: 'static,
     S: Split<V, R> + 'static,
 {
@@ -41,21 +40,19 @@ where
     {
         let mut miss = match self {
             Self::Hit(value) => return done(S::from_value(value)),
-            Self::Miss(miss) => miss,
+            Self::Miss(miss, _) => miss,
         };
         let start = loop {
             match miss.claim(Pace::Blocking) {
-                Claim::Hit(value) => return done(S::from_value(value)),
+                Claim::Hit(value) => return done(S::from_value(value.take())),
                 Claim::Run(start) => break start,
                 Claim::Wait(signal) if Waiting::begin(signal.run).is_none() => {
                     miss.request.manner = Manner::Aside;
                 }
                 Claim::Wait(signal) => {
-                    let home = miss.home;
                     return signal.then(Box::new(move |ending| {
-                        if let Some(answer) = Miss::<H, K, V, R, S>::answer(ending) {
-                            home.count_wait();
-                            done(answer);
+                        if let Some(answer) = miss.answer(ending) {
+                            done(answered::<V, R, S>(answer));
                         }
                     }));
                 }
@@ -65,7 +62,7 @@ where
         let _inside = run.enter();
         body(Box::new(move |returned| {
             let inside = run.enter();
-            let (answer, queue) = run.land(returned);
+            let (answer, queue) = finish::<H, V, R, S>(&mut run, returned);
             drop(inside);
             done(answer);
             drop(queue);

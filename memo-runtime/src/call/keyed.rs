@@ -1,14 +1,17 @@
-//! A cache and a key, and what looking the key up gives.
+//! A cache and a key: where a call's types are erased.
 
+use std::marker::PhantomData;
 use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use super::miss::Miss;
 use super::outcome::{Outcome, Split};
+use super::typed::{Call, Types};
 use crate::cache::Core;
 use crate::flight::{Home, Manner, Request};
 use crate::key::{Hashed, Query};
+use crate::raw::{Owned, Ref, cloner};
 
 /// A reference to a cache that is free to make, and becomes one that a run can keep.
 pub trait Place {
@@ -19,12 +22,12 @@ pub trait Place {
     fn keep(self) -> Self::Kept;
 }
 
-impl<K, V> Place for &Core<K, V> {
-    type Home = Core<K, V>;
+impl Place for &Core {
+    type Home = Core;
     type Kept = Self;
 
     #[inline]
-    fn home(&self) -> &Core<K, V> {
+    fn home(&self) -> &Core {
         self
     }
 
@@ -34,17 +37,18 @@ impl<K, V> Place for &Core<K, V> {
     }
 }
 
-impl<T> Place for Rc<T> {
-    type Home = T;
-    type Kept = Self;
+/// A `local` cache, whose hits need not pay for an atomic count.
+impl Place for Rc<Arc<Core>> {
+    type Home = Core;
+    type Kept = Arc<Core>;
 
     #[inline]
-    fn home(&self) -> &T {
+    fn home(&self) -> &Core {
         self
     }
 
-    fn keep(self) -> Self {
-        self
+    fn keep(self) -> Arc<Core> {
+        Arc::clone(&self)
     }
 }
 
@@ -64,22 +68,24 @@ impl<T> Place for &Arc<T> {
 }
 
 /// A key in a cache.
-pub struct Keyed<P, Q, V, R, S> {
+pub struct Keyed<P, Q: Query, V, R, S> {
     pub(crate) place: P,
     pub(crate) query: Q,
-    outcome: Outcome<V, R, S>,
+    types: Types<Q::Owned, V, R, S>,
 }
 
-impl<P, Q, V, R, S> Keyed<P, Q, V, R, S> {
+impl<P, Q: Query, V, R, S> Keyed<P, Q, V, R, S> {
     #[inline]
     pub(crate) fn new(place: P, query: Q, outcome: Outcome<V, R, S>) -> Self {
-        Self { place, query, outcome }
+        Self { place, query, types: (PhantomData, outcome) }
     }
 }
 
-impl<P: Place<Home: Home<Q::Owned, V>>, Q: Query, V, R, S> Keyed<P, Q, V, R, S> {
+impl<P: Place<Home: Home>, Q: Query<Owned: 'static>, V: Clone + 'static, R, S: Split<V, R>>
+    Keyed<P, Q, V, R, S>
+{
     /// The result borrows nothing from the key, so the arguments are free to move into the body.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn look_up(self) -> Call<P::Kept, Q::Owned, V, R, S> {
         match self.place.home().look_up(&self.query) {
             Ok(value) => Call::Hit(value),
@@ -99,108 +105,37 @@ impl<P: Place<Home: Home<Q::Owned, V>>, Q: Query, V, R, S> Keyed<P, Q, V, R, S> 
 
     #[inline]
     fn miss(self, hash: u32, manner: Manner) -> Call<P::Kept, Q::Owned, V, R, S> {
-        let request = Request::new(self.query.own(), hash, Q::same, manner);
-        Call::Miss(Miss { home: self.place.keep(), request, wanted: None, outcome: self.outcome })
+        let request =
+            Request::new(Owned::new(self.query.own()), hash, same::<Q>, cloner::<V>, manner);
+        Call::Miss(
+            Miss { home: self.place.keep(), request, wanted: None, accepts: S::accepts },
+            self.types,
+        )
     }
 }
 
-impl<P: Place<Home = Core<Q::Owned, V>>, Q: Query, V, R, S: Split<V, R>> Keyed<P, Q, V, R, S> {
+fn same<Q: Query<Owned: 'static>>(a: Ref<'_>, b: Ref<'_>) -> bool {
+    Q::same(a.get(), b.get())
+}
+
+/// A handle's methods.
+impl<P: Place<Home = Core>, Q: Query<Owned: 'static>, V: 'static, R, S: Split<V, R>>
+    Keyed<P, Q, V, R, S>
+{
     pub fn peek(self) -> Option<V> {
         let core = self.place.home();
-        core.locate(&self.query, |hash, matches| core.peek(hash, matches, S::clone_value))
+        let pin = core.locate(&self.query, |hash, matches| core.peek(hash, matches))?;
+        Some(S::clone_value(pin.slot().value().get()))
     }
 
     pub fn prime<const N: usize>(self, value: V, tags: [String; N]) {
         let core = self.place.home();
-        core.insert(
-            self.query.own(),
-            core.hash_of(&Hashed(&self.query)),
-            Q::same,
-            value,
-            tags.into(),
-        );
+        let (key, hash) = (Owned::new(self.query.own()), core.hash_of(&Hashed(&self.query)));
+        core.insert(key, hash, same::<Q>, Owned::new(value), tags.into());
     }
 
     pub fn invalidate(self) -> bool {
         let core = self.place.home();
         core.locate(&self.query, |hash, matches| core.invalidate(hash, matches))
-    }
-}
-
-/// A call that has been looked up.
-pub enum Call<H, K, V, R, S> {
-    Hit(V),
-    Miss(Miss<H, K, V, R, S>),
-}
-
-/// A kept cache that `invalidate_tag` can reach.
-#[diagnostic::on_unimplemented(
-    message = "`tags` need a `Cache` that other threads can reach; use one in place of `Last` or `Slot`, or drop `tags`",
-    label = "this cache keeps no tags"
-)]
-pub trait Taggable {
-    fn register(&self) {}
-}
-
-/// A function's own cache is registered when it is made.
-impl<K, V> Taggable for &Core<K, V> {}
-
-impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Taggable for Arc<Core<K, V>> {
-    fn register(&self) {
-        Core::register(self);
-    }
-}
-
-impl<H, K, V, R, S> Call<H, K, V, R, S> {
-    #[inline]
-    #[must_use]
-    pub fn tags<const N: usize>(mut self, tags: impl FnOnce() -> [String; N]) -> Self
-    where
-        H: Taggable,
-    {
-        if let Self::Miss(miss) = &mut self {
-            miss.home.register();
-            miss.request.tags = tags().into();
-        }
-        self
-    }
-
-    /// For a function whose cache is the user's, and so has no place for the function's closure.
-    #[inline]
-    #[must_use]
-    pub fn cache_if(mut self, wanted: fn(&V) -> bool) -> Self {
-        if let Self::Miss(miss) = &mut self {
-            miss.wanted = Some(wanted);
-        }
-        self
-    }
-}
-
-impl<H: Deref<Target: Home<K, V>>, K, V: Clone, R, S: Split<V, R>> Call<H, K, V, R, S> {
-    #[inline]
-    pub fn run(self, body: impl FnOnce() -> R) -> R {
-        match self {
-            Self::Hit(value) => S::from_value(value),
-            Self::Miss(miss) => miss.run(body),
-        }
-    }
-
-    /// The body's future is made only when it is needed, and held once.
-    #[inline]
-    pub async fn run_async<F: Future<Output = R>>(self, body: impl FnOnce() -> F) -> R {
-        match self {
-            Self::Hit(value) => S::from_value(value),
-            Self::Miss(miss) => miss.run_async(body).await,
-        }
-    }
-
-    /// For a function that is not `async` but returns a future, and so must call its body now,
-    /// while the arguments are there. The future is polled only if this call's run is needed.
-    pub fn prepare<F>(&self, body: impl FnOnce() -> F) -> Option<F> {
-        matches!(self, Self::Miss(_)).then(body)
-    }
-
-    pub fn run_prepared(self, future: Option<impl Future<Output = R>>) -> impl Future<Output = R> {
-        self.run_async(|| future.expect("a miss has a future"))
     }
 }

@@ -1,96 +1,85 @@
 //! A call that found no value: it runs the body, or waits for a caller that does.
 
-use std::future::poll_fn;
-use std::ops::{ControlFlow, Deref};
-use std::pin::pin;
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::outcome::{Outcome, Split};
-use super::run::Run;
-use crate::flight::{Claim, Ending, Home, Manner, Pace, Request, Signal, Start, Waiting, at_once};
+use super::run::{Run, Wanted};
+use crate::flight::{
+    Claim, Ending, Home, Manner, Pace, Request, SharedError, Signal, Start, Waiting, at_once,
+};
+use crate::raw::Owned;
 use crate::sync::thread;
 
 /// A caller that has waited through this many failed runs waits no more, so that an outage builds
 /// no queue.
 pub(crate) const FAILURES: u32 = 2;
 
-pub struct Miss<H, K, V, R, S> {
+pub struct Miss<H> {
     pub(crate) home: H,
-    pub(crate) request: Request<K>,
-    pub(super) wanted: Option<fn(&V) -> bool>,
-    pub(super) outcome: Outcome<V, R, S>,
+    pub(crate) request: Request,
+    pub(super) wanted: Option<Wanted>,
+    /// Whether another's error is one that this function can return.
+    pub(super) accepts: fn(&SharedError) -> bool,
 }
 
-impl<H: Deref<Target: Home<K, V>>, K, V: Clone, R, S: Split<V, R>> Miss<H, K, V, R, S> {
-    /// Out of line, so that a hit does not pay for its stack frame. A recursive function has one of
-    /// these for each level, so all but the body's call is further out of line.
+/// A result that took no run of this caller's.
+pub enum Answer {
+    Value(Owned),
+    /// Holds an error that the caller accepts.
+    Error(Arc<Ending>),
+}
+
+pub enum Step<H: Deref<Target: Home>> {
+    Answer(Answer),
+    Run(Run<H>),
+}
+
+impl<H: Deref<Target: Home>> Miss<H> {
+    /// Out of line, so that it is no part of the frames of a recursive function.
     #[inline(never)]
-    pub(super) fn run(self, body: impl FnOnce() -> R) -> R {
-        match self.begin() {
-            ControlFlow::Break(answer) => answer,
-            ControlFlow::Continue(mut run) => {
-                let _inside = run.enter();
-                run.finish(body())
-            }
+    pub(crate) fn begin(mut self) -> Step<H> {
+        match self.claim(Pace::Blocking) {
+            Claim::Hit(value) => Step::Answer(Answer::Value(value)),
+            Claim::Run(start) => Step::Run(self.into_run(start)),
+            Claim::Wait(signal) => self.block(signal),
         }
     }
 
-    pub(super) async fn run_async<F: Future<Output = R>>(mut self, body: impl FnOnce() -> F) -> R {
-        let start = match self.claim(Pace::Async) {
-            Claim::Hit(value) => return S::from_value(value),
-            Claim::Run(start) => start,
+    pub(crate) async fn begin_async(mut self) -> Step<H> {
+        match self.claim(Pace::Async) {
+            Claim::Hit(value) => Step::Answer(Answer::Value(value)),
+            Claim::Run(start) => Step::Run(self.into_run(start)),
             // Boxed, to keep the waiter's state out of every caller's future.
-            Claim::Wait(signal) => match Box::pin(self.wait(signal, Pace::Async)).await {
-                ControlFlow::Break(answer) => return answer,
-                ControlFlow::Continue(start) => start,
-            },
-        };
-        let mut run = self.into_run(start);
-        let mut body = pin!({
-            let _inside = run.enter();
-            body()
-        });
-        poll_fn(|context| {
-            let _inside = run.enter();
-            body.as_mut().poll(context).map(|returned| run.finish(returned))
-        })
-        .await
-    }
-
-    #[inline(never)]
-    fn begin(mut self) -> ControlFlow<R, Run<H, K, V, R, S>> {
-        let start = match self.claim(Pace::Blocking) {
-            Claim::Hit(value) => return ControlFlow::Break(S::from_value(value)),
-            Claim::Run(start) => start,
-            Claim::Wait(signal) => self.block(signal)?,
-        };
-        ControlFlow::Continue(self.into_run(start))
+            Claim::Wait(signal) => Box::pin(self.wait(signal, Pace::Async)).await,
+        }
     }
 
     #[inline]
-    pub(crate) fn claim(&mut self, pace: Pace) -> Claim<V> {
+    pub(crate) fn claim(&mut self, pace: Pace) -> Claim {
         self.request.task_thread = (pace == Pace::Async).then(|| thread::current().id());
         self.home.claim(&mut self.request)
     }
 
     #[inline]
-    pub(crate) fn into_run(self, start: Start) -> Run<H, K, V, R, S> {
-        Run::new(self.home, start, self.wanted, self.outcome)
+    pub(crate) fn into_run(self, start: Start) -> Run<H> {
+        Run {
+            home: self.home,
+            #[cfg(feature = "store")]
+            manner: self.request.manner,
+            start: Some(start),
+            wanted: self.wanted,
+        }
     }
 
     #[cold]
     #[inline(never)]
-    fn block(&mut self, signal: Arc<Signal<V>>) -> ControlFlow<R, Start> {
+    fn block(self, signal: Arc<Signal>) -> Step<H> {
         at_once(self.wait(signal, Pace::Blocking))
     }
 
     /// Waits for other callers' runs, until one answers this call or it starts its own.
-    pub(crate) async fn wait(
-        &mut self,
-        mut signal: Arc<Signal<V>>,
-        pace: Pace,
-    ) -> ControlFlow<R, Start> {
+    async fn wait(mut self, mut signal: Arc<Signal>, pace: Pace) -> Step<H> {
         let patience = self.home.patience();
         let deadline = patience.and_then(|patience| Instant::now().checked_add(patience));
         let mut failures = 0;
@@ -101,9 +90,8 @@ impl<H: Deref<Target: Home<K, V>>, K, V: Clone, R, S: Split<V, R>> Miss<H, K, V,
                 None => self.request.manner = Manner::Aside,
                 Some(_waiting) => {
                     let over = signal.wait(pace, deadline).await;
-                    if let Some(answer) = signal.ending().and_then(|ending| Self::answer(&ending)) {
-                        self.home.count_wait();
-                        return ControlFlow::Break(answer);
+                    if let Some(answer) = signal.ending().and_then(|ending| self.answer(ending)) {
+                        return Step::Answer(answer);
                     }
                     failures += 1;
                     if !over || failures == FAILURES {
@@ -114,18 +102,21 @@ impl<H: Deref<Target: Home<K, V>>, K, V: Clone, R, S: Split<V, R>> Miss<H, K, V,
             // The old signal may hold user values, which must not be dropped once we own a run.
             drop(signal);
             signal = match self.claim(pace) {
-                Claim::Hit(value) => return ControlFlow::Break(S::from_value(value)),
-                Claim::Run(start) => return ControlFlow::Continue(start),
+                Claim::Hit(value) => return Step::Answer(Answer::Value(value)),
+                Claim::Run(start) => return Step::Run(self.into_run(start)),
                 Claim::Wait(signal) => signal,
             };
         }
     }
 
     /// This caller's copy of another's result, if there is one for it.
-    pub(super) fn answer(ending: &Ending<V>) -> Option<R> {
-        match ending {
-            Ending::Value(value) => Some(S::from_value(value.clone())),
-            Ending::Error(error) => S::from_error(error),
-        }
+    pub(super) fn answer(&self, ending: Arc<Ending>) -> Option<Answer> {
+        let answer = match &*ending {
+            Ending::Value(value) => Answer::Value((self.request.clone)(value.as_ref())),
+            Ending::Error(error) if (self.accepts)(error) => Answer::Error(ending),
+            Ending::Error(_) => return None,
+        };
+        self.home.count_wait();
+        Some(answer)
     }
 }

@@ -7,6 +7,8 @@ mod keyed;
 pub(crate) mod miss;
 pub(crate) mod outcome;
 pub(crate) mod run;
+pub(crate) mod typed;
 
 pub use callback::{Done, given};
-pub use keyed::{Call, Keyed};
+pub use keyed::Keyed;
+pub use typed::Call;

@@ -23,6 +23,11 @@ pub trait Split<V, R> {
     fn from_error(_error: &SharedError) -> Option<R> {
         None
     }
+
+    /// Whether `from_error` would give something.
+    fn accepts(_error: &SharedError) -> bool {
+        false
+    }
 }
 
 /// Whatever is returned is stored.
@@ -56,6 +61,10 @@ pub trait Sharing<E> {
     fn receive(_error: &SharedError) -> Option<E> {
         None
     }
+
+    fn accepts(_error: &SharedError) -> bool {
+        false
+    }
 }
 
 pub struct Cloned;
@@ -70,6 +79,10 @@ impl<E: Clone + Send + Sync + 'static> Sharing<E> for Cloned {
 
     fn receive(error: &SharedError) -> Option<E> {
         error.downcast_ref().cloned()
+    }
+
+    fn accepts(error: &SharedError) -> bool {
+        (**error).is::<E>()
     }
 }
 
@@ -94,6 +107,10 @@ impl<V: Clone, E, S: Sharing<E>> Split<V, Result<V, E>> for Fallible<S> {
 
     fn from_error(error: &SharedError) -> Option<Result<V, E>> {
         S::receive(error).map(Err)
+    }
+
+    fn accepts(error: &SharedError) -> bool {
+        S::accepts(error)
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{RunId, Signal, Waiters};
+use crate::raw::{Cloner, Owned, Ref, Same};
 use crate::sync::thread::ThreadId;
 
 const NONE: u32 = u32::MAX;
@@ -23,21 +24,23 @@ pub(crate) enum Manner {
 }
 
 /// A call that needs a run, its own or another's.
-pub struct Request<K> {
+pub struct Request {
     /// Moves into the flight when the run starts.
-    pub(crate) key: Option<K>,
+    pub(crate) key: Option<Owned>,
     pub(crate) hash: u32,
-    pub(crate) same: fn(&K, &K) -> bool,
+    pub(crate) same: Same,
+    /// For the value.
+    pub(crate) clone: Cloner,
     pub(crate) manner: Manner,
     pub(crate) tags: Box<[String]>,
     /// The calling thread, if the caller is a task.
     pub(crate) task_thread: Option<ThreadId>,
 }
 
-impl<K> Request<K> {
+impl Request {
     #[inline]
-    pub(crate) fn new(key: K, hash: u32, same: fn(&K, &K) -> bool, manner: Manner) -> Self {
-        Self { key: Some(key), hash, same, manner, tags: Box::default(), task_thread: None }
+    pub(crate) fn new(key: Owned, hash: u32, same: Same, clone: Cloner, manner: Manner) -> Self {
+        Self { key: Some(key), hash, same, clone, manner, tags: Box::default(), task_thread: None }
     }
 
     /// Whether a stored value would answer it.
@@ -47,8 +50,8 @@ impl<K> Request<K> {
     }
 
     #[inline]
-    pub(crate) fn is_for(&self, key: &K) -> bool {
-        self.key.as_ref().is_some_and(|own| (self.same)(own, key))
+    pub(crate) fn is_for(&self, key: Ref<'_>) -> bool {
+        self.key.as_ref().is_some_and(|own| (self.same)(own.as_ref(), key))
     }
 }
 
@@ -60,30 +63,30 @@ pub struct Ticket {
     place: u32,
 }
 
-pub(crate) struct Flight<K, V> {
-    pub(crate) key: K,
+pub(crate) struct Flight {
+    pub(crate) key: Owned,
     pub(crate) hash: u32,
-    pub(crate) same: fn(&K, &K) -> bool,
+    pub(crate) same: Same,
     pub(crate) tags: Box<[String]>,
     /// Nobody more may join it, and its result is not stored.
     pub(crate) doomed: bool,
-    pub(crate) waiters: Option<Waiters<V>>,
+    pub(crate) waiters: Option<Waiters>,
     /// It began while another run for its key was in flight, which its result will outdate.
     rival: bool,
     number: u64,
     task_thread: Option<ThreadId>,
 }
 
-struct Place<K, V> {
-    flight: Option<Flight<K, V>>,
+struct Place {
+    flight: Option<Flight>,
     /// The next in its bucket, or the next vacant one.
     next: u32,
 }
 
 /// A chained hash table whose flights keep their places, so that ending a run compares no keys and
 /// so cannot panic.
-pub(crate) struct Flights<K, V> {
-    places: Vec<Place<K, V>>,
+pub(crate) struct Flights {
+    places: Vec<Place>,
     /// Invariant: zero or a power of two long, and no shorter than `places`.
     buckets: Vec<u32>,
     vacant: u32,
@@ -91,13 +94,13 @@ pub(crate) struct Flights<K, V> {
     started: u64,
 }
 
-impl<K, V> Default for Flights<K, V> {
+impl Default for Flights {
     fn default() -> Self {
         Self { places: Vec::new(), buckets: Vec::new(), vacant: NONE, len: 0, started: 0 }
     }
 }
 
-impl<K, V> Flights<K, V> {
+impl Flights {
     #[inline]
     fn bucket(&self, hash: u32) -> usize {
         (hash >> 8) as usize & self.buckets.len().wrapping_sub(1)
@@ -105,11 +108,7 @@ impl<K, V> Flights<K, V> {
 
     /// The places of the flights that have `hash`, are not doomed, and satisfy `wanted`.
     #[inline]
-    fn search(
-        &self,
-        hash: u32,
-        wanted: impl Fn(&Flight<K, V>) -> bool,
-    ) -> impl Iterator<Item = usize> {
+    fn search(&self, hash: u32, wanted: impl Fn(&Flight) -> bool) -> impl Iterator<Item = usize> {
         let mut next = self.buckets.get(self.bucket(hash)).copied().unwrap_or(NONE);
         std::iter::from_fn(move || {
             loop {
@@ -126,13 +125,13 @@ impl<K, V> Flights<K, V> {
 
     /// The place of the newest run that `request` could join.
     #[inline]
-    pub(crate) fn find(&self, request: &Request<K>) -> Option<usize> {
-        self.search(request.hash, |flight| request.is_for(&flight.key))
+    pub(crate) fn find(&self, request: &Request) -> Option<usize> {
+        self.search(request.hash, |flight| request.is_for(flight.key.as_ref()))
             .max_by_key(|&at| self.places[at].flight.as_ref().map(|flight| flight.number))
     }
 
     /// Joins the run that [`Self::find`] named.
-    pub(crate) fn join(&mut self, place: usize) -> Arc<Signal<V>> {
+    pub(crate) fn join(&mut self, place: usize) -> Arc<Signal> {
         let table = std::ptr::from_ref(self).addr();
         let flight = self.places[place].flight.as_mut().expect("found under the same lock");
         let signal = || Signal::new(RunId(table, flight.number), flight.task_thread);
@@ -141,13 +140,13 @@ impl<K, V> Flights<K, V> {
 
     /// Answers all who join a run, now or later, while it goes on.
     #[cfg(feature = "store")]
-    pub(crate) fn forestall(&mut self, ticket: Ticket) -> Waiters<V> {
+    pub(crate) fn forestall(&mut self, ticket: Ticket) -> Waiters {
         Waiters(self.join(ticket.place as usize))
     }
 
     /// Starts a run. `rival` says whether [`Self::find`] named one.
     #[inline]
-    pub(crate) fn start(&mut self, request: &mut Request<K>, rival: bool) -> Ticket {
+    pub(crate) fn start(&mut self, request: &mut Request, rival: bool) -> Ticket {
         self.started += 1;
         if self.vacant == NONE {
             self.grow();
@@ -191,7 +190,7 @@ impl<K, V> Flights<K, V> {
 
     /// Ends a run. The caller drops the flight outside the lock.
     #[inline]
-    pub(crate) fn end(&mut self, ticket: Ticket) -> Flight<K, V> {
+    pub(crate) fn end(&mut self, ticket: Ticket) -> Flight {
         let place = &mut self.places[ticket.place as usize];
         let flight = place.flight.take().expect("a ticket is used once");
         let next = std::mem::replace(&mut place.next, self.vacant);
@@ -228,27 +227,28 @@ impl<K, V> Flights<K, V> {
 
     /// Dooms the runs for a key.
     #[inline]
-    pub(crate) fn doom_key(&mut self, hash: u32, matches: impl Fn(&K) -> bool) {
-        self.doom_found(hash, |flight| matches(&flight.key));
+    pub(crate) fn doom_key(&mut self, hash: u32, matches: impl Fn(Ref<'_>) -> bool) {
+        self.doom_found(hash, |flight| matches(flight.key.as_ref()));
     }
 
     /// Dooms the runs for the same key that began before `winner`, whose result is being stored.
     #[inline]
-    pub(crate) fn doom_older(&mut self, winner: &Flight<K, V>) {
+    pub(crate) fn doom_older(&mut self, winner: &Flight) {
         if winner.rival {
             self.doom_found(winner.hash, |flight| {
-                flight.number < winner.number && (winner.same)(&winner.key, &flight.key)
+                flight.number < winner.number
+                    && (winner.same)(winner.key.as_ref(), flight.key.as_ref())
             });
         }
     }
 
-    fn doom_found(&mut self, hash: u32, wanted: impl Fn(&Flight<K, V>) -> bool) {
+    fn doom_found(&mut self, hash: u32, wanted: impl Fn(&Flight) -> bool) {
         for at in self.search(hash, wanted).collect::<Vec<usize>>() {
             self.places[at].flight.iter_mut().for_each(|flight| flight.doomed = true);
         }
     }
 
-    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Flight<K, V>> {
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Flight> {
         self.places.iter_mut().filter_map(|place| place.flight.as_mut())
     }
 }

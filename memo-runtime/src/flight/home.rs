@@ -5,25 +5,26 @@ use std::time::Duration;
 
 use super::{Ending, Request, Signal, Ticket, Waiters};
 use crate::key::Query;
+use crate::raw::{Cloner, Owned, Ref};
 
 /// Something that holds entries and their runs in flight.
-pub trait Home<K, V> {
+pub trait Home {
     /// The stored value, or else the key's hash. It may overlook a value; `claim` does not.
-    fn look_up(&self, query: &impl Query<Owned = K>) -> Result<V, u32>;
+    fn look_up<V: Clone + 'static>(&self, query: &impl Query<Owned: 'static>) -> Result<V, u32>;
 
-    fn hash(&self, query: &impl Query<Owned = K>) -> u32;
+    fn hash(&self, query: &impl Query) -> u32;
 
     /// Finds the value, joins a run, or starts one. Once it has started a run it calls no user code.
-    fn claim(&self, request: &mut Request<K>) -> Claim<V>;
+    fn claim(&self, request: &mut Request) -> Claim;
 
     /// Ends a run, and releases its waiters with `ending()`. If it panics with `start` still in
     /// place, the run has not ended.
     fn land(
         &self,
         start: &mut Option<Start>,
-        landing: Landing<'_, V>,
-        ending: &dyn Fn() -> Option<Ending<V>>,
-    ) -> Landed<V>;
+        landing: Landing<'_>,
+        ending: &dyn Fn() -> Option<Ending>,
+    ) -> Landed;
 
     /// The longest that a caller waits for another's run.
     fn patience(&self) -> Option<Duration> {
@@ -34,9 +35,9 @@ pub trait Home<K, V> {
     fn count_wait(&self) {}
 }
 
-pub enum Claim<V> {
-    Hit(V),
-    Wait(Arc<Signal<V>>),
+pub enum Claim {
+    Hit(Owned),
+    Wait(Arc<Signal>),
     Run(Start),
 }
 
@@ -44,6 +45,7 @@ pub enum Claim<V> {
 #[derive(Clone, Copy)]
 pub struct Start {
     pub(crate) ticket: Ticket,
+    pub(crate) clone: Cloner,
     pub(crate) stopwatch: Stopwatch,
     /// It refreshes a stale value, which stands in for an error.
     pub(crate) over_stale: bool,
@@ -58,12 +60,12 @@ pub(crate) struct Stopwatch {
 }
 
 /// How a run ended.
-pub enum Landing<'a, V> {
-    Value(&'a V),
+pub enum Landing<'a> {
+    Value(Ref<'a>),
     /// A value that is known to be wanted, and whose life does not begin now.
     #[cfg(feature = "store")]
     Dated {
-        value: &'a V,
+        value: Ref<'a>,
         born: u64,
         limit: u64,
     },
@@ -74,21 +76,18 @@ pub enum Landing<'a, V> {
     Abandoned,
 }
 
-pub struct Landed<V> {
+pub struct Landed {
     /// Released already. Dropping it calls the queued callbacks.
-    pub(crate) waiters: Option<Waiters<V>>,
+    pub(crate) waiters: Option<Waiters>,
     /// What to return in place of the error.
-    pub(crate) stale: Option<V>,
+    pub(crate) stale: Option<Owned>,
 }
 
-impl<V> Landed<V> {
+impl Landed {
     /// Called once the lock is gone, and before entries are dropped, so that waiters are not kept
     /// by the user code in that.
     #[inline]
-    pub(crate) fn release(
-        waiters: Option<Waiters<V>>,
-        ending: &dyn Fn() -> Option<Ending<V>>,
-    ) -> Self {
+    pub(crate) fn release(waiters: Option<Waiters>, ending: &dyn Fn() -> Option<Ending>) -> Self {
         if let Some(waiters) = &waiters {
             waiters.release(ending());
         }

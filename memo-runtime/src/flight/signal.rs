@@ -9,6 +9,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use super::RunId;
+use crate::raw::Owned;
 use crate::sync::thread::{self, ThreadId};
 use crate::sync::{Condvar, Mutex, lock};
 use crate::timer::Alarm;
@@ -19,8 +20,8 @@ pub(crate) type SharedError = Box<dyn Any + Send + Sync>;
 
 /// What a run has for its waiters. One that panicked, was cancelled, or cannot share its error has
 /// no ending.
-pub enum Ending<V> {
-    Value(V),
+pub enum Ending {
+    Value(Owned),
     Error(SharedError),
 }
 
@@ -42,27 +43,27 @@ pub fn at_once<T>(future: impl Future<Output = T>) -> T {
     }
 }
 
-type Callback<V> = Box<dyn FnOnce(&Ending<V>) + Send>;
+type Callback = Box<dyn FnOnce(Arc<Ending>) + Send>;
 
-struct State<V> {
+struct State {
     over: bool,
-    ending: Option<Arc<Ending<V>>>,
+    ending: Option<Arc<Ending>>,
     wakers: Vec<Waker>,
     /// Places in `wakers` that tasks have left.
     vacant: Vec<usize>,
-    callbacks: Vec<Callback<V>>,
+    callbacks: Vec<Callback>,
 }
 
 /// Made by a run's first waiter, so a run that nobody waits for allocates nothing.
-pub struct Signal<V> {
+pub struct Signal {
     pub(crate) run: RunId,
     /// Where the run began, if it is a task's.
     task_thread: Option<ThreadId>,
-    state: Mutex<State<V>>,
+    state: Mutex<State>,
     over: Condvar,
 }
 
-impl<V> Signal<V> {
+impl Signal {
     pub(super) fn new(run: RunId, task_thread: Option<ThreadId>) -> Self {
         let state = State {
             over: false,
@@ -79,7 +80,7 @@ impl<V> Signal<V> {
         self.task_thread == Some(thread::current().id())
     }
 
-    pub(crate) fn ending(&self) -> Option<Arc<Ending<V>>> {
+    pub(crate) fn ending(&self) -> Option<Arc<Ending>> {
         lock(&self.state).ending.clone()
     }
 
@@ -128,26 +129,26 @@ impl<V> Signal<V> {
     }
 
     /// Calls `callback` with the ending, now or when there is one, or drops it if there is none.
-    pub(crate) fn then(&self, callback: Callback<V>) {
+    pub(crate) fn then(&self, callback: Callback) {
         let mut state = lock(&self.state);
         if !state.over {
             return state.callbacks.push(callback);
         }
         drop(state);
         if let Some(ending) = self.ending() {
-            callback(&ending);
+            callback(ending);
         }
     }
 }
 
 /// Where a task's waker is. A task that stops waiting takes it away, so that a run that never ends
 /// does not keep every task that has given up on it.
-struct Place<'a, V> {
-    signal: &'a Signal<V>,
+struct Place<'a> {
+    signal: &'a Signal,
     at: Option<usize>,
 }
 
-impl<V> Drop for Place<'_, V> {
+impl Drop for Place<'_> {
     fn drop(&mut self) {
         let Some(at) = self.at else { return };
         let mut state = lock(&self.signal.state);
@@ -161,18 +162,18 @@ impl<V> Drop for Place<'_, V> {
 }
 
 /// The running side of a [`Signal`]. However it is dropped, the waiters are released.
-pub struct Waiters<V>(pub(super) Arc<Signal<V>>);
+pub struct Waiters(pub(super) Arc<Signal>);
 
-impl<V> Waiters<V> {
+impl Waiters {
     /// Both sides of a signal for work that is no run of a body.
     #[cfg(feature = "store")]
-    pub(crate) fn detached() -> (Self, Arc<Signal<V>>) {
+    pub(crate) fn detached() -> (Self, Arc<Signal>) {
         let signal = Arc::new(Signal::new(RunId(0, 0), None));
         (Self(Arc::clone(&signal)), signal)
     }
 
     /// Releases the threads and tasks. Callbacks follow on drop.
-    pub(crate) fn release(&self, ending: Option<Ending<V>>) {
+    pub(crate) fn release(&self, ending: Option<Ending>) {
         let mut state = lock(&self.0.state);
         if !state.over {
             (state.over, state.ending) = (true, ending.map(Arc::new));
@@ -184,14 +185,14 @@ impl<V> Waiters<V> {
     }
 }
 
-impl<V> Drop for Waiters<V> {
+impl Drop for Waiters {
     fn drop(&mut self) {
         self.release(None);
         let callbacks = take(&mut lock(&self.0.state).callbacks);
         let ending = self.0.ending();
         unwind::for_each(callbacks, |callback| {
             if let Some(ending) = &ending {
-                callback(ending);
+                callback(Arc::clone(ending));
             }
         });
     }

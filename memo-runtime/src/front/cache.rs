@@ -3,6 +3,7 @@
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::Hash;
+use std::marker::PhantomData;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -10,12 +11,14 @@ use std::time::Duration;
 use once_cell::sync::OnceCell;
 
 use super::CacheBuilder;
+use super::builder::Options;
 use crate::cache::Core;
-use crate::call::outcome::{Fallible, Kept, Outcome, Whole};
+use crate::call::outcome::{Fallible, Kept, Outcome, Split, Whole};
 use crate::call::{Call, Keyed};
 use crate::control::registry::Control;
 use crate::key::form::{ByHash, Plain};
 use crate::key::{Part, Query};
+use crate::raw::{Contents, Owned, Ref, Same, Shape};
 use crate::stats::Stats;
 
 /// The table behind every memoized function, for use alone or through `cache = ..`.
@@ -40,9 +43,10 @@ use crate::stats::Stats;
 /// assert!(LENGTHS.invalidate("naïve"));
 /// ```
 pub struct Cache<K, V> {
-    core: OnceCell<Arc<Core<K, V>>>,
+    core: OnceCell<Arc<Core>>,
     /// What `core` will be made from.
-    options: Mutex<CacheBuilder<K, V>>,
+    options: Mutex<Options>,
+    contents: Contents<K, V>,
 }
 
 impl<K, V> UnwindSafe for Cache<K, V> {}
@@ -53,11 +57,11 @@ fn plain<Q: ?Sized>(key: &Q) -> Part<'_, Q, ByHash, Plain> {
     Part::new(key)
 }
 
-impl<K, V> Cache<K, V> {
+impl<K: 'static, V: 'static> Cache<K, V> {
     /// A cache with no bound and no expiry.
     #[must_use]
     pub const fn new() -> Self {
-        Self::with(CacheBuilder::new())
+        Self::with(Options::new(Shape::of::<K, V>()))
     }
 
     /// Starts a cache with options.
@@ -65,16 +69,14 @@ impl<K, V> Cache<K, V> {
         CacheBuilder::new()
     }
 
-    pub(super) const fn with(options: CacheBuilder<K, V>) -> Self {
-        Self { core: OnceCell::new(), options: Mutex::new(options) }
+    pub(super) const fn with(options: Options) -> Self {
+        Self { core: OnceCell::new(), options: Mutex::new(options), contents: PhantomData }
     }
 
     #[inline]
-    pub(super) fn core(&self) -> &Arc<Core<K, V>> {
-        self.core.get_or_init(|| {
-            let mut options = self.options.lock().unwrap_or_else(PoisonError::into_inner);
-            std::mem::replace(&mut *options, CacheBuilder::new()).into_shared_core()
-        })
+    pub(super) fn core(&self) -> &Arc<Core> {
+        self.core
+            .get_or_init(|| self.options.lock().unwrap_or_else(PoisonError::into_inner).make_core())
     }
 
     /// Its name, or `""` if it has none.
@@ -135,7 +137,9 @@ impl<K, V> Cache<K, V> {
     /// assert_eq!(cache.len(), 5);
     /// ```
     pub fn invalidate_if(&self, mut test: impl FnMut(&K, &V) -> bool) {
-        self.core.get().inspect(|core| core.invalidate_if(&mut test));
+        self.core
+            .get()
+            .inspect(|core| core.invalidate_if(&mut |key, value| test(key.get(), value.get())));
     }
 
     /// Removes a key's entry, and returns true if there was one. A run in flight is not stored.
@@ -143,7 +147,7 @@ impl<K, V> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        let matches = |stored: &K| stored.borrow() == key;
+        let matches = |stored: Ref<'_>| stored.get::<K>().borrow() == key;
         self.core.get().is_some_and(|core| core.invalidate(core.hash_of(&key), &matches))
     }
 
@@ -154,7 +158,8 @@ impl<K, V> Cache<K, V> {
     {
         let core = self.core();
         let hash = core.hash_of(&key);
-        core.insert(key, hash, K::eq, value, Box::default());
+        let same: Same = |a, b| a.get::<K>() == b.get::<K>();
+        core.insert(Owned::new(key), hash, same, Owned::new(value), Box::default());
     }
 
     #[doc(hidden)]
@@ -169,12 +174,12 @@ impl<K, V> Cache<K, V> {
         &self,
         query: Q,
         outcome: Outcome<V, R, S>,
-    ) -> Keyed<&Arc<Core<K, V>>, Q, V, R, S> {
+    ) -> Keyed<&Arc<Core>, Q, V, R, S> {
         Keyed::new(self.core(), query, outcome)
     }
 }
 
-impl<K, V: Clone> Cache<K, V> {
+impl<K: 'static, V: Clone + 'static> Cache<K, V> {
     /// The value for a key, unless it has expired. It does not wait for a run in flight.
     #[inline]
     pub fn get<Q: ?Sized + Hash + Eq>(&self, key: &Q) -> Option<V>
@@ -182,11 +187,16 @@ impl<K, V: Clone> Cache<K, V> {
         K: Borrow<Q>,
     {
         let (core, matches) = (self.core.get()?, |stored: &K| stored.borrow() == key);
-        core.try_get(&key, matches).map_or_else(|hash| core.get_locked(hash, &matches), Some)
+        match core.try_get(&key, matches) {
+            Ok(value) => Some(value),
+            Err(hash) => Some(
+                core.get_locked(hash, &|key| matches(key.get()))?.slot().value().get::<V>().clone(),
+            ),
+        }
     }
 
     #[inline]
-    fn look_up<Q, R, S>(&self, key: &Q) -> Call<&Core<K, V>, K, V, R, S>
+    fn look_up<Q, R, S: Split<V, R>>(&self, key: &Q) -> Call<&Core, K, V, R, S>
     where
         Q: ?Sized + Hash + Eq + ToOwned<Owned = K>,
     {
@@ -273,13 +283,13 @@ impl<K, V: Clone> Cache<K, V> {
     }
 }
 
-impl<K, V> Default for Cache<K, V> {
+impl<K: 'static, V: 'static> Default for Cache<K, V> {
     fn default() -> Self {
         Self::new()
     }
 }
 
-impl<K, V> fmt::Debug for Cache<K, V> {
+impl<K: 'static, V: 'static> fmt::Debug for Cache<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cache").field("name", &self.name()).field("stats", &self.stats()).finish()
     }

@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::marker::PhantomData;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use crate::flight::{
 };
 use crate::key::Query;
 use crate::key::form::ByEquality;
+use crate::raw::{Contents, Entry};
 use crate::sync::{Mutex, lock};
 
 /// A cache of one entry, for `cache = self.field`. Its keys need `PartialEq`, not `Hash`.
@@ -43,7 +45,7 @@ use crate::sync::{Mutex, lock};
 /// angle.radians = std::f64::consts::PI;
 /// assert_eq!(angle.degrees(), 180.0);
 /// ```
-pub struct Last<K, V>(OnceCell<Arc<Single<K, V>>>);
+pub struct Last<K, V>(OnceCell<Arc<Single>>, Contents<K, V>);
 
 /// One value, computed once, until it is cleared.
 ///
@@ -71,19 +73,21 @@ pub struct Last<K, V>(OnceCell<Arc<Single<K, V>>>);
 pub type Slot<V> = Last<(), V>;
 
 /// The shared runs of the core without its table, which would take kilobytes for each instance.
-pub struct Single<K, V>(Mutex<State<K, V>>);
+#[derive(Default)]
+pub struct Single(Mutex<State>);
 
-struct State<K, V> {
+#[derive(Default)]
+struct State {
     /// Counted, so that callers compare and clone it outside the lock.
-    entry: Option<Arc<(K, V)>>,
-    flights: Flights<K, V>,
+    entry: Option<Arc<Entry>>,
+    flights: Flights,
 }
 
 impl<K, V> Last<K, V> {
     /// An empty one.
     #[must_use]
     pub const fn new() -> Self {
-        Self(OnceCell::new())
+        Self(OnceCell::new(), PhantomData)
     }
 
     /// Removes the entry. A run in flight finishes for its callers, and is not stored.
@@ -107,32 +111,33 @@ impl<K, V> Last<K, V> {
         &self,
         query: Q,
         outcome: Outcome<V, R, S>,
-    ) -> Keyed<&Arc<Single<K, V>>, Q, V, R, S> {
-        let empty =
-            || Arc::new(Single(Mutex::new(State { entry: None, flights: Flights::default() })));
-        Keyed::new(self.0.get_or_init(empty), query, outcome)
+    ) -> Keyed<&Arc<Single>, Q, V, R, S> {
+        Keyed::new(self.0.get_or_init(Arc::default), query, outcome)
     }
 }
 
-impl<K, V: Clone> Home<K, V> for Single<K, V> {
+impl Home for Single {
     #[inline]
-    fn look_up(&self, query: &impl Query<Owned = K>) -> Result<V, u32> {
+    fn look_up<V: Clone + 'static>(&self, query: &impl Query<Owned: 'static>) -> Result<V, u32> {
         let entry = lock(&self.0).entry.clone();
-        entry.filter(|entry| query.matches(&entry.0)).map(|entry| entry.1.clone()).ok_or(0)
+        entry
+            .filter(|entry| query.matches(entry.0.as_ref().get()))
+            .map(|entry| entry.1.as_ref().get::<V>().clone())
+            .ok_or(0)
     }
 
-    fn hash(&self, _: &impl Query<Owned = K>) -> u32 {
+    fn hash(&self, _: &impl Query) -> u32 {
         0
     }
 
-    fn claim(&self, request: &mut Request<K>) -> Claim<V> {
+    fn claim(&self, request: &mut Request) -> Claim {
         let mut state = lock(&self.0);
         if request.wants_value()
             && let Some(entry) =
-                state.entry.as_ref().filter(|entry| request.is_for(&entry.0)).cloned()
+                state.entry.as_ref().filter(|entry| request.is_for(entry.0.as_ref())).cloned()
         {
             drop(state);
-            return Claim::Hit(entry.1.clone());
+            return Claim::Hit((request.clone)(entry.1.as_ref()));
         }
         match state.flights.find(request) {
             Some(place) if request.manner == Manner::Share => {
@@ -140,7 +145,12 @@ impl<K, V: Clone> Home<K, V> for Single<K, V> {
             }
             running => {
                 let ticket = state.flights.start(request, running.is_some());
-                Claim::Run(Start { ticket, stopwatch: Stopwatch::default(), over_stale: false })
+                Claim::Run(Start {
+                    ticket,
+                    clone: request.clone,
+                    stopwatch: Stopwatch::default(),
+                    over_stale: false,
+                })
             }
         }
     }
@@ -148,21 +158,25 @@ impl<K, V: Clone> Home<K, V> for Single<K, V> {
     fn land(
         &self,
         start: &mut Option<Start>,
-        landing: Landing<'_, V>,
-        ending: &dyn Fn() -> Option<Ending<V>>,
-    ) -> Landed<V> {
-        let value = if let Landing::Value(value) = landing { Some(value.clone()) } else { None };
+        landing: Landing<'_>,
+        ending: &dyn Fn() -> Option<Ending>,
+    ) -> Landed {
+        let Start { ticket, clone, .. } = start.expect("a run lands once");
+        let value = if let Landing::Value(value) = landing { Some(clone(value)) } else { None };
         // All that is the user's is declared before the lock, so that it is dropped after.
-        let flight: Flight<K, V>;
-        let _old: Option<Arc<(K, V)>>;
+        let flight: Flight;
+        let _old: Option<Arc<Entry>>;
         let mut state = lock(&self.0);
-        flight = state.flights.end(start.take().expect("a run lands once").ticket);
+        flight = state.flights.end(ticket);
+        *start = None;
         state.flights.shrink();
         if !flight.doomed && matches!(landing, Landing::Value(_) | Landing::Unwanted) {
             state.flights.doom_older(&flight);
             _old = match value {
                 Some(value) => state.entry.replace(Arc::new((flight.key, value))),
-                None => state.entry.take_if(|entry| (flight.same)(&entry.0, &flight.key)),
+                None => state
+                    .entry
+                    .take_if(|entry| (flight.same)(entry.0.as_ref(), flight.key.as_ref())),
             };
         }
         drop(state);

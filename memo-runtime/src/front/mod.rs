@@ -9,4 +9,4 @@ mod site;
 pub use builder::CacheBuilder;
 pub use cache::Cache;
 pub use last::{Last, Slot};
-pub use site::{LocalCache, LocalSite, Seconds, Shareable, Site, key_type, never, type_of};
+pub use site::{LocalCache, LocalSite, Seconds, Shareable, Site, key_type, marker, never, type_of};

@@ -1,10 +1,9 @@
 //! The `static` that the attribute writes into a function.
 //!
-//! A `static` cannot name inferred or generic types, and a generic function has only one for all of
-//! its instantiations. So a site holds any number of caches with their types erased, each found by
-//! its key and value types and a marker type that differs for each instantiation.
+//! A generic function has one `static` for all of its instantiations. So a site holds any number of
+//! caches, each found by a marker type that differs for each instantiation.
 
-use std::any::{Any, TypeId};
+use std::any::TypeId;
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::marker::PhantomData;
@@ -12,24 +11,23 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::fast::FixedState;
 use once_cell::sync::OnceCell;
 
+use super::builder::Options;
 use super::{CacheBuilder, Last};
 use crate::cache::Core;
 use crate::call::Keyed;
 use crate::call::outcome::{Outcome, Whole};
 use crate::control::AnyCache;
-use crate::control::registry::{Control, Shared};
+use crate::control::registry::Control;
 use crate::key::form::{ByEquality, Plain};
 use crate::key::{Part, Query};
-use crate::raw::{Erased, Identified};
 use crate::stats::Stats;
 use crate::sync::thread_local;
 
 /// Applies a function's options. It captures nothing, so it cannot see the arguments.
-type Options<K, V> = fn(CacheBuilder<K, V>) -> CacheBuilder<K, V>;
-
-type Local<K, V> = Rc<Core<K, V>>;
+type Configure<K, V> = fn(CacheBuilder<K, V>) -> CacheBuilder<K, V>;
 
 /// What a cache that all threads use can hold.
 #[diagnostic::on_unimplemented(
@@ -42,8 +40,8 @@ pub trait Shareable: Send + Sync + 'static {}
 impl<T: Send + Sync + 'static> Shareable for T {}
 
 struct Instance {
-    core: Erased,
-    control: Arc<Shared>,
+    marker: TypeId,
+    core: Arc<Core>,
     next: OnceCell<Box<Instance>>,
 }
 
@@ -63,87 +61,90 @@ impl Site {
         Self { first: OnceCell::new(), setup: Last::new(), name }
     }
 
-    #[inline]
-    pub fn at<M, Q: Query<Owned: Shareable>, V: Shareable, R, S>(
-        &self,
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn at<M: 'static, Q: Query<Owned: Shareable>, V: Shareable, R, S>(
+        &'static self,
         _marker: M,
         query: Q,
         outcome: Outcome<V, R, S>,
-        options: Options<Q::Owned, V>,
-    ) -> Keyed<&'static Core<Q::Owned, V>, Q, V, R, S> {
-        let name = Identified::by::<M>();
-        let core = match self.first.get().and_then(|first| first.core.get(&name)) {
+        configure: Configure<Q::Owned, V>,
+    ) -> Keyed<&'static Core, Q, V, R, S> {
+        let marker = const { &TypeId::of::<M>() };
+        let core = match self.first(marker) {
             Some(core) => core,
-            None => self.find(name, options).1,
+            None => self.find(marker, configure),
         };
         Keyed::new(core, query, outcome)
     }
 
-    pub fn cache<M, K: Shareable, V: Shareable, R, S>(
+    pub fn cache<M: 'static, K: Shareable, V: Shareable, R, S>(
         &self,
         _marker: M,
         _key: PhantomData<K>,
         _outcome: Outcome<V, R, S>,
-        options: Options<K, V>,
+        configure: Configure<K, V>,
     ) -> AnyCache {
-        AnyCache(Arc::clone(&self.find(Identified::by::<M>(), options).0.control))
+        AnyCache(Arc::<Core>::clone(self.find(&TypeId::of::<M>(), configure)))
     }
 
+    #[inline]
+    fn first(&self, marker: &TypeId) -> Option<&Arc<Core>> {
+        self.first.get().filter(|first| first.marker == *marker).map(|first| &first.core)
+    }
+
+    #[cold]
     #[inline(never)]
     fn find<K: Shareable, V: Shareable>(
         &self,
-        name: Identified<Core<K, V>>,
-        options: Options<K, V>,
-    ) -> (&Instance, &'static Core<K, V>) {
-        let search =
-            || self.instances().find_map(|instance| Some((instance, instance.core.get(&name)?)));
+        marker: &TypeId,
+        configure: Configure<K, V>,
+    ) -> &Arc<Core> {
+        self.find_or_make(*marker, &|| configure(CacheBuilder::new()).options)
+    }
+
+    fn find_or_make(&self, marker: TypeId, options: &dyn Fn() -> Options) -> &Arc<Core> {
+        let search = || {
+            let mut all =
+                std::iter::successors(self.first.get(), |each| each.next.get().map(|next| &**next));
+            all.find(|each| each.marker == marker).map(|each| &each.core)
+        };
+        let make = || {
+            // An option that called the function has made the cache meanwhile.
+            if let Some(mut options) =
+                search().is_none().then(options).filter(|_| search().is_none())
+            {
+                options.settings.name.get_or_insert_with(|| self.name.into());
+                options.publish = true;
+                self.push(Instance { marker, core: options.make_core(), next: OnceCell::new() });
+            }
+        };
         search().unwrap_or_else(|| {
-            self.set_up(name.id(), &|| {
-                if search().is_none() {
-                    let options = options(CacheBuilder::new().name(self.name));
-                    // An option that called the function has made the cache meanwhile.
-                    if search().is_none() {
-                        let core: &'static Arc<Core<K, V>> =
-                            Box::leak(Box::new(options.into_shared_core()));
-                        self.push(Erased::new(&name, core), Arc::<Core<K, V>>::clone(core));
-                    }
-                }
-            });
-            search().expect("it has just been set up")
+            let key = Part::<TypeId, ByEquality, Plain>::new(&marker);
+            self.setup.__at(key, Outcome::<(), (), Whole>::NEW).look_up().run(make);
+            search().expect("it has just been made")
         })
     }
 
-    fn instances(&self) -> impl Iterator<Item = &Instance> {
-        std::iter::successors(self.first.get(), |instance| instance.next.get().map(|next| &**next))
-    }
-
-    fn set_up(&self, id: TypeId, make: &dyn Fn()) {
-        let id = Part::<TypeId, ByEquality, Plain>::new(&id);
-        self.setup.__at(id, Outcome::<(), (), Whole>::NEW).look_up().run(make);
-    }
-
-    fn push(&self, core: Erased, control: Arc<Shared>) {
-        let Err((mut last, new)) =
-            self.first.try_insert(Instance { core, control, next: OnceCell::new() })
-        else {
-            return;
-        };
-        let mut new = Box::new(new);
-        while let Err((next, refused)) = last.next.try_insert(new) {
-            (last, new) = (next, refused);
+    fn push(&self, instance: Instance) {
+        let Err((mut last, instance)) = self.first.try_insert(instance) else { return };
+        let mut instance = Box::new(instance);
+        while let Err((next, refused)) = last.next.try_insert(instance) {
+            (last, instance) = (next, refused);
         }
     }
 }
 
+type Local = Rc<Arc<Core>>;
+
 thread_local! {
-    static LOCAL: RefCell<HashMap<TypeId, Rc<dyn Any>, foldhash::fast::FixedState>> = RefCell::default();
+    static LOCAL: RefCell<HashMap<TypeId, Local, FixedState>> = RefCell::default();
 }
 
 /// A function's caches, one for each thread. They are dropped when their thread ends.
 pub struct LocalSite;
 
 /// A thread's cache, for a handle.
-pub struct LocalCache(Rc<dyn Control>);
+pub struct LocalCache(Local);
 
 impl LocalCache {
     pub fn clear(&self) {
@@ -163,41 +164,39 @@ impl LocalSite {
     }
 
     #[inline]
-    pub fn at<M, Q: Query<Owned: 'static>, V: 'static, R, S>(
+    pub fn at<M: 'static, Q: Query<Owned: 'static>, V: 'static, R, S>(
         &self,
-        _marker: M,
+        marker: M,
         query: Q,
         outcome: Outcome<V, R, S>,
-        options: Options<Q::Owned, V>,
-    ) -> Keyed<Local<Q::Owned, V>, Q, V, R, S> {
-        Keyed::new(Self::find(&Identified::by::<M>(), options), query, outcome)
+        configure: Configure<Q::Owned, V>,
+    ) -> Keyed<Local, Q, V, R, S> {
+        let LocalCache(core) = self.cache(marker, PhantomData, Outcome::<V, R, S>::NEW, configure);
+        Keyed::new(core, query, outcome)
     }
 
-    pub fn cache<M, K: 'static, V: 'static, R, S>(
+    #[inline]
+    pub fn cache<M: 'static, K: 'static, V: 'static, R, S>(
         &self,
         _marker: M,
         _key: PhantomData<K>,
         _outcome: Outcome<V, R, S>,
-        options: Options<K, V>,
+        configure: Configure<K, V>,
     ) -> LocalCache {
-        LocalCache(Self::find(&Identified::by::<M>(), options))
+        LocalCache(Self::find_or_make(TypeId::of::<M>(), &|| {
+            configure(CacheBuilder::new()).options
+        }))
     }
 
     /// A call made while the thread's storage is being destroyed gets a cache just for itself.
-    fn find<K: 'static, V: 'static>(
-        name: &Identified<Core<K, V>>,
-        options: Options<K, V>,
-    ) -> Rc<Core<K, V>> {
-        let search =
-            || LOCAL.try_with(|all| all.borrow().get(&name.id()).cloned()).ok()??.downcast().ok();
+    fn find_or_make(marker: TypeId, options: &dyn Fn() -> Options) -> Local {
+        let search = || LOCAL.try_with(|all| all.borrow().get(&marker).cloned()).ok()?;
         search().unwrap_or_else(|| {
-            let mut options = options(CacheBuilder::new());
+            let mut options = options();
             options.settings.local = true;
             search().unwrap_or_else(|| {
-                let core = Rc::new(options.into_core());
-                let _ = LOCAL.try_with(|all| {
-                    all.borrow_mut().insert(name.id(), Rc::<Core<K, V>>::clone(&core))
-                });
+                let core = Rc::new(options.make_core());
+                let _ = LOCAL.try_with(|all| all.borrow_mut().insert(marker, Rc::clone(&core)));
                 core
             })
         })
@@ -240,4 +239,11 @@ pub fn never<T>() -> T {
 #[inline]
 pub fn type_of<T: ?Sized>(_: &T) -> PhantomData<T> {
     PhantomData
+}
+
+/// A marker for `types`, which need not be `'static`: a closure's type differs for each
+/// instantiation of the function that holds it, yet borrows nothing.
+#[inline]
+pub fn marker<T>(_types: T) -> impl Sized + 'static {
+    || ()
 }

@@ -1,52 +1,224 @@
-//! A `&'static T` with its type hidden, so that a `static` can hold a type it cannot name.
+//! Keys and values with their types hidden, so that the cache is compiled once and not once for
+//! each pair of types. That is what keeps builds with many memoized functions quick.
+//!
+//! Every way back to a type is checked. What cannot be checked here is `Send` and `Sync`, which
+//! these types claim for any contents. The invariant that makes it sound: each type through which
+//! the user reaches them carries a [`Contents`] of the real types, and a cache is handed to another
+//! thread (the registry, the timer, a callback) only under `Send + Sync` bounds on both.
 
 use std::any::TypeId;
+use std::cell::UnsafeCell;
 use std::marker::PhantomData;
+use std::mem::{ManuallyDrop, MaybeUninit, needs_drop};
 use std::ptr::NonNull;
+use std::sync::Arc;
 
-/// Proof that `id` stands for `T` together with some marker type, and for no other `T`.
-pub(crate) struct Identified<T> {
-    id: TypeId,
-    of: PhantomData<fn(T) -> T>,
+/// Makes its holder `Send` and `Sync` only if keys `K` and values `V` may be shared.
+pub(crate) type Contents<K, V> = PhantomData<Arc<(K, V)>>;
+
+/// Room for a value in place. One that is larger, or more strictly aligned, is boxed.
+#[repr(C, align(16))]
+pub(super) struct Room(UnsafeCell<MaybeUninit<[usize; 4]>>);
+
+impl Room {
+    #[inline]
+    pub(super) const fn empty() -> Self {
+        Self(UnsafeCell::new(MaybeUninit::uninit()))
+    }
 }
 
-impl<T: 'static> Identified<T> {
-    /// `M` need not be `'static`: a closure's type differs for each instantiation of the function
-    /// that holds it, yet borrows nothing.
-    #[inline]
-    #[allow(clippy::extra_unused_type_parameters, reason = "the closure's type uses it")]
-    pub(crate) fn by<M>() -> Self {
-        #[inline]
-        fn type_of<F: 'static>(_: F) -> TypeId {
-            TypeId::of::<F>()
+/// How a type is stored: as itself, or as a `Box` of itself.
+pub(super) struct Type {
+    id: TypeId,
+    pub(super) size: usize,
+    pub(super) align: usize,
+    boxed: bool,
+    drop: Option<unsafe fn(*mut u8)>,
+}
+
+const fn is_boxed<T>() -> bool {
+    size_of::<T>() > size_of::<Room>() || align_of::<T>() > align_of::<Room>()
+}
+
+/// # Safety
+/// `stored` points to a stored `T`, which is not used again.
+unsafe fn drop_stored<T>(stored: *mut u8) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if const { is_boxed::<T>() } {
+            stored.cast::<Box<T>>().drop_in_place();
+        } else {
+            stored.cast::<T>().drop_in_place();
         }
-        Self { id: type_of(|| ()), of: PhantomData }
+    }
+}
+
+impl Type {
+    #[inline]
+    pub(super) const fn of<T: 'static>() -> &'static Self {
+        const {
+            let boxed = is_boxed::<T>();
+            &Self {
+                id: TypeId::of::<T>(),
+                size: if boxed { size_of::<Box<T>>() } else { size_of::<T>() },
+                align: if boxed { align_of::<Box<T>>() } else { align_of::<T>() },
+                boxed,
+                drop: if boxed || needs_drop::<T>() { Some(drop_stored::<T>) } else { None },
+            }
+        }
     }
 
     #[inline]
-    pub(crate) fn id(&self) -> TypeId {
-        self.id
+    pub(super) fn needs_drop(&self) -> bool {
+        self.drop.is_some()
+    }
+
+    #[inline]
+    pub(super) fn assert_is(&self, other: &Self) {
+        assert!(self.id == other.id, "a cache holds one type of key and one of value");
     }
 }
 
-pub(crate) struct Erased {
-    id: TypeId,
-    value: NonNull<()>,
+/// A value of any type.
+pub struct Owned {
+    room: Room,
+    ty: &'static Type,
 }
 
-// SAFETY: it is a `&'static T` with `T: Sync`.
-unsafe impl Send for Erased {}
+// SAFETY: see the top of this file.
+unsafe impl Send for Owned {}
 // SAFETY: as above.
-unsafe impl Sync for Erased {}
+unsafe impl Sync for Owned {}
 
-impl Erased {
-    pub(crate) fn new<T: Sync>(name: &Identified<T>, value: &'static T) -> Self {
-        Self { id: name.id, value: NonNull::from(value).cast() }
+impl Owned {
+    #[inline]
+    pub(crate) fn new<T: 'static>(value: T) -> Self {
+        let room = Room::empty();
+        // SAFETY: either the value or its box fits the room, in size and alignment.
+        unsafe {
+            if const { is_boxed::<T>() } {
+                room.0.get().cast::<Box<T>>().write(Box::new(value));
+            } else {
+                room.0.get().cast::<T>().write(value);
+            }
+        }
+        Self { room, ty: Type::of::<T>() }
+    }
+
+    /// Panics unless it is a `T`.
+    #[inline]
+    pub(crate) fn take<T: 'static>(self) -> T {
+        self.ty.assert_is(Type::of::<T>());
+        let this = ManuallyDrop::new(self);
+        let stored = this.room.0.get();
+        // SAFETY: the room holds a stored `T`, and will not drop it.
+        unsafe {
+            if const { is_boxed::<T>() } {
+                *stored.cast::<Box<T>>().read()
+            } else {
+                stored.cast::<T>().read()
+            }
+        }
     }
 
     #[inline]
-    pub(crate) fn get<T>(&self, name: &Identified<T>) -> Option<&'static T> {
-        // SAFETY: equal ids come from the same instantiation of `by`, so from the same `T`.
-        (self.id == name.id).then(|| unsafe { self.value.cast().as_ref() })
+    pub(crate) fn as_ref(&self) -> Ref<'_> {
+        // SAFETY: the room holds a stored value of this type for as long as it is borrowed.
+        unsafe { Ref::at(self.room.0.get().cast(), self.ty) }
     }
+
+    /// # Safety
+    /// `place` holds a stored value of type `ty`, which is not used again.
+    #[inline]
+    pub(super) unsafe fn read(place: *const u8, ty: &'static Type) -> Self {
+        let room = Room::empty();
+        // SAFETY: the caller's promise; any stored value fits a room.
+        unsafe { copy(place, room.0.get().cast(), ty.size) };
+        Self { room, ty }
+    }
+
+    /// # Safety
+    /// `place` may be written with a stored value of type `ty`. It panics if this is none.
+    #[inline]
+    pub(super) unsafe fn write(self, place: *mut u8, ty: &Type) {
+        self.ty.assert_is(ty);
+        let this = ManuallyDrop::new(self);
+        // SAFETY: the caller's promise.
+        unsafe { copy(this.room.0.get().cast(), place, ty.size) };
+    }
+}
+
+/// Copies without a call for the commonest sizes.
+///
+/// # Safety
+/// As for [`std::ptr::copy_nonoverlapping`].
+#[inline]
+unsafe fn copy(from: *const u8, to: *mut u8, size: usize) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        match size {
+            8 => from.copy_to_nonoverlapping(to, 8),
+            16 => from.copy_to_nonoverlapping(to, 16),
+            _ => from.copy_to_nonoverlapping(to, size),
+        }
+    }
+}
+
+impl Drop for Owned {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(drop) = self.ty.drop {
+            // SAFETY: the room holds a stored value of this type.
+            unsafe { drop(self.room.0.get().cast()) };
+        }
+    }
+}
+
+/// A shared reference to a value of any type.
+#[derive(Clone, Copy)]
+pub struct Ref<'a> {
+    value: NonNull<u8>,
+    ty: &'static Type,
+    life: PhantomData<&'a ()>,
+}
+
+impl<'a> Ref<'a> {
+    #[inline]
+    pub(crate) fn new<T: 'static>(value: &'a T) -> Self {
+        Self { value: NonNull::from_ref(value).cast(), ty: Type::of::<T>(), life: PhantomData }
+    }
+
+    /// # Safety
+    /// `place` holds a stored value of type `ty`, which may be shared for `'a`.
+    #[inline]
+    pub(super) unsafe fn at(place: *mut u8, ty: &'static Type) -> Self {
+        // SAFETY: the caller's promise; a box of a sized type is a pointer to it.
+        let value = unsafe {
+            NonNull::new_unchecked(if ty.boxed { place.cast::<*mut u8>().read() } else { place })
+        };
+        Self { value, ty, life: PhantomData }
+    }
+
+    /// Panics unless it is a `T`.
+    #[inline]
+    pub(crate) fn get<T: 'static>(self) -> &'a T {
+        self.ty.assert_is(Type::of::<T>());
+        // SAFETY: it points to a `T`.
+        unsafe { &*self.value.as_ptr().cast() }
+    }
+
+    #[inline]
+    pub(crate) fn needs_drop(self) -> bool {
+        self.ty.needs_drop()
+    }
+}
+
+/// How two keys of one type compare.
+pub(crate) type Same = fn(Ref<'_>, Ref<'_>) -> bool;
+
+/// How a value of one type is cloned.
+pub(crate) type Cloner = fn(Ref<'_>) -> Owned;
+
+pub(crate) fn cloner<T: Clone + 'static>(value: Ref<'_>) -> Owned {
+    Owned::new(value.get::<T>().clone())
 }

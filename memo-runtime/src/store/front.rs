@@ -18,13 +18,15 @@ use super::format::{self, Life};
 use super::link::{Key, Lease, Notice};
 use super::tier::{self, Found, Read, Tier, Verdict};
 use crate::cache::Core;
-use crate::call::miss::Miss;
+use crate::call::miss::{Miss, Step};
 use crate::call::outcome::{IfResult, Otherwise, Split};
 use crate::call::run::Run;
+use crate::call::typed::{answered, finish};
 use crate::call::{Call, Keyed};
 use crate::clock::NEVER;
-use crate::flight::{Claim, Ending, Home, Landing, Manner, Pace, Start, at_once};
+use crate::flight::{Ending, Home, Landing, Manner, Pace, at_once};
 use crate::key::Query;
+use crate::raw::{Owned, Ref};
 
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be the key of a `store`; derive serde's `Serialize`, or choose another `key`",
@@ -107,12 +109,12 @@ impl<R> Otherwise<R> {
 
 /// A key in a cache that has a store.
 pub struct StoredKeyed<Q: Query<Owned: 'static>, V: 'static, R, S, P> {
-    pub(super) keyed: Keyed<&'static Core<Q::Owned, V>, Q, V, R, S>,
+    pub(super) keyed: Keyed<&'static Core, Q, V, R, S>,
     pub(super) codec: &'static Codec<Q::Owned, V>,
     parking: PhantomData<P>,
 }
 
-impl<Q: Query, V: Clone, R, S> Keyed<&'static Core<Q::Owned, V>, Q, V, R, S> {
+impl<Q: Query<Owned: 'static>, V: Clone + 'static, R, S> Keyed<&'static Core, Q, V, R, S> {
     #[inline]
     pub fn stored<P>(self, _parking: P) -> StoredKeyed<Q, V, R, S, P>
     where
@@ -124,7 +126,7 @@ impl<Q: Query, V: Clone, R, S> Keyed<&'static Core<Q::Owned, V>, Q, V, R, S> {
     }
 }
 
-impl<Q: Query, V: Clone, R, S, P> StoredKeyed<Q, V, R, S, P> {
+impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
     #[inline]
     pub fn look_up(self) -> StoredCall<Q::Owned, V, R, S, P> {
         self.refresh_if(false)
@@ -138,7 +140,7 @@ impl<Q: Query, V: Clone, R, S, P> StoredKeyed<Q, V, R, S, P> {
 
 /// A call that has been looked up in memory.
 pub struct StoredCall<K: 'static, V: 'static, R, S, P> {
-    pub(super) call: Call<&'static Core<K, V>, K, V, R, S>,
+    pub(super) call: Call<&'static Core, K, V, R, S>,
     codec: &'static Codec<K, V>,
     parking: PhantomData<P>,
 }
@@ -149,17 +151,17 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
     pub fn run(self, body: impl FnOnce() -> R) -> R {
         match self.call {
             Call::Hit(value) => S::from_value(value),
-            Call::Miss(miss) => Self::run_blocking(miss, self.codec, body),
+            Call::Miss(miss, _) => Self::run_blocking(miss, self.codec, body),
         }
     }
 
     #[inline(never)]
     fn run_blocking(
-        miss: Miss<&'static Core<K, V>, K, V, R, S>,
+        miss: Miss<&'static Core>,
         codec: &'static Codec<K, V>,
         body: impl FnOnce() -> R,
     ) -> R {
-        match StoredRun::begin_blocking(miss, codec) {
+        match StoredRun::<K, V, R, S>::begin_blocking(miss, codec) {
             Break(answer) => answer,
             Continue(run) => {
                 let _inside = run.run.enter();
@@ -173,13 +175,14 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
     pub async fn run_async<F: Future<Output = R>>(self, body: impl FnOnce() -> F) -> R {
         let miss = match self.call {
             Call::Hit(value) => return S::from_value(value),
-            Call::Miss(miss) => miss,
+            Call::Miss(miss, _) => miss,
         };
         // Boxed, to keep the store's state out of the future of a hit.
-        let mut run = match Box::pin(StoredRun::begin(miss, self.codec, Pace::Async)).await {
-            Break(answer) => return answer,
-            Continue(run) => run,
-        };
+        let mut run =
+            match Box::pin(StoredRun::<K, V, R, S>::begin(miss, self.codec, Pace::Async)).await {
+                Break(answer) => return answer,
+                Continue(run) => run,
+            };
         let mut body = pin!({
             let _inside = run.run.enter();
             body()
@@ -211,8 +214,8 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
 pub(super) struct StoredRun<K: 'static, V: Clone + 'static, R, S> {
     /// Dropped before `run`, so that a waiter that takes over finds it gone.
     lease: Option<(Key, Lease)>,
-    run: Run<&'static Core<K, V>, K, V, R, S>,
-    core: &'static Core<K, V>,
+    run: Run<&'static Core>,
+    core: &'static Core,
     codec: &'static Codec<K, V>,
     pace: Pace,
     stale: Option<Found<V>>,
@@ -220,6 +223,7 @@ pub(super) struct StoredRun<K: 'static, V: Clone + 'static, R, S> {
     replaces: bool,
     /// Other processes may have a fresh value in memory.
     refreshes: bool,
+    types: PhantomData<fn(R, S)>,
 }
 
 /// A value on its way into both tiers.
@@ -237,14 +241,13 @@ enum Ended<V, Parked> {
 
 impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
     pub(super) fn new(
-        miss: Miss<&'static Core<K, V>, K, V, R, S>,
-        start: Start,
+        run: Run<&'static Core>,
         codec: &'static Codec<K, V>,
         pace: Pace,
     ) -> Box<Self> {
-        let (core, refreshes) = (miss.home, miss.request.manner == Manner::Refresh);
+        let (core, refreshes) = (run.home, run.manner == Manner::Refresh);
         Tier::of(core).counts.bodiless.fetch_add(1, Relaxed);
-        let run = miss.into_run(start);
+
         Box::new(Self {
             lease: None,
             run,
@@ -254,13 +257,14 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
             stale: None,
             replaces: false,
             refreshes,
+            types: PhantomData,
         })
     }
 
     /// Out of line, as is `finish_blocking`, to keep the frames of a recursive function small.
     #[inline(never)]
     fn begin_blocking(
-        miss: Miss<&'static Core<K, V>, K, V, R, S>,
+        miss: Miss<&'static Core>,
         codec: &'static Codec<K, V>,
     ) -> ControlFlow<R, Box<Self>> {
         at_once(Self::begin(miss, codec, Pace::Blocking))
@@ -276,19 +280,18 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
 
     /// Answers the call, or returns a run that needs the body.
     async fn begin(
-        mut miss: Miss<&'static Core<K, V>, K, V, R, S>,
+        mut miss: Miss<&'static Core>,
         codec: &'static Codec<K, V>,
         pace: Pace,
     ) -> ControlFlow<R, Box<Self>> {
         let (core, tier) = (miss.home, Tier::of(miss.home));
         let key = codec.label(&mut miss);
-        let start = match miss.claim(pace) {
-            Claim::Hit(value) => return Break(S::from_value(value)),
-            Claim::Run(start) => start,
-            Claim::Wait(signal) => miss.wait(signal, pace).await?,
+        let step = if pace == Pace::Async { miss.begin_async().await } else { miss.begin() };
+        let mut this = match step {
+            Step::Answer(answer) => return Break(answered::<V, R, S>(answer)),
+            Step::Run(run) => Self::new(run, codec, pace),
         };
-        let manner = miss.request.manner;
-        let mut this = Self::new(miss, start, codec, pace);
+        let (manner, start) = (this.run.manner, this.run.start.expect("the run has just begun"));
         // A run that is aside breaks a cycle of waits, or its cache is disabled.
         if let Some(Ok(key)) = (manner != Manner::Aside).then(|| tier.count(key)) {
             let open = |record| tier::open(codec.read, core.terms(), &key, record);
@@ -302,7 +305,7 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         }
         tier.counts.bodiless.fetch_sub(1, Relaxed);
         if let (Some(stale), false) = (&this.stale, start.over_stale) {
-            core.forestall(start.ticket, stale.value.clone());
+            core.forestall(start.ticket, Owned::new(stale.value.clone()));
         }
         if let Some(start) = &mut this.run.start {
             start.stopwatch.began = core.terms().clock.now();
@@ -335,11 +338,12 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
                 if limit != NEVER {
                     self.core.expect_limits();
                 }
-                Landing::Dated { value: &value, born, limit }
+                Landing::Dated { value: Ref::new(&value), born, limit }
             }
         };
         let _inside = self.run.enter();
-        self.core.land(&mut self.run.start, landing, &|| Some(Ending::Value(value.clone())));
+        self.core
+            .land(&mut self.run.start, landing, &|| Some(Ending::Value(Owned::new(value.clone()))));
         value
     }
 
@@ -347,7 +351,7 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
     pub(super) fn appraise(&self, key: &[u8], value: V) -> (Fresh<V>, Result<Option<Record>>) {
         let terms = self.core.terms();
         let (own, born) = tier::now(terms);
-        let lifetime = self.core.lifetime(&value).map(|lifetime| lifetime.min(terms.ttl));
+        let lifetime = self.core.lifetime(Ref::new(&value)).map(|lifetime| lifetime.min(terms.ttl));
         let Some(lifetime) = lifetime.filter(|lifetime| *lifetime.min(&terms.idle) > 0) else {
             return (Fresh { value, times: None }, Ok(None));
         };
@@ -361,7 +365,9 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
 
     /// Does all that follows the body and need not wait.
     fn end<P: Parking<R>>(&mut self, returned: R) -> ControlFlow<R, Ended<V, P::Parked>> {
-        let Some((key, _)) = &self.lease else { return Break(self.run.finish(returned)) };
+        let Some((key, _)) = &self.lease else {
+            return Break(finish::<_, V, R, S>(&mut self.run, returned).0);
+        };
         if let Some(value) = S::value(&returned) {
             let (fresh, record) = self.appraise(key, value.clone());
             return Continue(Ended::Value(fresh, Tier::of(self.core).count(record).ok().flatten()));
@@ -371,7 +377,7 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
             Some(stale) => {
                 S::from_value(self.land(Fresh { value: stale.value, times: None }, false))
             }
-            None => self.run.finish(returned),
+            None => finish::<_, V, R, S>(&mut self.run, returned).0,
         };
         P::park(answer).map_or_else(Break, |parked| Continue(Ended::Failed(parked)))
     }
@@ -398,17 +404,15 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
     }
 }
 
-impl<K, V> Codec<K, V> {
+impl<K: 'static, V> Codec<K, V> {
     pub(super) fn encode(&self, tier: &Tier, key: &K) -> Result<Key> {
         Ok((self.key)(tier.prefix()?, key)?.into())
     }
 
     /// Encodes a call's key, and tags the call so that other processes' notices find it.
-    pub(super) fn label<R, S>(
-        &self,
-        miss: &mut Miss<&'static Core<K, V>, K, V, R, S>,
-    ) -> Result<Key> {
+    pub(super) fn label(&self, miss: &mut Miss<&'static Core>) -> Result<Key> {
         let key = miss.request.key.as_ref().expect("the run has not started");
-        self.encode(Tier::of(miss.home), key).inspect(|key| miss.request.tags = Notice::tags(key))
+        self.encode(Tier::of(miss.home), key.as_ref().get())
+            .inspect(|key| miss.request.tags = Notice::tags(key))
     }
 }

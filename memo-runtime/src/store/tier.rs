@@ -67,13 +67,13 @@ impl<K, V> CacheBuilder<K, V> {
     #[doc(hidden)]
     pub fn __store(mut self, source: &'static impl Source) -> Self {
         let (link, prefix, counts) = (Link::to(source.store()), OnceCell::new(), Counts::default());
-        self.settings.tier = Some(Box::new(Tier { link, prefix, counts }));
+        self.options.settings.tier = Some(Box::new(Tier { link, prefix, counts }));
         self
     }
 
     #[doc(hidden)]
     pub fn __version(mut self, version: u64) -> Self {
-        self.settings.version = version;
+        self.options.settings.version = version;
         self
     }
 }
@@ -204,7 +204,7 @@ impl Tier {
                 }
             }
             let wake = Instant::now() + pause;
-            let (_never, signal) = Waiters::<()>::detached();
+            let (_never, signal) = Waiters::detached();
             signal.wait(pace, Some(deadline.map_or(wake, |at| at.min(wake)))).await;
             pause = PAUSES[1].min(pause * 2);
         }

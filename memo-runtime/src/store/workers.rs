@@ -87,7 +87,7 @@ impl Workers {
 
 /// The answer to a job, or a time-out. Dropping it does not cancel the job.
 pub(super) struct Reply<T> {
-    done: Arc<Signal<()>>,
+    done: Arc<Signal>,
     answer: Arc<Mutex<Option<Result<T>>>>,
     deadline: Option<Instant>,
 }

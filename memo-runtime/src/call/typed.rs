@@ -1,0 +1,144 @@
+//! A call that has been looked up, and the sync and async fronts, where its types come back.
+//!
+//! This is compiled for each memoized function, so it holds only what needs their types.
+
+use std::future::poll_fn;
+use std::ops::Deref;
+use std::pin::pin;
+use std::sync::Arc;
+
+use super::miss::{Answer, Miss, Step};
+use super::outcome::{Outcome, Split};
+use super::run::Run;
+use crate::cache::Core;
+use crate::flight::{Ending, Home, Waiters};
+use crate::raw::{Contents, Ref};
+
+pub(super) type Types<K, V, R, S> = (Contents<K, V>, Outcome<V, R, S>);
+
+pub enum Call<H, K, V, R, S> {
+    Hit(V),
+    Miss(Miss<H>, Types<K, V, R, S>),
+}
+
+/// A kept cache that `invalidate_tag` can reach.
+#[diagnostic::on_unimplemented(
+    message = "`tags` need a `Cache` that other threads can reach; use one in place of `Last` or `Slot`, or drop `tags`",
+    label = "this cache keeps no tags"
+)]
+pub trait Taggable<K, V> {
+    fn register(&self) {}
+}
+
+/// A function's own cache is registered when it is made.
+impl<K, V> Taggable<K, V> for &Core {}
+
+impl<K: Send + Sync, V: Send + Sync> Taggable<K, V> for Arc<Core> {
+    fn register(&self) {
+        Core::register(self);
+    }
+}
+
+impl<H, K, V: 'static, R, S> Call<H, K, V, R, S> {
+    #[inline]
+    #[must_use]
+    pub fn tags<const N: usize>(mut self, tags: impl FnOnce() -> [String; N]) -> Self
+    where
+        H: Taggable<K, V>,
+    {
+        if let Self::Miss(miss, _) = &mut self {
+            miss.home.register();
+            miss.request.tags = tags().into();
+        }
+        self
+    }
+
+    /// For a function whose cache is the user's, and so has no place for the function's closure.
+    #[inline]
+    #[must_use]
+    pub fn cache_if(mut self, wanted: impl Fn(&V) -> bool + Send + Sync + 'static) -> Self {
+        if let Self::Miss(miss, _) = &mut self {
+            miss.wanted = Some(Box::new(move |value| wanted(value.get())));
+        }
+        self
+    }
+}
+
+impl<H: Deref<Target: Home>, K, V: 'static, R, S: Split<V, R>> Call<H, K, V, R, S> {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn run(self, body: impl FnOnce() -> R) -> R {
+        match self {
+            Self::Hit(value) => S::from_value(value),
+            Self::Miss(miss, _) => Self::run_missed(miss, body),
+        }
+    }
+
+    /// Out of line, so that a hit does not pay for its stack frame.
+    #[inline(never)]
+    fn run_missed(miss: Miss<H>, body: impl FnOnce() -> R) -> R {
+        match miss.begin() {
+            Step::Answer(answer) => answered::<V, R, S>(answer),
+            Step::Run(ref mut run) => {
+                let _inside = run.enter();
+                finish::<H, V, R, S>(run, body()).0
+            }
+        }
+    }
+
+    /// The body's future is made only when it is needed, and held once.
+    #[inline]
+    pub async fn run_async<F: Future<Output = R>>(self, body: impl FnOnce() -> F) -> R {
+        let mut run = match self {
+            Self::Hit(value) => return S::from_value(value),
+            Self::Miss(miss, _) => match miss.begin_async().await {
+                Step::Answer(answer) => return answered::<V, R, S>(answer),
+                Step::Run(run) => run,
+            },
+        };
+        let mut body = pin!({
+            let _inside = run.enter();
+            body()
+        });
+        poll_fn(|context| {
+            let _inside = run.enter();
+            body.as_mut().poll(context).map(|returned| finish::<H, V, R, S>(&mut run, returned).0)
+        })
+        .await
+    }
+
+    /// For a function that is not `async` but returns a future, and so must call its body now,
+    /// while the arguments are there. The future is polled only if this call's run is needed.
+    pub fn prepare<F>(&self, body: impl FnOnce() -> F) -> Option<F> {
+        matches!(self, Self::Miss(..)).then(body)
+    }
+
+    pub fn run_prepared(self, future: Option<impl Future<Output = R>>) -> impl Future<Output = R> {
+        self.run_async(|| future.expect("a miss has a future"))
+    }
+}
+
+#[inline(never)]
+pub(crate) fn answered<V: 'static, R, S: Split<V, R>>(answer: Answer) -> R {
+    match answer {
+        Answer::Value(value) => S::from_value(value.take()),
+        Answer::Error(ending) => {
+            let Ending::Error(error) = &*ending else { unreachable!("the ending is an error") };
+            let Some(returned) = S::from_error(error) else { unreachable!("it was accepted") };
+            returned
+        }
+    }
+}
+
+/// Lands a run. Returns the caller's answer, and the waiters, whose callbacks are called when they
+/// are dropped.
+#[inline(never)]
+pub(crate) fn finish<H: Deref<Target: Home>, V: 'static, R, S: Split<V, R>>(
+    run: &mut Run<H>,
+    returned: R,
+) -> (R, Option<Waiters>) {
+    let landed = run.land(S::value(&returned).map(Ref::new), &|| S::share_error(&returned));
+    match landed.stale {
+        Some(stale) => (S::from_value(stale.take()), landed.waiters),
+        None => (returned, landed.waiters),
+    }
+}
