@@ -63,13 +63,7 @@ impl Row {
         let sign = if unit == PERCENT { -1.0 } else { 1.0 };
         cells.sort_by(|a, b| (sign * a.figure).total_cmp(&(sign * b.figure)));
         let best_peer = cells.iter().find(|cell| cell.role == Role::Peer).cloned();
-        Self {
-            name: name.to_owned(),
-            unit,
-            target,
-            cells,
-            best_peer,
-        }
+        Self { name: name.to_owned(), unit, target, cells, best_peer }
     }
 
     /// The best figure in a column.
@@ -79,12 +73,7 @@ impl Row {
 
     /// Our figure, if it was measured.
     pub fn ours(&self) -> Option<f64> {
-        Some(
-            self.cells
-                .iter()
-                .find(|cell| cell.role == Role::Ours)?
-                .figure,
-        )
+        Some(self.cells.iter().find(|cell| cell.role == Role::Ours)?.figure)
     }
 
     /// Our figure and the best peer's, if both were measured.
@@ -95,11 +84,7 @@ impl Row {
     /// How many times better than the best peer we are: above 1 is a win.
     pub fn ratio(&self) -> Option<f64> {
         let (ours, peer) = self.pair()?;
-        Some(if self.unit == PERCENT {
-            ours / peer
-        } else {
-            peer / ours
-        })
+        Some(if self.unit == PERCENT { ours / peer } else { peer / ours })
     }
 
     /// Our lead over the best peer, as text.
@@ -138,16 +123,10 @@ impl Row {
             Target::AtMost(most) => format!("≤ {most} {}", self.unit),
             Target::AtMostOrPeer(most) => format!("≤ {most} {}, or ≥ 1×", self.unit),
         };
-        let met = self
-            .met()
-            .map_or("", |met| if met { "yes" } else { "**no**" });
+        let met = self.met().map_or("", |met| if met { "yes" } else { "**no**" });
 
         let mut texts = vec![self.name.clone(), self.unit.to_owned()];
-        texts.extend(
-            columns
-                .iter()
-                .map(|c| self.cell(c).map(figure).unwrap_or_default()),
-        );
+        texts.extend(columns.iter().map(|c| self.cell(c).map(figure).unwrap_or_default()));
         texts.extend([self.lead().unwrap_or_default(), target, met.to_owned()]);
         texts
     }
@@ -179,21 +158,11 @@ pub fn markdown(rows: &[Row]) -> String {
         }
     }
 
-    let heading = [
-        &["case", "unit"],
-        &columns[..],
-        &["to best peer", "target", "met"],
-    ]
-    .concat();
+    let heading = [&["case", "unit"], &columns[..], &["to best peer", "target", "met"]].concat();
     let mut lines = vec![heading.iter().map(ToString::to_string).collect::<Vec<_>>()];
     lines.extend(rows.iter().map(|row| row.texts(&columns)));
     let widths: Vec<usize> = (0..heading.len())
-        .map(|i| {
-            lines
-                .iter()
-                .map(|line| line[i].chars().count())
-                .fold(3, usize::max)
-        })
+        .map(|i| lines.iter().map(|line| line[i].chars().count()).fold(3, usize::max))
         .collect();
     let is_figure = |i| (2..columns.len() + 3).contains(&i);
     let rule = |(i, width)| "-".repeat(width - 1) + if is_figure(i) { ":" } else { "-" };

@@ -83,9 +83,7 @@ pub fn time<F: FnMut(u64)>(
         let workers: Vec<_> = (0..threads).map(|n| scope.spawn(move || work(n))).collect();
         let ends = workers.into_iter().map(|worker| worker.join());
         ends.map(|end| end.unwrap_or_else(|panic| resume_unwind(panic)))
-            .fold((0, Duration::ZERO), |all, one| {
-                (all.0 + one.0, all.1.max(one.1))
-            })
+            .fold((0, Duration::ZERO), |all, one| (all.0 + one.0, all.1.max(one.1)))
     });
     let nanos = elapsed.as_secs_f64() * 1e9 * busy as f64 / calls as f64;
     Timing { nanos, calls }

@@ -1,0 +1,51 @@
+//! Counts heap bytes on request. Until then it adds one read of an unchanging flag to every
+//! contestant's allocations alike.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
+
+static COUNTING: AtomicBool = AtomicBool::new(false);
+static BYTES: AtomicIsize = AtomicIsize::new(0);
+
+/// The bytes that `work` leaves allocated, on any thread, as requested of the allocator.
+pub fn kept_by(work: impl FnOnce()) -> f64 {
+    BYTES.store(0, Relaxed);
+    COUNTING.store(true, Relaxed);
+    work();
+    COUNTING.store(false, Relaxed);
+    BYTES.load(Relaxed) as f64
+}
+
+fn count(change: isize) {
+    if COUNTING.load(Relaxed) {
+        BYTES.fetch_add(change, Relaxed);
+    }
+}
+
+struct Counter;
+
+#[global_allocator]
+static ALLOCATOR: Counter = Counter;
+
+// SAFETY: every method passes its arguments to `System` unchanged, and returns what that returns.
+unsafe impl GlobalAlloc for Counter {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count(layout.size() as isize);
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        count(layout.size() as isize);
+        unsafe { System.alloc_zeroed(layout) }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        count(size as isize - layout.size() as isize);
+        unsafe { System.realloc(block, layout, size) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        count(-(layout.size() as isize));
+        unsafe { System.dealloc(block, layout) }
+    }
+}

@@ -1,0 +1,87 @@
+//! Heap bytes that a cache holds.
+
+use std::sync::Barrier;
+use std::thread;
+
+use memo_benches::table::Target;
+
+use crate::case::{Case, Section};
+use crate::contestants::{Call, Field, bounded, expiring, set_capacity, unbounded};
+use crate::heap;
+use crate::options::Options;
+use crate::workload::{FULL, check, pick, scatter};
+
+pub const SECTION: Section = Section {
+    name: "memory",
+    about: "Bytes requested of the allocator: for each `u64` to `u64` entry of a full cache that four \
+            times its capacity in keys have passed through, and in all for a function barely used.",
+    rounds: [1, 3],
+    cases,
+    summary: |_, _| Vec::new(),
+};
+
+fn cases(_: &Options) -> Vec<Case> {
+    let lean = Target::Ratio(1.0);
+    vec![
+        per_entry("per entry of 100,000".into(), lean, bounded::all(100_000), 100_000, 1),
+        per_entry("per entry of 1,000,000".into(), lean, bounded::all(1_000_000), 1_000_000, 1),
+        barely_used("called once", unbounded::number(), 1),
+        barely_used("called once, capacity 10,000 and ttl", expiring::bounded(FULL), 1),
+        // Per-thread parts may wait for the first hit.
+        barely_used("one key called 100 times", unbounded::number(), 100),
+    ]
+}
+
+fn barely_used(name: &str, field: Field<Call>, calls: usize) -> Case {
+    Case::new(name, "B", Target::AtMost(4096.0), field, move |call, _| {
+        set_capacity(FULL);
+        Ok(heap::kept_by(|| (0..calls).for_each(|_| check(call, 7))).into())
+    })
+}
+
+/// Bytes per entry while the `threads` that churned the cache are still alive.
+pub fn per_entry(
+    name: String,
+    target: Target,
+    field: Field<Call>,
+    capacity: usize,
+    threads: usize,
+) -> Case {
+    Case::new(name, "B", target, field, move |call, _| {
+        set_capacity(capacity);
+        let step = Barrier::new(threads + 1);
+        let bytes = thread::scope(|scope| {
+            for thread in 0..threads as u64 {
+                let step = &step;
+                scope.spawn(move || {
+                    step.wait();
+                    step.wait();
+                    let numbers = (thread << 48..).take(4 * capacity / threads);
+                    let churned = std::panic::catch_unwind(|| churn(call, numbers));
+                    step.wait();
+                    step.wait();
+                    churned.expect("the values are right");
+                });
+            }
+            // The first step keeps the threads' own start-up out of the count, the last their end.
+            step.wait();
+            let bytes = heap::kept_by(|| {
+                step.wait();
+                step.wait();
+            });
+            step.wait();
+            bytes
+        });
+        Ok((bytes / capacity as f64).into())
+    })
+}
+
+/// Fresh keys, with a recent one again after every fourth so that what hits allocate is counted.
+fn churn(call: Call, numbers: impl Iterator<Item = u64>) {
+    for number in numbers {
+        check(call, scatter(number));
+        if number % 4 == 0 {
+            check(call, scatter(number.wrapping_sub(pick(number, 1000) as u64)));
+        }
+    }
+}

@@ -1,0 +1,24 @@
+//! Calls that all miss, and evict.
+
+use memo_benches::table::Target;
+
+use crate::case::{Case, Section};
+use crate::contestants::bounded;
+use crate::options::Options;
+use crate::workload::{FULL, Keys, Load, on};
+
+pub const SECTION: Section = Section {
+    name: "miss",
+    about: "Time per call of fresh keys into a full cache of 10,000, against the peers that share runs.",
+    rounds: [7, 15],
+    cases,
+    summary: |_, _| Vec::new(),
+};
+
+fn cases(_: &Options) -> Vec<Case> {
+    let case = |threads| {
+        let load = Load { keys: Keys::Fresh, capacity: FULL, threads };
+        load.case(format!("fresh keys, {}", on(threads)), Target::Ratio(1.0), bounded::sharing())
+    };
+    vec![case(1), case(2)]
+}

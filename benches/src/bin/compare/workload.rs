@@ -1,0 +1,167 @@
+//! The streams of keys that the timed sections send through a contestant.
+//!
+//! A key is a hash of the call's number. So the order never repeats for a branch predictor to
+//! learn, and no long list of keys competes with the cache for the CPU's own.
+
+use std::hint::black_box;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use anyhow::{Result, ensure};
+use memo_benches::table::Target;
+use memo_benches::timing::{Budget, time};
+
+use crate::case::{Case, Sample};
+use crate::contestants::{Field, Value, set_capacity, take_runs};
+
+/// The number of keys in a small live set.
+pub const LIVE: usize = 1024;
+/// Room for [`LIVE`] keys however unevenly they fall on a peer's shards.
+pub const ROOMY: usize = 4 * LIVE;
+/// The capacity of the cache that [`Keys::Skewed`] gives about 90% hits.
+pub const FULL: usize = 10_000;
+
+/// Scatters numbers over all of `u64`. No two give the same result.
+pub fn scatter(number: u64) -> u64 {
+    let mixed = number.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (mixed ^ (mixed >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93)
+}
+
+/// An even choice below `count`, which is less than 2³².
+pub fn pick(number: u64, count: usize) -> usize {
+    (((scatter(number) >> 32) * count as u64) >> 32) as usize
+}
+
+/// Calls `function`, and checks what it returns.
+#[inline(always)]
+pub fn check<V: Value>(function: fn(u64) -> V, key: u64) {
+    assert!(function(key).answers(key), "wrong value");
+}
+
+/// How a case names its number of threads.
+pub fn on(threads: usize) -> String {
+    format!("{threads} thread{}", if threads == 1 { "" } else { "s" })
+}
+
+#[derive(Clone, Copy)]
+pub enum Keys {
+    /// An even choice among this many keys, which all fit.
+    Live(usize),
+    /// No key twice.
+    Fresh,
+    /// 131,071 keys by Zipf's law with exponent 1.15, in steps of an octave.
+    Skewed,
+}
+
+/// Keys sent into a cache of some capacity by some threads.
+#[derive(Clone, Copy)]
+pub struct Load {
+    pub keys: Keys,
+    pub capacity: usize,
+    pub threads: usize,
+}
+
+impl Load {
+    /// A case that times plain calls.
+    pub fn case<V: Value>(self, name: String, target: Target, field: Field<fn(u64) -> V>) -> Case {
+        Case::new(name, "ns", target, field, move |function, budget| {
+            let function = black_box(function);
+            self.run(budget, move |_, key| check(function, key)).require(self.keys)
+        })
+    }
+
+    /// Times `call`, which gets the call's number and its key, once the cache has settled.
+    pub fn run(self, budget: Budget, call: impl Fn(u64, u64) + Copy + Sync) -> Outcome {
+        set_capacity(self.capacity);
+        let settle = |keys: usize| (keys / self.threads) as u64;
+        match self.keys {
+            Keys::Live(count) => {
+                let fill = || (0..count as u64).for_each(|index| call(index, scatter(index)));
+                let key = move |number| scatter(pick(number, count) as u64);
+                counted(self.threads, budget, fill, WARM_UP, move |number| {
+                    call(number, key(number))
+                })
+            }
+            Keys::Fresh => {
+                let call = move |number| call(number, scatter(number));
+                counted(self.threads, budget, || (), settle(3 * self.capacity), call)
+            }
+            Keys::Skewed => {
+                let octaves = &octaves();
+                let key = move |number| {
+                    let first = 1u64 << octaves[pick(number, octaves.len())];
+                    scatter(first | ((scatter(number) >> 16) & (first - 1)))
+                };
+                let call = move |number| call(number, key(number));
+                counted(self.threads, budget, || (), settle(15 * self.capacity), call)
+            }
+        }
+    }
+}
+
+/// Each octave of ranks, repeated in proportion to its share of the calls.
+fn octaves() -> Vec<u8> {
+    let repeats = |octave| (128.0 * 2f64.powf(-0.15 * f64::from(octave))) as usize;
+    (0..17).flat_map(|octave| vec![octave; repeats(octave)]).collect()
+}
+
+/// Untimed calls on each thread after a live set is filled, for per-thread state to settle.
+pub const WARM_UP: u64 = 8 * LIVE as u64;
+
+/// What the timed calls cost, and how many of them ran the body.
+pub struct Outcome {
+    nanos: f64,
+    calls: u64,
+    runs: u64,
+}
+
+impl Outcome {
+    /// The figure, with the share of hits beside it.
+    pub fn with_hits(self) -> Sample {
+        let hits = 100.0 * (1.0 - self.runs as f64 / self.calls as f64);
+        Sample { figure: self.nanos, hits: Some(hits) }
+    }
+
+    /// The figure, provided that live keys always hit and fresh ones never did.
+    pub fn require(self, keys: Keys) -> Result<Sample> {
+        let Self { nanos, calls, runs } = self;
+        let expected = match keys {
+            Keys::Live(_) => 0,
+            Keys::Fresh => calls,
+            Keys::Skewed => return Ok(self.with_hits()),
+        };
+        ensure!(runs == expected, "{calls} calls ran the body {runs} times, not {expected}");
+        Ok(nanos.into())
+    }
+}
+
+/// Times `call` and counts runs of the body, after `fill` and `warm_up` calls on each thread.
+pub fn counted(
+    threads: usize,
+    budget: Budget,
+    fill: impl Fn() + Sync,
+    warm_up: u64,
+    call: impl Fn(u64) + Copy + Sync,
+) -> Outcome {
+    /// Adds its thread's runs to the total when the thread is done.
+    struct Tally<'a>(&'a AtomicU64);
+    impl Drop for Tally<'_> {
+        fn drop(&mut self) {
+            self.0.fetch_add(take_runs(), Relaxed);
+        }
+    }
+
+    let runs = AtomicU64::new(0);
+    let timing = time(threads, budget, |thread| {
+        fill();
+        // The timed calls' numbers never have the top bit set.
+        let first = (1 << 63) | (thread as u64) << 48;
+        (first..first + warm_up).for_each(call);
+        take_runs();
+        let tally = Tally(&runs);
+        move |number| {
+            let _ = &tally;
+            call(number);
+        }
+    });
+    Outcome { nanos: timing.nanos, calls: timing.calls, runs: runs.into_inner() }
+}
