@@ -1,5 +1,17 @@
-//! Owns the tests and examples.
+//! Owns the tests and examples, and runs the code in the manual as documentation tests.
 
-#[cfg(doctest)]
-#[doc = include_str!("../docs/stores.md")]
-mod stores {}
+/// One module for each page, so that a failure names its page.
+macro_rules! pages {
+    ($($module:ident $path:literal,)*) => {
+        $(
+            #[cfg(doctest)]
+            #[doc = include_str!($path)]
+            mod $module {}
+        )*
+    };
+}
+
+pages! {
+    readme "../README.md",
+    stores "../docs/stores.md",
+}
