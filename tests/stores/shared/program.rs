@@ -121,8 +121,9 @@ fn answer(command: &str, rest: &str) -> Result<String, String> {
         "churn" => {
             bulk::prime(0, bulk_value(0)).unwrap();
             println!("writing");
-            (0..number()).cycle().for_each(|n| drop(bulk::refresh(n)));
-            unreachable!()
+            loop {
+                (0..number()).for_each(|n| drop(bulk::refresh(n)));
+            }
         }
         _ => panic!("unknown command {command}"),
     })

@@ -27,7 +27,12 @@ impl Connection {
         #[cfg(feature = "redis-tls")]
         if nodes.iter().any(|node| matches!(node.addr(), redis::ConnectionAddr::TcpTls { .. })) {
             // rustls panics if it has two providers to choose from. The program's own choice stays.
-            _ = rustls::crypto::ring::default_provider().install_default();
+            #[allow(
+                deprecated,
+                reason = "`ring` has no post-quantum key exchange, but builds small"
+            )]
+            let provider = rustls::crypto::ring::default_provider();
+            _ = provider.install_default();
         }
         let tcp = TcpSettings::default().set_nodelay(true);
         if let (None, [node]) = (redirects, nodes) {
