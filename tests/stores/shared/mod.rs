@@ -22,13 +22,17 @@ pub fn eventually(mut condition: impl FnMut() -> bool) {
     }
 }
 
+fn unique() -> usize {
+    static NEXT: AtomicUsize = AtomicUsize::new(0);
+    NEXT.fetch_add(1, SeqCst)
+}
+
 /// A new folder, removed on drop.
 pub struct Folder(pub PathBuf);
 
 impl Folder {
     pub fn new() -> Self {
-        static MADE: AtomicUsize = AtomicUsize::new(0);
-        let name = format!("stores-{}-{}", std::process::id(), MADE.fetch_add(1, SeqCst));
+        let name = format!("stores-{}-{}", std::process::id(), unique());
         let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
         _ = fs::remove_dir_all(&path);
         fs::create_dir_all(&path).unwrap();
@@ -108,17 +112,15 @@ impl Process {
     #[track_caller]
     pub fn does_without(&mut self) {
         let before = self.errors();
-        self.runs(&format!("get without {before}"), "right");
+        self.runs(&format!("get without {}", unique()), "right");
         assert!(self.errors() > before);
     }
 
     /// Waits until a result of this process reaches another.
     #[track_caller]
     pub fn resumes(&mut self, store: &[String]) {
-        let mut attempt = 0;
         eventually(|| {
-            attempt += 1;
-            let key = format!("resumed {} {attempt}", self.errors());
+            let key = format!("resumed {}", unique());
             self.runs(&format!("get {key}"), "right");
             Self::hasty(store).ask(&format!("peek {key}")) == "right"
         });
