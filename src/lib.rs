@@ -15,3 +15,7 @@ pages! {
     readme "../README.md",
     stores "../docs/stores.md",
 }
+
+#[cfg(all(doctest, feature = "observability"))]
+#[doc = include_str!("../docs/observability.md")]
+mod observability {}

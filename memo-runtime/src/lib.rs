@@ -16,6 +16,7 @@
 
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 mod cache;
 #[allow(missing_docs, reason = "reached only through `__private`")]
@@ -30,6 +31,7 @@ mod identity;
 #[allow(missing_docs, reason = "reached only through `__private`")]
 mod key;
 mod list;
+mod observe;
 mod policy;
 mod raw;
 #[cfg(all(test, memo_shuttle))]
@@ -47,6 +49,8 @@ pub use crate::clock::ManualClock;
 pub use crate::control::{AnyCache, caches, clear_all, invalidate_tag, report};
 pub use crate::front::{Cache, CacheBuilder, Last, Slot};
 pub use crate::identity::Identity;
+#[cfg(feature = "metrics")]
+pub use crate::observe::record_metrics;
 pub use crate::policy::Policy;
 pub use crate::stats::{Cause, Stats};
 

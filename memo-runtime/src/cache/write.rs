@@ -130,6 +130,10 @@ impl Home for Core {
     fn count_wait(&self) {
         self.rules.busy.waits.fetch_add(1, Relaxed);
     }
+
+    fn label(&self) -> Option<&str> {
+        self.rules.settings.name.as_deref()
+    }
 }
 
 impl Core {

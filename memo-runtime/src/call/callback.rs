@@ -5,6 +5,7 @@ use std::ops::Deref;
 use super::outcome::{Cloned, Fallible, IfShareable, Split, Whole, returns};
 use super::typed::{Call, answered, finish};
 use crate::flight::{Claim, Home, Manner, Pace, Waiting};
+use crate::observe::WaitTrace;
 
 /// What the body gets in place of the caller's callback.
 pub type Done<R> = Box<dyn FnOnce(R) + Send>;
@@ -50,8 +51,11 @@ where
                     miss.request.manner = Manner::Aside;
                 }
                 Claim::Wait(signal) => {
+                    let trace = WaitTrace::begin(miss.home.label(), false);
                     return signal.then(Box::new(move |ending| {
-                        if let Some(answer) = miss.answer(ending) {
+                        let answer = miss.answer(ending);
+                        trace.end(answer.is_some());
+                        if let Some(answer) = answer {
                             done(answered::<V, R, S>(answer));
                         }
                     }));

@@ -8,6 +8,7 @@ use super::run::{Run, Wanted};
 use crate::flight::{
     Claim, Ending, Home, Manner, Pace, Request, SharedError, Signal, Start, Waiting, at_once,
 };
+use crate::observe::{RunTrace, WaitTrace};
 use crate::raw::Owned;
 use crate::sync::thread;
 
@@ -69,6 +70,7 @@ impl<H: Deref<Target: Home>> Miss<H> {
             manner: self.request.manner,
             start: Some(start),
             wanted: self.wanted,
+            trace: RunTrace::default(),
         }
     }
 
@@ -89,8 +91,11 @@ impl<H: Deref<Target: Home>> Miss<H> {
                 // The run that cannot finish without this one has the better claim to the entry.
                 None => self.request.manner = Manner::Aside,
                 Some(_waiting) => {
+                    let trace = WaitTrace::begin(self.home.label(), false);
                     let over = signal.wait(pace, deadline).await;
-                    if let Some(answer) = signal.ending().and_then(|ending| self.answer(ending)) {
+                    let answer = signal.ending().and_then(|ending| self.answer(ending));
+                    trace.end(answer.is_some());
+                    if let Some(answer) = answer {
                         return Step::Answer(answer);
                     }
                     failures += 1;

@@ -3,6 +3,7 @@
 use std::ops::Deref;
 
 use crate::flight::{Ending, Home, Inside, Landed, Landing, SharedError, Start};
+use crate::observe::RunTrace;
 use crate::raw::Ref;
 
 /// The `cache_if` of a function whose cache is the user's.
@@ -17,13 +18,15 @@ pub struct Run<H: Deref<Target: Home>> {
     /// `None` once it has landed.
     pub(crate) start: Option<Start>,
     pub(super) wanted: Option<Wanted>,
+    pub(crate) trace: RunTrace,
 }
 
 impl<H: Deref<Target: Home>> Run<H> {
     /// The body and the landing both call user code, so both happen inside the run.
     #[inline]
-    pub(crate) fn enter(&self) -> Option<Inside> {
-        self.start.as_ref().map(|start| Inside::enter(start.ticket.run))
+    pub(crate) fn enter(&self) -> impl Sized + use<H> {
+        let inside = self.start.as_ref().map(|start| Inside::enter(start.ticket.run));
+        (self.trace.enter(|| self.home.label()), inside)
     }
 
     /// Lands with `value`, or else with a failure, of which `error` makes a copy if it can.
@@ -33,6 +36,7 @@ impl<H: Deref<Target: Home>> Run<H> {
         value: Option<Ref<'_>>,
         error: &dyn Fn() -> Option<SharedError>,
     ) -> Landed {
+        self.trace.returned(value.is_some());
         let landing = match value {
             Some(value) if self.wanted.as_ref().is_none_or(|wanted| wanted(value)) => {
                 Landing::Value(value)

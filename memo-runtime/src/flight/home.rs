@@ -33,6 +33,11 @@ pub trait Home {
 
     /// A call was answered by another's run.
     fn count_wait(&self) {}
+
+    /// The cache's name in traces. Without one it is not traced.
+    fn label(&self) -> Option<&str> {
+        None
+    }
 }
 
 pub enum Claim {

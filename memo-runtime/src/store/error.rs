@@ -14,6 +14,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 #[derive(Clone, Debug)]
 pub struct StoreError {
     message: String,
+    /// The store was not asked, because it had failed before.
+    pub(super) skipped: bool,
 }
 
 pub(super) type Result<T> = std::result::Result<T, StoreError>;
@@ -21,7 +23,11 @@ pub(super) type Result<T> = std::result::Result<T, StoreError>;
 impl StoreError {
     /// An error that displays as `message`, for use in your own [`Store`](super::Store).
     pub fn new(message: impl fmt::Display) -> Self {
-        Self { message: message.to_string() }
+        Self { message: message.to_string(), skipped: false }
+    }
+
+    pub(super) fn skipped() -> Self {
+        Self { skipped: true, ..Self::new("the store failed a moment ago and is being left alone") }
     }
 }
 

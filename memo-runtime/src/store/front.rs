@@ -24,7 +24,7 @@ use crate::call::run::Run;
 use crate::call::typed::{answered, finish};
 use crate::call::{Call, Keyed};
 use crate::clock::NEVER;
-use crate::flight::{Ending, Home, Landing, Manner, Pace, at_once};
+use crate::flight::{Ending, Home, Inside, Landing, Manner, Pace, at_once};
 use crate::key::Query;
 use crate::raw::{Owned, Ref};
 
@@ -341,7 +341,8 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
                 Landing::Dated { value: Ref::new(&value), born, limit }
             }
         };
-        let _inside = self.run.enter();
+        // Not `Run::enter`, which would trace a run that the store answered.
+        let _inside = self.run.start.map(|start| Inside::enter(start.ticket.run));
         self.core
             .land(&mut self.run.start, landing, &|| Some(Ending::Value(Owned::new(value.clone()))));
         value
@@ -365,6 +366,7 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
 
     /// Does all that follows the body and need not wait.
     fn end<P: Parking<R>>(&mut self, returned: R) -> ControlFlow<R, Ended<V, P::Parked>> {
+        self.run.trace.returned(S::value(&returned).is_some());
         let Some((key, _)) = &self.lease else {
             return Break(finish::<_, V, R, S>(&mut self.run, returned).0);
         };

@@ -17,6 +17,7 @@ use crate::clock::{NEVER, nanos};
 use crate::control::registry::{self, Control, Shared};
 use crate::flight::{Manner, Pace, Waiters};
 use crate::front::CacheBuilder;
+use crate::observe::{self, WaitTrace};
 use crate::stats::Stats;
 use crate::sync::AtomicU64;
 
@@ -66,8 +67,12 @@ impl Source for Box<dyn Store> {
 impl<K, V> CacheBuilder<K, V> {
     #[doc(hidden)]
     pub fn __store(mut self, source: &'static impl Source) -> Self {
-        let (link, prefix, counts) = (Link::to(source.store()), OnceCell::new(), Counts::default());
-        self.options.settings.tier = Some(Box::new(Tier { link, prefix, counts }));
+        self.options.settings.tier = Some(Box::new(Tier {
+            link: Link::to(source.store()),
+            name: OnceCell::new(),
+            prefix: OnceCell::new(),
+            counts: Counts::default(),
+        }));
         self
     }
 
@@ -80,6 +85,7 @@ impl<K, V> CacheBuilder<K, V> {
 
 pub(super) struct Tier {
     pub link: &'static Link,
+    name: OnceCell<String>,
     /// An error if the function's name is taken.
     prefix: OnceCell<Result<Vec<u8>>>,
     pub counts: Counts,
@@ -95,7 +101,8 @@ pub(super) struct Counts {
 
 impl registry::Tier for Tier {
     fn attach(&self, memory: Arc<Shared>, version: u64) {
-        let prefix = format::prefix(memory.name().unwrap_or_default(), version);
+        let name = self.name.get_or_init(|| memory.name().unwrap_or_default().to_owned());
+        let prefix = format::prefix(name, version);
         self.prefix.get_or_init(|| self.link.join(&prefix, memory).map(|()| prefix));
     }
 
@@ -140,7 +147,14 @@ impl Tier {
 
     /// Every failure of the store passes through here, once.
     pub fn count<T>(&self, result: Result<T>) -> Result<T> {
-        result.inspect_err(|_: &StoreError| _ = self.counts.errors.fetch_add(1, Relaxed))
+        result.inspect_err(|error: &StoreError| {
+            self.counts.errors.fetch_add(1, Relaxed);
+            observe::store_error(self.name(), error, !error.skipped);
+        })
+    }
+
+    fn name(&self) -> Option<&str> {
+        self.name.get().map(String::as_str)
     }
 
     pub fn prefix(&self) -> Result<&[u8]> {
@@ -169,8 +183,24 @@ impl Tier {
         &self,
         pace: Pace,
         key: &Key,
+        caller: (Manner, Option<Duration>),
+        open: impl Fn(Option<Vec<u8>>) -> Result<Option<Found<V>>>,
+    ) -> Result<Verdict<V>> {
+        let mut trace = None;
+        let verdict = self.poll(pace, key, caller, open, &mut trace).await;
+        if let Some(trace) = trace {
+            trace.end(matches!(verdict, Ok(Verdict::Answer { .. })));
+        }
+        verdict
+    }
+
+    async fn poll<V>(
+        &self,
+        pace: Pace,
+        key: &Key,
         (manner, patience): (Manner, Option<Duration>),
         open: impl Fn(Option<Vec<u8>>) -> Result<Option<Found<V>>>,
+        trace: &mut Option<WaitTrace>,
     ) -> Result<Verdict<V>> {
         let deadline = patience.and_then(|patience| Instant::now().checked_add(patience));
         let (mut holder, mut failures, mut pause) = (None, 0, PAUSES[0]);
@@ -203,6 +233,7 @@ impl Tier {
                     failures += u32::from(holder.replace(owner).is_some_and(|last| last != owner));
                 }
             }
+            trace.get_or_insert_with(|| WaitTrace::begin(self.name(), true));
             let wake = Instant::now() + pause;
             let (_never, signal) = Waiters::detached();
             signal.wait(pace, Some(deadline.map_or(wake, |at| at.min(wake)))).await;

@@ -13,6 +13,7 @@ use once_cell::sync::OnceCell;
 use super::Link;
 use crate::control::registry::Shared;
 use crate::flight::Pace;
+use crate::observe;
 use crate::store::error::{Result, StoreError};
 use crate::store::{Store, format};
 use crate::sync::{AtomicBool, AtomicU64, Mutex, lock, random};
@@ -24,6 +25,11 @@ const PATIENCE: Duration = Duration::from_millis(650);
 /// The tag of a key's entry and runs in memory, by which a notice finds them.
 fn tag(digest: u64) -> String {
     format!("{digest:x}")
+}
+
+/// A panic in `on_evict`, a `Drop` or a subscriber has no caller to go to.
+fn calmly(foreign: impl FnOnce()) {
+    _ = catch_unwind(AssertUnwindSafe(foreign));
 }
 
 /// Which entries have changed, as digests.
@@ -141,13 +147,11 @@ impl Feed {
         for Follower { prefix, memory } in followers {
             let own =
                 notices.iter().filter(|notice| notice.is_none_or(|notice| notice.prefix == prefix));
-            // A panic in `on_evict` or `Drop` has no caller to go to.
-            let calmly = |forget: &dyn Fn()| _ = catch_unwind(AssertUnwindSafe(forget));
             match own.map(|notice| notice.as_ref()?.key).collect::<Option<Vec<u64>>>() {
                 Some(keys) => {
-                    keys.into_iter().for_each(|key| calmly(&|| memory.invalidate_tag(&tag(key))))
+                    keys.into_iter().for_each(|key| calmly(|| memory.invalidate_tag(&tag(key))))
                 }
-                None => calmly(&|| memory.clear()),
+                None => calmly(|| memory.clear()),
             }
         }
     }
@@ -227,11 +231,15 @@ impl Link {
         };
         let (last, read_at) = lock(place).clone();
         let (since, asked_at) = (last.clone(), Instant::now());
-        let Ok(mut log) = self.keepers.submit(move || feed.read(self.store, &since)).block() else {
-            if read_at.elapsed() >= PATIENCE && feed.lose() {
-                feed.apply(&[None]);
+        let mut log = match self.keepers.submit(move || feed.read(self.store, &since)).block() {
+            Ok(log) => log,
+            Err(error) => {
+                if read_at.elapsed() >= PATIENCE && feed.lose() {
+                    feed.apply(&[None]);
+                    calmly(|| observe::store_error(None, &error, true));
+                }
+                return;
             }
-            return;
         };
         if feed.blind.swap(false, SeqCst) || log[0] != last {
             feed.apply(&[None]);

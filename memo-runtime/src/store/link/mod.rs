@@ -81,7 +81,7 @@ impl Link {
     pub fn ready(&self) -> Result<()> {
         let until = self.resting_until.load(SeqCst);
         if self.feed.is_lost() || (until != 0 && Clock::default().now() < until) {
-            return Err(StoreError::new("the store failed a moment ago and is being left alone"));
+            return Err(StoreError::skipped());
         }
         if until != 0 {
             _ = self.resting_until.compare_exchange(until, 0, SeqCst, SeqCst);

@@ -1,0 +1,13 @@
+//! The `tracing` and `metrics` features: `cargo test --features observability --test observability`.
+
+mod metrics;
+#[path = "../behaviour/support.rs"]
+mod support;
+mod tracing;
+
+use memo_runtime::store::Sqlite;
+
+/// A store that cannot work, because its path is a folder.
+fn broken_store() -> Sqlite {
+    Sqlite::new(env!("CARGO_TARGET_TMPDIR"))
+}
