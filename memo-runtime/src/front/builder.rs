@@ -10,7 +10,7 @@ use super::Cache;
 use crate::cache::{Core, Hooks, Settings, custom_hasher};
 use crate::clock::{Clock, ManualClock};
 use crate::policy::Policy;
-use crate::raw::{Shape, cloner};
+use crate::raw::{Contents, Shape, cloner};
 use crate::stats::Cause;
 
 /// A builder without its types.
@@ -56,7 +56,7 @@ impl Options {
 #[must_use]
 pub struct CacheBuilder<K, V> {
     pub(crate) options: Options,
-    contents: PhantomData<fn(K, V)>,
+    contents: Contents<K, V>,
 }
 
 impl<K: 'static, V: 'static> CacheBuilder<K, V> {

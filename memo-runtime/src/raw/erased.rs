@@ -13,8 +13,9 @@ use std::mem::{ManuallyDrop, MaybeUninit, needs_drop};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-/// Makes its holder `Send` and `Sync` only if keys `K` and values `V` may be shared.
-pub(crate) type Contents<K, V> = PhantomData<Arc<(K, V)>>;
+/// Makes its holder `Send` and `Sync` only if keys `K` and values `V` may be shared. It is
+/// invariant, because even `'static` types have subtypes, and those have other `TypeId`s.
+pub(crate) type Contents<K, V> = PhantomData<Arc<(K, V, fn(K, V))>>;
 
 /// Room for a value in place. One that is larger, or more strictly aligned, is boxed.
 #[repr(C, align(16))]
