@@ -1,0 +1,13 @@
+//! Random steps through the public API, checked against a simple model. See `docs/testing.md`.
+
+mod auto_traits;
+mod caches;
+mod effort;
+mod functions;
+mod items;
+mod model;
+mod options;
+mod real_time;
+mod subject;
+mod trial;
+mod witness;
