@@ -13,7 +13,12 @@ macro_rules! pages {
 
 pages! {
     readme "../README.md",
+    options "../docs/options.md",
+    recipes "../docs/recipes.md",
+    guarantees "../docs/guarantees.md",
     stores "../docs/stores.md",
+    migrating "../docs/migrating.md",
+    how_it_works "../docs/how-it-works.md",
 }
 
 #[cfg(all(doctest, feature = "observability"))]

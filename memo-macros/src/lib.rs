@@ -10,7 +10,85 @@ mod stages;
 
 use proc_macro::TokenStream;
 
-/// Remembers a function's results.
+/// Makes a function, sync or async, remember its results.
+///
+/// ```
+/// use memo_runtime::memoize;
+///
+/// #[memoize(ttl = "30s", capacity = 1000)]
+/// fn price(sku: &str, quantity: u32) -> Result<u32, std::io::Error> {
+///     Ok(250 * quantity) // a slow query
+/// }
+///
+/// assert_eq!(price("tea", 2)?, 500); // runs the body
+/// assert_eq!(price("tea", 2)?, 500); // does not
+/// # Ok::<(), std::io::Error>(())
+/// ```
+///
+/// With no option, every argument is in the key, **the cache has no bound**, and nothing expires.
+/// Concurrent callers with equal keys share one run. An `Err` is not kept; `None` is.
+///
+/// Arguments are `Hash + Eq + Clone`, or floats, or borrowed forms of these such as `&str`. The
+/// value is `Clone`. Both are stored as `Send + Sync + 'static`.
+///
+/// # Options
+///
+/// Those marked *per call* see the arguments; the others are evaluated once, on first use. A
+/// *duration* is a string (`"250ms"`, `"1h 30m"`, `"7d"`), whole seconds, or a `Duration`. In a
+/// closure, `v` is a reference to the stored value: the `T` of a `Result<T, E>`.
+///
+/// **The key**
+///
+/// - `key = expr`: *per call*, the key in place of the arguments. `key = ()` runs once.
+/// - `skip(a, b)`: leave these arguments, or `self`, out of the key.
+/// - `hasher = expr`: a `BuildHasher`. The default is fast and randomly seeded.
+/// - `last`: keep only the latest call. Keys need `PartialEq`, not `Hash`.
+/// - `eq = |old, new| bool`: with `last`, your own comparison of two keys.
+///
+/// **What is kept**
+///
+/// - `cache_if = |v| bool`: keep only the values that pass.
+/// - `cache_errors`: keep an `Err` too. `v` is then the whole `Result`.
+/// - `refresh_if = expr`: *per call*; when true, run the body and replace the entry.
+///
+/// **Expiry**
+///
+/// - `ttl = duration`: expire this long after the body finished.
+/// - `idle = duration`: expire this long after the last use.
+/// - `expires = |v| Duration`: a lifetime for each value. The earliest of these three wins.
+/// - `stale = duration`: for this long after expiry, one caller refreshes while the others get the
+///   old value. If the refresh returns `Err`, that caller gets the old value too.
+/// - `sweep = duration`: free expired entries this often, even if nothing calls.
+/// - `clock = &CLOCK`: read the time from a `ManualClock`, for tests.
+///
+/// **Bounds**
+///
+/// - `capacity = n`: at most `n` entries. Zero keeps nothing.
+/// - `weight = |v| usize`: `capacity` bounds the total of these weights.
+/// - `policy = adaptive`, `lru` or `cost`: what goes when the cache is full. `adaptive`, the
+///   default, aims at the best hit ratio; `cost` keeps what took longest to compute.
+/// - `importance = |v| u64`: `policy = cost` with your own measure.
+/// - `on_evict = |key, v, cause| ()`: called once for each entry that leaves, with a `Cause`.
+///
+/// **Callers**
+///
+/// - `wait = duration`: the longest to wait for another's run before running the body. Default: no
+///   limit.
+/// - `local`: one cache for each thread, so nothing need be `Send` or `Sync`. Not for `async fn`.
+/// - `callback = done`: the result arrives through the argument `done`, an
+///   `impl FnOnce(V) + Send + 'static`.
+///
+/// **Control**
+///
+/// - `handle`, or `handle = Name`: for a free function `f`, add `f::peek`, `prime`, `invalidate`,
+///   `refresh`, `uncached`, `clear`, `stats` and `cache`.
+/// - `cache = expr`: *per call*, use a `Cache`, `Last` or `Slot` that you own, such as `self.area`.
+///   It has its own settings, so `ttl`, `capacity` and their like are refused beside it.
+/// - `tags = [expr, ...]`: *per call*, on a miss, label the entry for `invalidate_tag`.
+/// - `name = "..."`: the cache's name. Default: the module path and the function's name.
+/// - `store = STORE`: a second tier, with the `sqlite` or `redis` feature. Needs `name`.
+/// - `version = n`: with `store`, raise it to hide the older entries.
+/// - `crate = path`: where `memo_runtime` is, if it is renamed or re-exported.
 #[proc_macro_attribute]
 pub fn memoize(options: TokenStream, item: TokenStream) -> TokenStream {
     stages::run(options.into(), item.into()).into()
