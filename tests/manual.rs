@@ -45,3 +45,15 @@ fn the_expansion_shown_is_the_real_one() {
     let shown = read("docs/how-it-works.md").contains(&format!("```rust\n{real}"));
     assert!(shown, "copy this into docs/how-it-works.md:\n{real}");
 }
+
+#[test]
+fn every_page_is_listed_and_has_its_code_tested() {
+    let (readme, tested) = (read("README.md"), read("src/lib.rs"));
+    let files = fs::read_dir(root().join("docs")).unwrap();
+    let names = files.map(|file| file.unwrap().file_name().into_string().unwrap());
+    for page in names.filter(|name| name.ends_with(".md")).map(|name| format!("docs/{name}")) {
+        assert!(readme.contains(&format!("]({page}) |")), "add {page} to the README's table");
+        let has_code = read(&page).contains("```rust");
+        assert!(!has_code || tested.contains(&page), "add {page} to src/lib.rs");
+    }
+}

@@ -11,6 +11,10 @@
 //! assert_eq!(fibonacci(90), 2_880_067_194_370_816_120);
 //! ```
 //!
+//! The function keeps its signature, and may be `async`, generic or a method. Concurrent callers
+//! with equal keys share one run, and an `Err` is not kept. A hit skips the body, side effects and
+//! all, and returns a clone. Without `capacity` or an expiry, the cache grows with every new key.
+//!
 //! [`memoize`] lists every option. [`Cache`], [`Last`] and [`Slot`] are caches that you own.
 //! [`caches`], [`report`], [`clear_all`] and [`invalidate_tag`] work on all of a process's caches.
 
