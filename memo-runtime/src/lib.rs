@@ -17,6 +17,19 @@
 //!
 //! [`memoize`] lists every option. [`Cache`], [`Last`] and [`Slot`] are caches that you own.
 //! [`caches`], [`report`], [`clear_all`] and [`invalidate_tag`] work on all of a process's caches.
+//!
+//! # Features
+//!
+//! None is on by default, and without them the crate needs no async runtime, serde or C compiler.
+//!
+//! | feature | gives |
+//! |---|---|
+//! | `sqlite` | `store::Sqlite`, a second tier in a file. Needs a C compiler |
+//! | `redis` | `store::Redis`, a second tier in a Redis server or cluster |
+//! | `redis-tls` | that, and `rediss://` addresses. Needs a C compiler |
+//! | `store` | the `store` option and the `Store` trait, without a back end |
+//! | `tracing` | spans for runs and waits, and events for store errors |
+//! | `metrics` | `record_metrics`, which exports each cache's statistics |
 
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
