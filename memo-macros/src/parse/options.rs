@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use proc_macro2::{TokenStream, TokenTree};
+use quote::ToTokens;
 use syn::ext::IdentExt;
 use syn::parse::{ParseStream, Parser};
 use syn::punctuated::Punctuated;
-use syn::{Error, Expr, ExprLit, ExprUnary, Ident, Lit, Path, Result, Token, UnOp};
+use syn::{Error, Expr, ExprClosure, ExprLit, ExprUnary, Ident, Lit, Path, Result, Token, UnOp};
 
 use super::names::{self, Known, Takes, When};
 use super::{Argument, duration};
@@ -62,7 +63,10 @@ impl Options {
         };
         let unread = all.parse2(tokens).err();
         if errors.is_empty() {
-            errors.extend(unread);
+            // syn reports what is left over inside brackets only at the very end.
+            errors.extend(unread.map(|error| {
+                Error::new(error.span(), format!("{error}; write each value as one expression"))
+            }));
         }
         (options, errors)
     }
@@ -123,6 +127,11 @@ impl Options {
 /// option only if a name with an `=` or a list follows.
 fn skip_to_next(input: ParseStream<'_>) -> Result<()> {
     while !input.is_empty() {
+        // A closure's parameters may have the names of options.
+        if input.peek(Token![|]) && input.fork().parse::<ExprClosure>().is_ok() {
+            input.parse::<ExprClosure>()?;
+            continue;
+        }
         let comma = matches!(input.parse()?, TokenTree::Punct(punct) if punct.as_char() == ',');
         let known = Ident::parse_any(&input.fork())
             .is_ok_and(|name| names::look_up(&name.to_string()).is_ok());
@@ -197,7 +206,10 @@ fn interpret(expr: Expr, known: &Known) -> std::result::Result<Value, (Box<Expr>
             Ok(Value::List(list.elems.iter().cloned().collect()))
         }
         (Takes::List, ..) => Err(format!("`{name}` takes a list in brackets; write `{example}`")),
-        (Takes::Argument | Takes::OptionalName, _, Some(word)) => {
+        // `self`, `Self`, `super` and `crate` are paths of one word, and no names.
+        (Takes::Argument | Takes::OptionalName, _, Some(word))
+            if syn::parse2::<Ident>(word.to_token_stream()).is_ok() =>
+        {
             Ok(Value::Names(vec![word.clone()]))
         }
         (Takes::Argument | Takes::OptionalName, ..) => {
