@@ -91,6 +91,6 @@ pub mod __private {
     #[cfg(feature = "store")]
     pub use crate::{
         flight::{Pace, at_once},
-        store::front::{Lingers, StoredCall},
+        store::{front::StoredCall, parking::Lingers},
     };
 }

@@ -4,7 +4,8 @@
 
 use super::StoreError;
 use super::error::Result;
-use super::front::{StoredKeyed, StoredRun};
+use super::front::StoredKeyed;
+use super::run::StoredRun;
 use super::tier::{self, Tier};
 use crate::call::Call;
 use crate::call::outcome::Split;

@@ -18,13 +18,16 @@
 //! a short time-out, and the body runs. `docs/stores.md` has the guarantees, limits and format.
 
 mod backend;
+mod codec;
 mod error;
 mod format;
 pub(crate) mod front;
 mod handle;
 mod link;
+pub(crate) mod parking;
 #[cfg(feature = "redis")]
 mod redis;
+mod run;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 mod tier;

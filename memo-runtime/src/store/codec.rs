@@ -1,0 +1,54 @@
+//! The serde bounds of a function's key and value, and the functions that they give.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::error::Result;
+use super::format::{self, Life};
+use super::link::{Key, Notice};
+use super::tier::{Read, Tier};
+use crate::cache::Core;
+use crate::call::miss::Miss;
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be the key of a `store`; derive serde's `Serialize`, or choose another `key`",
+    label = "the store keeps its keys as bytes"
+)]
+pub trait StoredKey: Serialize {}
+
+#[diagnostic::do_not_recommend]
+impl<K: Serialize> StoredKey for K {}
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be kept in a `store`; derive serde's `Serialize` and `Deserialize`, and own all its data",
+    label = "the store keeps its values as bytes"
+)]
+pub trait StoredValue: Serialize + DeserializeOwned {}
+
+#[diagnostic::do_not_recommend]
+impl<V: Serialize + DeserializeOwned> StoredValue for V {}
+
+/// Carries the serde bounds, so that a type that lacks them is reported once.
+pub(super) struct Codec<K, V> {
+    pub key: fn(&[u8], &K) -> Result<Vec<u8>>,
+    pub write: fn(&[u8], &V, Life) -> Result<Vec<u8>>,
+    pub read: Read<V>,
+}
+
+impl<K: StoredKey + 'static, V: StoredValue + 'static> Codec<K, V> {
+    pub(super) const SERDE: &'static Self =
+        &Self { key: format::key, write: format::write, read: format::read };
+}
+
+impl<K: 'static, V> Codec<K, V> {
+    pub(super) fn encode(&self, tier: &Tier, key: &K) -> Result<Key> {
+        Ok((self.key)(tier.prefix()?, key)?.into())
+    }
+
+    /// Encodes a call's key, and tags the call so that other processes' notices find it.
+    pub(super) fn label(&self, miss: &mut Miss<&'static Core>) -> Result<Key> {
+        let key = miss.request.key.as_ref().expect("the run has not started");
+        self.encode(Tier::of(miss.home), key.as_ref().get())
+            .inspect(|key| miss.request.tags = Notice::tags(key))
+    }
+}

@@ -1,0 +1,224 @@
+//! A run that turns to the store between its claim and the body, and again before it lands.
+
+use std::marker::PhantomData;
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::Record;
+use super::codec::Codec;
+use super::error::Result;
+use super::format::Life;
+use super::link::{Key, Lease};
+use super::parking::{Lingers, Parking};
+use super::tier::{self, Found, Tier, Verdict};
+use crate::cache::Core;
+use crate::call::miss::{Miss, Step};
+use crate::call::outcome::Split;
+use crate::call::run::Run;
+use crate::call::typed::{answered, finish};
+use crate::clock::NEVER;
+use crate::flight::{Ending, Home, Inside, Landing, Manner, Pace, at_once};
+use crate::raw::{Owned, Ref};
+
+/// A run, and its standing with the store.
+pub(super) struct StoredRun<K: 'static, V: Clone + 'static, R, S> {
+    /// Dropped before `run`, so that a waiter that takes over finds it gone.
+    lease: Option<(Key, Lease)>,
+    pub run: Run<&'static Core>,
+    core: &'static Core,
+    codec: &'static Codec<K, V>,
+    pace: Pace,
+    stale: Option<Found<V>>,
+    /// There is a record that the result outdates.
+    replaces: bool,
+    /// Other processes may have a fresh value in memory.
+    refreshes: bool,
+    types: PhantomData<fn(R, S)>,
+}
+
+/// A value on its way into both tiers.
+pub(super) struct Fresh<V> {
+    pub value: V,
+    /// Its birth and limit on the cache's clock, if it is to be kept.
+    pub times: Option<(u64, u64)>,
+}
+
+/// A run whose body has returned.
+pub(super) enum Ended<V, Parked> {
+    Value(Fresh<V>, Option<Record>),
+    Failed(Parked),
+}
+
+impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
+    pub(super) fn new(
+        run: Run<&'static Core>,
+        codec: &'static Codec<K, V>,
+        pace: Pace,
+    ) -> Box<Self> {
+        let (core, refreshes) = (run.home, run.manner == Manner::Refresh);
+        Tier::of(core).counts.bodiless.fetch_add(1, Relaxed);
+
+        Box::new(Self {
+            lease: None,
+            run,
+            core,
+            codec,
+            pace,
+            stale: None,
+            replaces: false,
+            refreshes,
+            types: PhantomData,
+        })
+    }
+
+    /// Out of line, as is `finish_blocking`, to keep the frames of a recursive function small.
+    #[inline(never)]
+    pub(super) fn begin_blocking(
+        miss: Miss<&'static Core>,
+        codec: &'static Codec<K, V>,
+    ) -> ControlFlow<R, Box<Self>> {
+        at_once(Self::begin(miss, codec, Pace::Blocking))
+    }
+
+    #[inline(never)]
+    pub(super) fn finish_blocking(mut self: Box<Self>, returned: R) -> R {
+        match self.end::<Lingers>(returned) {
+            Break(answer) => answer,
+            Continue(ended) => at_once(self.commit::<Lingers>(ended)),
+        }
+    }
+
+    /// Answers the call, or returns a run that needs the body.
+    pub(super) async fn begin(
+        mut miss: Miss<&'static Core>,
+        codec: &'static Codec<K, V>,
+        pace: Pace,
+    ) -> ControlFlow<R, Box<Self>> {
+        let (core, tier) = (miss.home, Tier::of(miss.home));
+        let key = codec.label(&mut miss);
+        let step = if pace == Pace::Async { miss.begin_async().await } else { miss.begin() };
+        let mut this = match step {
+            Step::Answer(answer) => return Break(answered::<V, R, S>(answer)),
+            Step::Run(run) => Self::new(run, codec, pace),
+        };
+        let (manner, start) = (this.run.manner, this.run.start.expect("the run has just begun"));
+        // A run that is aside breaks a cycle of waits, or its cache is disabled.
+        if let Some(Ok(key)) = (manner != Manner::Aside).then(|| tier.count(key)) {
+            let open = |record| tier::open(codec.read, core.terms(), &key, record);
+            match tier.count(tier.consult(pace, &key, (manner, core.patience()), open).await) {
+                Ok(Verdict::Answer { found, waited }) => return Break(this.answer(found, waited)),
+                Ok(Verdict::Run { lease, stale, replaces }) => {
+                    (this.lease, this.stale, this.replaces) = (Some((key, lease)), stale, replaces);
+                }
+                Err(_) => {}
+            }
+        }
+        tier.counts.bodiless.fetch_sub(1, Relaxed);
+        if let (Some(stale), false) = (&this.stale, start.over_stale) {
+            core.forestall(start.ticket, Owned::new(stale.value.clone()));
+        }
+        if let Some(start) = &mut this.run.start {
+            start.stopwatch.began = core.terms().clock.now();
+        }
+        Continue(this)
+    }
+
+    fn answer(&mut self, found: Found<V>, waited: bool) -> R {
+        if waited {
+            self.core.count_wait();
+        } else {
+            Tier::of(self.core).counts.hits.fetch_add(1, Relaxed);
+        }
+        self.leave_untimed();
+        let Found { value, born, limit, stale_until } = found;
+        S::from_value(self.land(Fresh { value, times: Some((born, limit)) }, stale_until.is_none()))
+    }
+
+    /// Keeps a run without a body out of the mean run time.
+    pub(super) fn leave_untimed(&mut self) {
+        self.run.start.iter_mut().for_each(|start| start.stopwatch.stands_for = 0);
+    }
+
+    /// Ends the run with `fresh`. Unless it is `current`, only the waiters get it.
+    pub(super) fn land(&mut self, Fresh { value, times }: Fresh<V>, current: bool) -> V {
+        let landing = match times {
+            _ if !current => Landing::Abandoned,
+            None => Landing::Unwanted,
+            Some((born, limit)) => {
+                if limit != NEVER {
+                    self.core.expect_limits();
+                }
+                Landing::Dated { value: Ref::new(&value), born, limit }
+            }
+        };
+        // Not `Run::enter`, which would trace a run that the store answered.
+        let _inside = self.run.start.map(|start| Inside::enter(start.ticket.run));
+        self.core
+            .land(&mut self.run.start, landing, &|| Some(Ending::Value(Owned::new(value.clone()))));
+        value
+    }
+
+    /// Dates a value, and makes its record if it is to be kept.
+    pub(super) fn appraise(&self, key: &[u8], value: V) -> (Fresh<V>, Result<Option<Record>>) {
+        let terms = self.core.terms();
+        let (own, born) = tier::now(terms);
+        let lifetime = self.core.lifetime(Ref::new(&value)).map(|lifetime| lifetime.min(terms.ttl));
+        let Some(lifetime) = lifetime.filter(|lifetime| *lifetime.min(&terms.idle) > 0) else {
+            return (Fresh { value, times: None }, Ok(None));
+        };
+        let keep = lifetime.min(terms.idle).saturating_add(terms.stale);
+        let keep = (keep != NEVER).then(|| Duration::from_nanos(keep));
+        let bytes =
+            (self.codec.write)(key, &value, Life { born, expires: born.saturating_add(lifetime) });
+        let fresh = Fresh { value, times: Some((own, own.saturating_add(lifetime))) };
+        (fresh, bytes.map(|bytes| Some(Record { bytes, keep })))
+    }
+
+    /// Does all that follows the body and need not wait.
+    pub(super) fn end<P: Parking<R>>(
+        &mut self,
+        returned: R,
+    ) -> ControlFlow<R, Ended<V, P::Parked>> {
+        self.run.trace.returned(S::value(&returned).is_some());
+        let Some((key, _)) = &self.lease else {
+            return Break(finish::<_, V, R, S>(&mut self.run, returned).0);
+        };
+        if let Some(value) = S::value(&returned) {
+            let (fresh, record) = self.appraise(key, value.clone());
+            return Continue(Ended::Value(fresh, Tier::of(self.core).count(record).ok().flatten()));
+        }
+        let now = self.core.terms().clock.now();
+        let answer = match self.stale.take().filter(|stale| stale.stale_until > Some(now)) {
+            Some(stale) => {
+                S::from_value(self.land(Fresh { value: stale.value, times: None }, false))
+            }
+            None => finish::<_, V, R, S>(&mut self.run, returned).0,
+        };
+        P::park(answer).map_or_else(Break, |parked| Continue(Ended::Failed(parked)))
+    }
+
+    /// Ends the lease, and then the run.
+    pub(super) async fn commit<P: Parking<R>>(
+        mut self: Box<Self>,
+        ended: Ended<V, P::Parked>,
+    ) -> R {
+        let tier = Tier::of(self.core);
+        let (key, lease) = self.lease.take().expect("a run without a lease has ended");
+        let (fresh, record) = match ended {
+            Ended::Value(fresh, record) => (fresh, record),
+            Ended::Failed(parked) => {
+                _ = tier.count(lease.release(None, None).await);
+                return P::resume(parked);
+            }
+        };
+        let outdates = record.is_none() && (self.replaces || self.refreshes);
+        let notice = tier.notice(&key).ok().filter(|_| self.refreshes && !outdates);
+        let held = tier.count(lease.release(record, notice).await);
+        if let (Ok(true), true) = (&held, outdates) {
+            _ = tier.count(tier.replace(self.pace, key, None).await);
+        }
+        // A lease that was taken away means an invalidation, or a later run.
+        S::from_value(self.land(fresh, held.unwrap_or(true)))
+    }
+}
