@@ -13,21 +13,15 @@ use crate::trial::{self, Trial};
 
 const STEPS: u64 = 400;
 
+/// A memoized function of a cache, a key, whether to refresh, and a body.
+type Attribute<K, V> = fn(&Cache<K, V>, &K, bool, Body<'_>) -> Result<V, Failed>;
+
 struct Owned<K, V> {
     cache: Cache<K, V>,
+    attribute: Attribute<K, V>,
     /// Whether to find victims with `invalidate_if`, which sees the table, or with `get`, which
     /// sees what callers see.
     lists: bool,
-}
-
-#[memoize(cache = cache, key = key.clone(), refresh_if = refresh)]
-fn attribute<K: Item, V: Item>(
-    cache: &Cache<K, V>,
-    key: &K,
-    refresh: bool,
-    body: Body<'_>,
-) -> Result<V, Failed> {
-    body().map(V::new)
 }
 
 impl<K: Item, V: Item> Subject for Owned<K, V> {
@@ -46,7 +40,9 @@ impl<K: Item, V: Item> Subject for Owned<K, V> {
             Form::TryAsync => {
                 block_on(cache.try_get_or_insert_with_async(key, || async { body().map(V::new) }))?
             }
-            Form::Attribute | Form::Refresh => attribute(cache, key, form == Form::Refresh, body)?,
+            Form::Attribute | Form::Refresh => {
+                (self.attribute)(cache, key, form == Form::Refresh, body)?
+            }
         };
         Ok(value.number())
     }
@@ -89,7 +85,7 @@ impl<K: Item, V: Item> Subject for Owned<K, V> {
 }
 
 /// Each round has two new caches, which are likely to lie where those of the round before did.
-fn follow_the_model<K: Item, V: Item>(rounds: u64) {
+fn run_rounds<K: Item, V: Item>(rounds: u64, attribute: Attribute<K, V>) {
     let types = std::any::type_name::<(K, V)>();
     let first_seed = types.bytes().map(u64::from).sum::<u64>() << 32;
     for seed in first_seed..first_seed + rounds * effort() {
@@ -100,58 +96,74 @@ fn follow_the_model<K: Item, V: Item>(rounds: u64) {
             let lists = rng.bool()
                 || !options.stale.is_zero()
                 || options.policy == memo_runtime::Policy::Lru;
-            let subject = Box::new(Owned { cache: options.build::<K, V>(), lists });
+            let subject = Box::new(Owned { cache: options.build(), attribute, lists });
             Trial::new(format!("a cache of {types}, seed {seed},"), subject, options, rng)
         });
         trial::run(trials.into(), STEPS, true, rng);
     }
 }
 
+/// The function is not generic, so that its expansion sees all that is true of the types.
+macro_rules! follow_the_model {
+    ($key:ty, $value:ty, $rounds:expr) => {{
+        #[memoize(cache = cache, skip(cache, refresh, body), refresh_if = refresh)]
+        fn attribute(
+            cache: &Cache<$key, $value>,
+            _key: &$key,
+            refresh: bool,
+            body: Body<'_>,
+        ) -> Result<$value, Failed> {
+            body().map(Item::new)
+        }
+        run_rounds($rounds, attribute);
+    }};
+}
+
 #[test]
 fn plain_keys_and_values() {
-    follow_the_model::<u64, u64>(40);
+    follow_the_model!(u64, u64, 40);
 }
 
 #[test]
 fn keys_and_values_with_drop() {
-    follow_the_model::<Key<u64>, Value<u64>>(25);
-    follow_the_model::<Key<String>, Value<String>>(5);
+    follow_the_model!(Key<u64>, Value<u64>, 25);
+    follow_the_model!(Key<String>, Value<String>, 5);
 }
 
 #[test]
 fn only_one_of_the_two_with_drop() {
-    follow_the_model::<u64, Value<u64>>(8);
-    follow_the_model::<Key<u64>, u64>(8);
+    follow_the_model!(u64, Value<u64>, 8);
+    follow_the_model!(Key<u64>, u64, 8);
 }
 
 #[test]
 fn keys_whose_hashes_collide() {
-    follow_the_model::<Colliding, u64>(8);
+    follow_the_model!(Colliding, u64, 8);
 }
 
 #[test]
 fn odd_sizes_and_padding() {
-    follow_the_model::<[u8; 3], (u8, u64)>(5);
-    follow_the_model::<(u8, u64), [u8; 3]>(5);
+    follow_the_model!([u8; 3], (u8, u64), 5);
+    follow_the_model!((u8, u64), [u8; 3], 5);
 }
 
 #[test]
 fn large_keys_and_values() {
-    follow_the_model::<[u64; 4], [u64; 4]>(5);
-    follow_the_model::<u64, [u64; 5]>(5);
-    follow_the_model::<Key<[u64; 5]>, Value<[u64; 40]>>(5);
+    follow_the_model!([u64; 4], [u64; 4], 5);
+    follow_the_model!(u64, [u64; 5], 5);
+    follow_the_model!(Key<[u64; 5]>, Value<[u64; 40]>, 5);
 }
 
 #[test]
 fn zero_sized_keys_and_values() {
-    follow_the_model::<(), u64>(5);
-    follow_the_model::<u64, ()>(5);
-    follow_the_model::<Key<()>, Value<()>>(5);
+    follow_the_model!((), u64, 5);
+    follow_the_model!(u64, (), 5);
+    follow_the_model!(Key<()>, Value<()>, 5);
 }
 
 #[test]
 fn strictly_aligned_keys_and_values() {
-    follow_the_model::<[u8; 3], Align16<u64>>(5);
-    follow_the_model::<Align32<u64>, Align256<()>>(5);
-    follow_the_model::<Align16<Key<u64>>, Align256<Value<u64>>>(5);
+    follow_the_model!([u8; 3], Align16<u64>, 5);
+    follow_the_model!(Align32<u64>, Align256<()>, 5);
+    follow_the_model!(Align16<Key<u64>>, Align256<Value<u64>>, 5);
 }

@@ -84,7 +84,7 @@ impl Item for String {
 
 macro_rules! aligned {
     ($($name:ident $bytes:literal),*) => {$(
-        #[derive(Clone, PartialEq, Eq, Hash)]
+        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         #[repr(align($bytes))]
         pub struct $name<T>(T);
 
@@ -108,7 +108,7 @@ macro_rules! aligned {
 aligned!(Align16 16, Align32 32, Align256 256);
 
 /// A key that shares its hash with a third of all others.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Colliding(u64);
 
 impl Hash for Colliding {

@@ -105,15 +105,16 @@ impl Trial {
         let key = self.last_key;
         let forms =
             [Form::Plain, Form::Async, Form::Try, Form::TryAsync, Form::Attribute, Form::Refresh];
-        let (form, fallible) = (forms[rng.usize(..5)], forms[rng.usize(2..6)]);
+        let form = if rng.bool() { Form::Attribute } else { forms[rng.usize(..4)] };
+        let fallible = forms[rng.usize(2..6)];
         self.steps_to_retune = self.steps_to_retune.saturating_sub(1);
         let retune = self.steps_to_retune == 0;
         match rng.u8(..200) {
             _ if self.model.disabled && rng.u8(..4) == 0 => {
                 Step::Control(Control::SetEnabled(true))
             }
-            0..20 => Step::Repeat { key, form, times: rng.u32(2..12) },
-            20..22 => Step::Repeat { key, form, times: rng.u32(60..300) },
+            0..20 => Step::Repeat { key, form, times: rng.u32(2..24) },
+            20..22 => Step::Repeat { key, form, times: 20 << rng.u32(..7) },
             22..30 => Step::Call { key, form: fallible, plan: Plan::Fail },
             30..34 => Step::Call { key, form: fallible, plan: Plan::Panic },
             34..38 => Step::Call { key, form: fallible, plan: Plan::Linger },

@@ -50,44 +50,60 @@ impl Key for String {
     }
 }
 
-/// Threads and tasks share its runs, and its errors are not shared.
-impl<K: Key, V: Value> Subject for Cache<K, V> {
+type Memoized<K, V> = fn(&Cache<K, V>, K, &Call<'_>) -> Result<V, Failed>;
+
+/// Threads and tasks share its runs, through its methods and through a memoized function.
+struct Owned<K, V> {
+    cache: Cache<K, V>,
+    function: Memoized<K, V>,
+}
+
+impl<K: Key, V: Value> Subject for Owned<K, V> {
     fn call(&self, call: &Call<'_>) -> Answer {
-        let value = self.try_get_or_insert_with(&K::of(call.key), || call.body().map(V::new));
+        let (cache, key) = (&self.cache, K::of(call.key));
+        let value = match fastrand::u8(..4) {
+            0 => cache.try_get_or_insert_with(&key, || call.body().map(V::new)),
+            _ => (self.function)(cache, key, call),
+        };
         value.map(|value| value.stamp())
     }
 
     fn call_async<'a>(&'a self, call: &'a Call<'_>) -> BoxFuture<'a, Answer> {
         Box::pin(async {
             let body = || async { call.body_async().await.map(V::new) };
-            Ok(self.try_get_or_insert_with_async(&K::of(call.key), body).await?.stamp())
+            Ok(self.cache.try_get_or_insert_with_async(&K::of(call.key), body).await?.stamp())
         })
     }
 
     fn insert(&self, key: u64, stamp: Stamp) {
-        Cache::insert(self, K::of(key), V::new(stamp));
+        self.cache.insert(K::of(key), V::new(stamp));
     }
 
     fn invalidate(&self, key: u64) {
-        Cache::invalidate(self, &K::of(key));
+        self.cache.invalidate(&K::of(key));
     }
 
     fn invalidate_group(&self, group: u64) {
-        self.invalidate_if(|key, _| key.number() % GROUPS == group);
+        self.cache.invalidate_if(|key, _| key.number() % GROUPS == group);
     }
 
     fn any(&self) -> AnyCache {
-        memo_runtime::caches().into_iter().find(|cache| cache.name() == self.name()).unwrap()
+        memo_runtime::caches().into_iter().find(|any| any.name() == self.cache.name()).unwrap()
     }
 }
 
-fn cache<K: Key, V: Value>(
-    name: &str,
-    capacity: Option<usize>,
-    options: fn(CacheBuilder<K, V>) -> CacheBuilder<K, V>,
-) -> Target {
-    let builder = capacity.into_iter().fold(options(Cache::builder()), CacheBuilder::capacity);
-    Target::new::<V>(Box::new(builder.name(name).build()), capacity)
+/// Its function is not generic, so that the expansion sees all that is true of the types.
+macro_rules! cache {
+    ($name:ident, $key:ty => $value:ty, $capacity:expr, [$($option:ident = $given:expr),*]) => {{
+        #[memoize(cache = cache, skip(cache, call))]
+        fn $name(cache: &Cache<$key, $value>, _key: $key, call: &Call<'_>) -> Result<$value, Failed> {
+            call.body().map(Value::new)
+        }
+
+        let builder = Cache::builder().name(stringify!($name))$(.$option($given))*;
+        let cache = Option::into_iter($capacity).fold(builder, CacheBuilder::capacity).build();
+        Target::new::<$value>(Box::new(Owned { cache, function: $name }), $capacity)
+    }};
 }
 
 /// A function, whose errors reach all who wait. Its groups are tags.
@@ -151,22 +167,21 @@ macro_rules! function {
 
 pub fn all() -> Vec<Target> {
     vec![
-        cache::<u64, u64>("plain", None, |cache| cache),
-        cache::<u64, [u64; 2]>("plain_small", Some(8), |cache| cache),
-        cache::<u64, [u64; 4]>("plain_sharded", Some(512), |cache| cache.ttl(HOUR))
-            .without_bulk_writes(),
-        cache::<u64, u64>("plain_brief", None, |cache| cache.ttl(TTL))
+        cache!(plain, u64 => u64, None, []),
+        cache!(plain_small, u64 => [u64; 2], Some(8), []),
+        cache!(plain_sharded, u64 => [u64; 4], Some(512), [ttl = HOUR]).without_bulk_writes(),
+        cache!(plain_brief, u64 => u64, None, [ttl = TTL])
             .with_endless_keys()
             .without_bulk_writes(),
-        cache::<u64, [u64; 9]>("boxed_lru", Some(50), |cache| cache.policy(Policy::Lru)),
-        cache::<String, Counted>("drop", None, |cache| cache),
-        cache::<u64, Counted>("drop_small", Some(8), |cache| cache),
-        cache::<String, Counted>("drop_sharded", Some(512), |cache| cache).without_bulk_writes(),
-        cache::<u64, Counted>("drop_stale", Some(100), |cache| {
-            let weight = |value: &Counted| 1 + value.stamp().version as usize % 3;
-            let cache = cache.idle(TTL).stale(TTL).wait(TTL / 50).policy(Policy::Cost);
-            cache.weight(weight).on_evict(|_, value, _| _ = value.stamp())
-        }),
+        cache!(boxed_lru, u64 => [u64; 9], Some(50), [policy = Policy::Lru]),
+        cache!(drop_unbounded, String => Counted, None, []),
+        cache!(drop_small, u64 => Counted, Some(8), []),
+        cache!(drop_sharded, String => Counted, Some(512), []).without_bulk_writes(),
+        cache!(drop_stale, u64 => Counted, Some(100), [
+            idle = TTL, stale = TTL, wait = TTL / 50, policy = Policy::Cost,
+            weight = |value: &Counted| 1 + value.stamp().version as usize % 3,
+            on_evict = |_: &u64, value: &Counted, _| _ = value.stamp()
+        ]),
         function!(plain_function, u64 => u64, None, []),
         function!(plain_bounded, u64 => u64, Some(64), [capacity = 64, ttl = HOUR]),
         function!(plain_async, u64 => [u64; 3], Some(64), [capacity = 64, ttl = HOUR], async),

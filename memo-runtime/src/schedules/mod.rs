@@ -4,6 +4,7 @@
 //! only at the primitives of [`crate::sync`]. So the checks keep their own counts in the standard
 //! library's types, which add no switches.
 
+mod hot;
 mod runs;
 mod table;
 
