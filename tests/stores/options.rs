@@ -1,6 +1,7 @@
 //! `store` together with the other options, and with shared runs.
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Barrier, LazyLock};
 use std::thread;
 use std::time::Duration;
@@ -236,6 +237,27 @@ fn a_run_that_is_invalidated_in_its_own_process_is_not_stored() {
     assert!(!f::invalidate().unwrap());
     STEP.wait();
     assert_eq!((slow.join().unwrap(), f::peek()), (1, None));
+}
+
+#[test]
+fn a_run_is_stored_though_later_callers_did_not_wait_for_it() {
+    #[memoize(store = STORE, name = "overlap", wait = 0, skip(started, result), handle)]
+    fn f(started: Sender<()>, result: Receiver<u32>) -> u32 {
+        started.send(()).unwrap();
+        result.recv().unwrap()
+    }
+    let begin = || {
+        let ((started, running), (finish, result)) = (channel(), channel());
+        let caller = thread::spawn(|| f(started, result));
+        running.recv().unwrap();
+        move |value| finish.send(value).map(|()| caller.join().unwrap()).unwrap()
+    };
+
+    let (first, second, third) = (begin(), begin(), begin());
+    assert_eq!((first(1), f::stats().entries), (1, 1));
+    assert_eq!((third(3), second(2)), (3, 2));
+    f::cache().clear();
+    assert_eq!(f::peek(), Some(1));
 }
 
 #[tokio::test(flavor = "multi_thread")]

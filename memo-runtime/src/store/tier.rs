@@ -9,7 +9,7 @@ use once_cell::sync::{Lazy, OnceCell};
 
 use super::error::{Result, StoreError};
 use super::format::{self, Life};
-use super::link::{Key, Lease, Link, Notice, Turn};
+use super::link::{IfHeld, Key, Lease, Link, Notice, Turn};
 use super::{Record, Store, unix_time};
 use crate::cache::Terms;
 use crate::call::miss::FAILURES;
@@ -216,8 +216,12 @@ impl Tier {
                 }
             }
             let out_of_time = holder.is_some() && deadline.is_some_and(|at| at <= Instant::now());
-            let force = manner != Manner::Share || failures >= FAILURES || out_of_time;
-            let (turn, record) = self.link.lease(pace, key, force).await?;
+            let if_held = match manner {
+                Manner::Refresh => IfHeld::Take,
+                Manner::Share if failures < FAILURES && !out_of_time => IfHeld::Leave,
+                _ => IfHeld::Share,
+            };
+            let (turn, record) = self.link.lease(pace, key, if_held).await?;
             let replaces = record.is_some();
             let found = (manner != Manner::Refresh).then(|| open(record).ok()?).flatten();
             match (turn, found) {

@@ -62,7 +62,7 @@ fn brief(_key: &str) -> Result<String, String> {
     body()
 }
 
-#[memoize(store = STORE, name = "impatient", wait = "50ms")]
+#[memoize(store = STORE, name = "impatient", wait = "50ms", handle)]
 fn impatient(_key: &str) -> Result<String, String> {
     body()
 }
@@ -100,6 +100,7 @@ fn answer(command: &str, rest: &str) -> Result<String, String> {
         "peek" => get::peek(rest).unwrap_or("nothing".into()),
         "prime" => get::prime(rest, "primed".into()).map(|()| "done".into()).map_err(shown)?,
         "invalidate" => get::invalidate(rest).map_err(shown)?.to_string(),
+        "forget" => impatient::invalidate(rest).map_err(shown)?.to_string(),
         "clear" => get::clear().map(|()| "done".into()).map_err(shown)?,
         "entries" => get::stats().entries.to_string(),
         "errors" => get::stats().store_errors.to_string(),

@@ -19,6 +19,7 @@ macro_rules! scenarios {
             invalidation_beats_a_run_in_flight_elsewhere
             clear_removes_every_page_of_one_function_and_nothing_else
             wait_bounds_the_wait_for_another_process
+            the_first_of_overlapping_runs_to_succeed_is_stored
             stale_values_are_served_while_another_process_refreshes
         }
     };
@@ -170,6 +171,24 @@ pub fn wait_bounds_the_wait_for_another_process(store: &[String]) {
     assert_eq!(slow.ask("impatient key"), "run");
     hurried.runs("impatient key", "own");
     assert_eq!(later.ask("impatient key"), "own");
+}
+
+/// Otherwise a key that is asked for more often than its body takes would never be stored.
+pub fn the_first_of_overlapping_runs_to_succeed_is_stored(store: &[String]) {
+    let [mut early, mut failing, mut late, mut reader] = processes(store);
+    assert_eq!(early.ask("impatient key"), "run");
+    failing.runs("impatient key", "fail");
+    assert_eq!(late.ask("impatient key"), "run");
+    assert_eq!(early.ask("first"), "first");
+    assert_eq!(reader.ask("impatient key"), "first");
+    assert_eq!(late.ask("second"), "second");
+    assert_eq!(late.ask("impatient key"), "first");
+
+    // An invalidation beats them all.
+    assert_eq!([early.ask("impatient other"), late.ask("impatient other")], ["run"; 2]);
+    assert_eq!(reader.ask("forget other"), "false");
+    assert_eq!([late.ask("outdated"), early.ask("outdated")], ["outdated"; 2]);
+    late.runs("impatient other", "current");
 }
 
 pub fn stale_values_are_served_while_another_process_refreshes(store: &[String]) {

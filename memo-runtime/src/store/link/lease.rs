@@ -1,6 +1,7 @@
 //! One run per key across processes. A record is written only under the lease that its run began
 //! with, and invalidation takes the lease away.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,14 +15,33 @@ const PERIOD: Duration = Duration::from_secs(5);
 /// How often leases are looked at, and the age at which one is renewed.
 pub(super) const RENEWAL: Duration = Duration::from_millis(750);
 
+/// The leases that this process's runs hold or share, by key and [`Lease::id`]. One that is held
+/// has the time of its last renewal.
+pub(super) type Leases = BTreeMap<(Key, u64), Option<Instant>>;
+
 /// The right to store one key's record. It is renewed until it is released or dropped.
 pub(in crate::store) struct Lease {
     link: &'static Link,
     key: Key,
+    id: u64,
+    /// The same as `id`, unless the lease is another run's that this one shares.
     owner: u64,
     pace: Pace,
     /// The store may have it down as ours.
     open: bool,
+}
+
+/// What to do about a lease that another run holds.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::store) enum IfHeld {
+    /// Leave it, unless that run is this process's: a caller gets this far only if it must not wait
+    /// for that one.
+    Leave,
+    /// Let the first of the runs that has a record store it. If each took the lease from the last,
+    /// a key in steady demand would never be stored.
+    Share,
+    /// Outdate that run.
+    Take,
 }
 
 /// What came of asking for a lease.
@@ -33,46 +53,53 @@ pub(in crate::store) enum Turn {
 
 impl Link {
     /// Asks for the lease on `key`, then reads its record, which the last holder may have left.
-    ///
-    /// With `force`, takes it from its holder. A run of this process always loses it: callers get
-    /// this far only if they must not wait for that run.
     pub async fn lease(
         &'static self,
         pace: Pace,
         key: &Key,
-        force: bool,
+        if_held: IfHeld,
     ) -> Result<(Turn, Option<Vec<u8>>)> {
-        let owner = random();
-        let mut lease = Lease { link: self, key: Arc::clone(key), owner, pace, open: true };
-        let (key, ours) = (Arc::clone(key), lock(&self.leases).get(key).map(|held| held.0));
+        let (id, key) = (random(), Arc::clone(key));
+        let mut lease =
+            Lease { link: self, key: Arc::clone(&key), id, owner: id, pace, open: true };
         let job = move |store: &dyn Store| {
-            let mut holder = store.lease(&key, None, owner, PERIOD)?;
+            let takes = |holder: Option<u64>| match (holder, if_held) {
+                (None, _) | (_, IfHeld::Take) => true,
+                (Some(owner), IfHeld::Leave) => self.knows(&key, owner),
+                (_, IfHeld::Share) => false,
+            };
+            let mut holder = store.lease(&key, None, id, PERIOD)?;
             let deadline = Instant::now() + PERIOD;
-            while holder != Some(owner) && (force || holder == ours) && Instant::now() < deadline {
-                holder = store.lease(&key, holder, owner, PERIOD)?;
+            while holder != Some(id) && takes(holder) && Instant::now() < deadline {
+                holder = store.lease(&key, holder, id, PERIOD)?;
             }
-            Ok((holder, store.get(&key)?))
+            Ok((holder.unwrap_or_default(), store.get(&key)?))
         };
-        let (holder, record) = self.ask(pace, job).await?;
-        if holder != Some(owner) {
-            lease.open = false;
-            return Ok((Turn::Theirs(holder.unwrap_or_default()), record));
+        let (owner, record) = self.ask(pace, job).await?;
+        (lease.owner, lease.open) = (owner, owner == id);
+        if owner != id && if_held != IfHeld::Share {
+            return Ok((Turn::Theirs(owner), record));
         }
-        lock(&self.leases).insert(Arc::clone(&lease.key), (owner, Instant::now()));
+        lock(&self.leases).insert((Arc::clone(&lease.key), id), lease.open.then(Instant::now));
         Ok((Turn::Ours(lease), record))
+    }
+
+    /// Whether `id` is a lease of this process that has not been revoked.
+    fn knows(&self, key: &Key, id: u64) -> bool {
+        lock(&self.leases).contains_key(&(Arc::clone(key), id))
     }
 
     /// Keeps this process's runs under `prefix` from being stored, even if the store is not told.
     pub(super) fn revoke(&self, prefix: &[u8]) {
-        lock(&self.leases).retain(|key, _| !key.starts_with(prefix));
+        lock(&self.leases).retain(|(key, _), _| !key.starts_with(prefix));
     }
 
     pub(super) fn renew(&'static self) {
         let mut due = Vec::new();
-        for (key, (owner, renewed)) in lock(&self.leases).iter_mut() {
-            if renewed.elapsed() >= RENEWAL {
-                *renewed = Instant::now();
-                due.push((Arc::clone(key), *owner));
+        for (lease, renewed) in lock(&self.leases).iter_mut() {
+            if renewed.is_some_and(|renewed| renewed.elapsed() >= RENEWAL) {
+                *renewed = Some(Instant::now());
+                due.push(lease.clone());
             }
         }
         // In batches, so that the log is read in between. One that fails has more turns to come.
@@ -91,10 +118,15 @@ impl Lease {
     pub async fn release(mut self, record: Option<Record>, notice: Option<Notice>) -> Result<bool> {
         self.link.ready()?;
         self.open = false;
-        let (key, owner) = (Arc::clone(&self.key), self.owner);
-        let held = lock(&self.link.leases).get(&key).is_some_and(|held| held.0 == owner);
+        let (key, id, owner) = (Arc::clone(&self.key), self.id, self.owner);
+        let unrevoked = self.link.knows(&key, id);
         let job = move |store: &dyn Store| {
-            Ok(store.release(&key, owner, record.as_ref().filter(|_| held))? && held)
+            let held = match record.filter(|_| unrevoked) {
+                // The holder's run goes on, so only ask who that is: it cannot be `id`.
+                None if owner != id => store.lease(&key, Some(id), id, PERIOD)? == Some(owner),
+                record => store.release(&key, owner, record.as_ref())?,
+            };
+            Ok(held && unrevoked)
         };
         match notice {
             Some(notice) => self.link.announce(self.pace, notice, job).await,
@@ -106,11 +138,7 @@ impl Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         let (link, key, owner) = (self.link, Arc::clone(&self.key), self.owner);
-        let mut leases = lock(&link.leases);
-        if leases.get(&key).is_some_and(|held| held.0 == owner) {
-            leases.remove(&key);
-        }
-        drop(leases);
+        lock(&link.leases).remove(&(Arc::clone(&key), self.id));
         if self.open {
             let reply = link.workers.submit(move || link.store.release(&key, owner, None));
             // After a panic the process may be about to end, and its successor would have to wait.

@@ -7,12 +7,13 @@ use std::any::{Any, TypeId};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{ptr, thread};
 
 use self::feed::Feed;
 pub(super) use self::feed::Notice;
-pub(super) use self::lease::{Lease, Turn};
+use self::lease::Leases;
+pub(super) use self::lease::{IfHeld, Lease, Turn};
 
 use super::backend::{DEFAULT_TIMEOUT, Record, Store};
 use super::error::{Result, StoreError, contain};
@@ -39,8 +40,7 @@ pub(super) struct Link {
     /// Zero when the store is not resting.
     resting_until: AtomicU64,
     feed: Feed,
-    /// The owner and the time of the last renewal of each lease that this process holds.
-    leases: Mutex<BTreeMap<Key, (u64, Instant)>>,
+    leases: Mutex<Leases>,
 }
 
 impl Link {
