@@ -68,6 +68,8 @@ pub struct Trial {
     stats: Stats,
     /// How many steps pass before `ttl` or `capacity` may change, which is for good.
     steps_to_retune: u64,
+    /// Steps to come, the next one last.
+    planned: Vec<Step>,
     history: VecDeque<Step>,
 }
 
@@ -90,12 +92,27 @@ impl Trial {
             newcomer: None,
             stats: Stats::default(),
             steps_to_retune: 0,
+            planned: Vec::new(),
             history: VecDeque::new(),
             rng: rng.fork(),
         }
     }
 
+    /// A control seldom meets a hot entry by chance, so half of them are made to.
     fn choose(&mut self) -> Step {
+        if let Some(step) = self.planned.pop() {
+            return step;
+        }
+        let (step, key, form) = (self.random_step(), self.last_key, Form::Attribute);
+        if !matches!(step, Step::Control(_)) || self.rng.bool() {
+            return step;
+        }
+        let wait = Step::Advance(TICK * self.rng.u32(..40));
+        self.planned = vec![Step::Call { key, form, plan: Plan::Return }, wait, step];
+        Step::Repeat { key, form, times: 40 }
+    }
+
+    fn random_step(&mut self) -> Step {
         let (rng, options) = (&mut self.rng, &self.model.options);
         self.last_key = match rng.u8(..3) {
             0 => self.last_key,
@@ -131,9 +148,9 @@ impl Trial {
             109 => Step::Control(Control::Clear),
             110 => Step::Control(Control::Sweep),
             111 => Step::Control(Control::SetEnabled(false)),
-            112 if retune => Step::Control(Control::SetTtl(options.duration(rng))),
-            113..115 if retune => Step::Control(Control::SetCapacity(Options::capacity(rng))),
-            115..117 => Step::Audit,
+            112..114 if retune => Step::Control(Control::SetTtl(options.duration(rng))),
+            114..116 if retune => Step::Control(Control::SetCapacity(Options::capacity(rng))),
+            116..118 => Step::Audit,
             _ => Step::Call { key, form, plan: Plan::Return },
         }
     }

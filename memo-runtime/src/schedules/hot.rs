@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Count, explore, together};
+use shuttle::thread;
+
+use super::{Count, explore, explore_times, together};
 use crate::{Cache, ManualClock, memoize};
 
 /// A value is its key, and the version of the source that its run saw.
@@ -105,17 +107,17 @@ fn an_invalidation_is_not_lost_while_the_table_grows() {
 /// The expired value must not be served under its successor's deadline.
 #[test]
 fn a_value_and_its_deadline_are_read_as_one() {
-    explore(|| {
+    explore_times(10, || {
         let clock = Box::leak(Box::new(ManualClock::new()));
         let (cache, source) = (Table::builder().ttl(SECOND).clock(clock).build(), Count::default());
-        warm(&cache, 1, &source);
-        let reader = || read(&cache, 1, &source, &source, 3);
-        let writer = || {
-            clock.advance(SECOND);
-            source.add();
-            read(&cache, 1, &source, &source, WARM);
-        };
-        together(&[&reader, &writer]);
+        // The reader warms it, so that its one call in the race takes the shortest path.
+        read(&cache, 1, &source, &source, WARM);
+        clock.advance(SECOND);
+        source.add();
+        thread::scope(|scope| {
+            scope.spawn(|| read(&cache, 1, &source, &source, WARM + 1));
+            read(&cache, 1, &source, &source, 1);
+        });
     });
 }
 

@@ -24,8 +24,13 @@ const SCHEDULES: usize = 200;
 /// Runs `check` with switches at random, and with only one, two or three at well-spread points.
 /// Every [`Value`] must be gone by its end.
 fn explore(check: impl Fn() + Clone + Send + Sync + 'static) {
+    explore_times(1, check);
+}
+
+/// As [`explore`], with `times` as many schedules, for a race that needs a switch at one exact step.
+fn explore_times(times: usize, check: impl Fn() + Clone + Send + Sync + 'static) {
     let effort = std::env::var("MEMO_EFFORT").map_or(Ok(1), |text| text.parse::<usize>());
-    let schedules = SCHEDULES * effort.expect("MEMO_EFFORT is a whole number");
+    let schedules = SCHEDULES * times * effort.expect("MEMO_EFFORT is a whole number");
     let random: Box<dyn Scheduler + Send> =
         Box::new(RandomScheduler::new_from_seed(SEED, schedules));
     let sparse = (2..=4).map(|depth| -> Box<dyn Scheduler + Send> {
