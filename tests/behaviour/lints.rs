@@ -128,6 +128,21 @@ impl Sheet {
 }
 
 #[test]
+fn a_handle_from_macro_rules_may_go_unused() {
+    macro_rules! define {
+        () => {
+            #[memoize(handle)]
+            pub(crate) async fn one() -> usize {
+                pause().await;
+                1
+            }
+        };
+    }
+    define!();
+    assert_eq!(finish(one()), 1);
+}
+
+#[test]
 fn the_clean_functions_work() {
     nothing(0, 0);
     deliver(1, Box::new(|n| assert_eq!(n, 1)));

@@ -2,7 +2,7 @@
 
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote};
-use syn::{Attribute, Ident, Signature};
+use syn::{Attribute, Ident, Signature, Visibility};
 
 use super::{Expansion, local};
 use crate::parse::{Argument, Function};
@@ -11,7 +11,8 @@ const LINT_LEVELS: [&str; 5] = ["allow", "expect", "warn", "deny", "forbid"];
 
 impl Expansion<'_> {
     pub(super) fn with_handle(&self) -> TokenStream {
-        let Function { signature, visibility, inner_attributes, .. } = self.function;
+        let Function { signature, inner_attributes, .. } = self.function;
+        let visibility = self.visibility();
         let mut handle = self.options.names("handle").first().unwrap_or(&signature.ident).clone();
         // As the macro's own word, it escapes the lints on the case of type names and on dead code.
         handle.set_span(Span::call_site().located_at(handle.span()));
@@ -90,6 +91,18 @@ impl Expansion<'_> {
         attributes
     }
 
+    /// The function's visibility in the macro's own words. A method that begins with a word from
+    /// the user's `macro_rules!` is reported if it is not used.
+    fn visibility(&self) -> Visibility {
+        let mut visibility = self.function.visibility.clone();
+        match &mut visibility {
+            Visibility::Public(word) => *word = Default::default(),
+            Visibility::Restricted(restricted) => restricted.pub_token = Default::default(),
+            _ => {}
+        }
+        visibility
+    }
+
     fn keyed_arguments(&self) -> impl Iterator<Item = &Argument> {
         self.function.arguments.iter().filter(|argument| !self.options.leaves_out(argument))
     }
@@ -134,11 +147,11 @@ impl Expansion<'_> {
             Some(_) => quote!(#receiver.#method(#private::Pace::Async, #passed).await),
             None => quote!(#private::at_once(#receiver.#method(#private::Pace::Blocking, #passed))),
         };
-        (asyncness, returned, call)
+        (asyncness.map(|_| Default::default()), returned, call)
     }
 
     fn methods_by_key(&self) -> TokenStream {
-        let Function { signature, visibility, .. } = self.function;
+        let (signature, visibility) = (&self.function.signature, self.visibility());
         let (import, bindings, stored) = (self.import(), self.bindings(), self.value_type());
         let lifetimes = signature.generics.lifetimes().collect::<Vec<&syn::LifetimeParam>>();
         let (mut parameters, mut uses) = (TokenStream::new(), TokenStream::new());
@@ -177,8 +190,7 @@ impl Expansion<'_> {
     }
 
     fn methods_on_whole(&self) -> TokenStream {
-        let (import, runtime, visibility) =
-            (self.import(), &self.runtime, &self.function.visibility);
+        let (import, runtime, visibility) = (self.import(), &self.runtime, &self.visibility());
         let (marker, key, bindings, builder) =
             (self.marker(), self.key(), self.bindings(), self.builder());
         let outcome = self.outcome(&self.returns());
@@ -227,5 +239,6 @@ impl Expansion<'_> {
 fn renamed(mut signature: Signature, name: &str) -> Signature {
     (signature.ident, signature.abi, signature.fn_token) =
         (Ident::new(name, Span::call_site()), None, Default::default());
+    signature.asyncness = signature.asyncness.map(|_| Default::default());
     signature
 }
