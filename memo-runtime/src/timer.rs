@@ -13,10 +13,13 @@ struct Agenda {
     /// How many jobs were ever added, which tells apart those due at the same instant.
     added: u64,
     started: bool,
+    /// When the thread next looks at the jobs unasked. Alarms are mostly dropped long before they
+    /// ring, and waking it for each would cost more than the wait that they guard.
+    next_look: Option<Instant>,
 }
 
 static AGENDA: Mutex<Agenda> =
-    Mutex::new(Agenda { jobs: BTreeMap::new(), added: 0, started: false });
+    Mutex::new(Agenda { jobs: BTreeMap::new(), added: 0, started: false, next_look: None });
 static CHANGED: Condvar = Condvar::new();
 
 fn agenda() -> MutexGuard<'static, Agenda> {
@@ -32,7 +35,7 @@ fn add(at: Instant, job: Job) -> (Instant, u64) {
     agenda.added += 1;
     let place = (at, agenda.added);
     agenda.jobs.insert(place, job);
-    if agenda.jobs.keys().next() == Some(&place) {
+    if agenda.next_look.is_none_or(|look| at < look) {
         CHANGED.notify_one();
     }
     place
@@ -56,6 +59,7 @@ fn next_due() -> Job {
             Some(first) => first.key().0 - now,
             None => Duration::MAX,
         };
+        agenda.next_look = now.checked_add(pause);
         agenda = CHANGED.wait_timeout(agenda, pause).unwrap_or_else(PoisonError::into_inner).0;
     }
 }

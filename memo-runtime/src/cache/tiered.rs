@@ -26,6 +26,11 @@ impl Core {
         }
     }
 
+    /// False for `capacity = 0`.
+    pub(crate) fn has_room(&self) -> bool {
+        self.rules.capacity() > 0
+    }
+
     /// Prepares for an entry with a limit, which a record may have though the options set none.
     pub(crate) fn expect_limits(&self) {
         if !self.rules.has(mode::TIMED) {

@@ -145,6 +145,8 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         let landing = match times {
             _ if !current => Landing::Abandoned,
             None => Landing::Unwanted,
+            // It would be cloned only to be dropped.
+            Some(_) if !self.core.has_room() => Landing::Unwanted,
             Some((born, limit)) => {
                 if limit != NEVER {
                     self.core.expect_limits();

@@ -25,12 +25,26 @@ struct Decoder<'de> {
 }
 
 impl<'de> Decoder<'de> {
+    #[inline]
     fn eat(&mut self, byte: u8) -> bool {
         self.input.strip_prefix(&[byte]).map(|rest| self.input = rest).is_some()
     }
 
+    #[inline]
     fn item(&mut self) -> Result<(u128, u8)> {
-        let mut number = 0_u128;
+        let mut number = 0_u64;
+        // Nineteen digits always fit, so the usual numbers need no wide or checked arithmetic.
+        for _ in 0..19 {
+            match *self.input.split_off_first().ok_or(Fault::Type)? {
+                digit @ b'0'..=b'9' => number = number * 10 + u64::from(digit - b'0'),
+                letter => return Ok((number.into(), letter)),
+            }
+        }
+        self.long_item(number.into())
+    }
+
+    #[cold]
+    fn long_item(&mut self, mut number: u128) -> Result<(u128, u8)> {
         loop {
             let byte = *self.input.split_off_first().ok_or(Fault::Type)?;
             if !byte.is_ascii_digit() {
@@ -41,10 +55,12 @@ impl<'de> Decoder<'de> {
         }
     }
 
+    #[inline]
     fn bytes(&mut self, len: u128) -> Result<&'de [u8]> {
         self.input.split_off(..narrow::<usize>(len)?).ok_or(Fault::Type)
     }
 
+    #[inline]
     fn text(&mut self, len: u128) -> Result<&'de str> {
         str::from_utf8(self.bytes(len)?).map_err(|_| Fault::Type)
     }
@@ -70,11 +86,13 @@ impl<'de> Decoder<'de> {
         if self.eat(close) { Ok(value) } else { Err(Fault::Type) }
     }
 
+    #[inline]
     fn note(&mut self, word: &str) {
         self.shape = xxh3_64_with_seed(word.as_bytes(), self.shape);
     }
 }
 
+#[inline]
 fn narrow<T: TryFrom<u128>>(number: u128) -> Result<T> {
     T::try_from(number).map_err(|_| Fault::Type)
 }
@@ -144,11 +162,15 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     fn deserialize_struct<V: Visitor<'de>>(
         self,
         _: &str,
-        fields: &[&str],
+        fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
         fields.iter().for_each(|field| self.note(field));
-        self.deserialize_any(visitor)
+        if !self.eat(b'<') {
+            return self.deserialize_any(visitor);
+        }
+        let value = visitor.visit_map(Fields { expected: fields, decoder: self })?;
+        self.close(b'>', value)
     }
 
     fn deserialize_enum<V: Visitor<'de>>(
@@ -195,6 +217,41 @@ impl<'de> de::MapAccess<'de> for Decoder<'de> {
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value> {
         self.nested(|decoder| seed.deserialize(decoder))
+    }
+}
+
+/// A struct's fields. They mostly come in order, and a name that is known needs no check as UTF-8.
+struct Fields<'a, 'de> {
+    expected: &'static [&'static str],
+    decoder: &'a mut Decoder<'de>,
+}
+
+impl Fields<'_, '_> {
+    /// Reads the next name if it is the one expected.
+    #[inline]
+    fn known(&mut self) -> Option<&'static str> {
+        let name = *self.expected.first()?;
+        let mut ahead = Decoder { ..*self.decoder };
+        let (len, b's') = ahead.item().ok()? else { return None };
+        (ahead.bytes(len).ok()? == name.as_bytes()).then(|| {
+            (self.decoder.input, self.expected) = (ahead.input, &self.expected[1..]);
+            name
+        })
+    }
+}
+
+impl<'de> de::MapAccess<'de> for Fields<'_, 'de> {
+    type Error = Fault;
+
+    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
+        match self.known() {
+            Some(name) => seed.deserialize(BorrowedStrDeserializer::new(name)).map(Some),
+            None => self.decoder.next_key_seed(seed),
+        }
+    }
+
+    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value> {
+        self.decoder.next_value_seed(seed)
     }
 }
 

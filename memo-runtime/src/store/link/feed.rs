@@ -24,7 +24,8 @@ const PATIENCE: Duration = Duration::from_millis(650);
 
 /// The tag of a key's entry and runs in memory, by which a notice finds them.
 fn tag(digest: u64) -> String {
-    format!("{digest:x}")
+    // Seven bits to a character, which is several times as fast as formatting a number.
+    (0..10).map(|at| char::from((digest >> (7 * at)) as u8 & 0x7F)).collect()
 }
 
 /// A panic in `on_evict`, a `Drop` or a subscriber has no caller to go to.

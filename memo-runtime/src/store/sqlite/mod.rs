@@ -8,7 +8,7 @@ use std::path::{self, Path};
 use std::time::Duration;
 
 use rusqlite::types::FromSql;
-use rusqlite::{Connection, OptionalExtension, Params, params};
+use rusqlite::{Connection, OptionalExtension, Params, Row, params};
 
 use self::pool::Pool;
 use super::backend::{self, DEFAULT_TIMEOUT, Record, Store};
@@ -189,7 +189,10 @@ impl fmt::Debug for Sqlite {
 }
 
 fn record(db: &Connection, key: &[u8]) -> rusqlite::Result<Option<Vec<u8>>> {
-    one(db, "SELECT CAST(record AS BLOB) FROM memo_v1_records WHERE key = ?", [key])
+    let mut select = db.prepare_cached("SELECT record FROM memo_v1_records WHERE key=?")?;
+    // A number in its place reads as a damaged record, which the next write mends.
+    let bytes = |row: &Row<'_>| Ok(row.get_ref(0)?.as_bytes().unwrap_or_default().to_vec());
+    select.query_row([key], bytes).optional()
 }
 
 /// What a record takes: its key is in the table and in the index.
