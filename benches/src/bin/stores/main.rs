@@ -1,0 +1,52 @@
+//! Times a hit in each tier of a function that has a store, against the least that it could cost.
+//!
+//! It makes its own database and starts its own `redis-server`, and removes both.
+
+mod memory;
+mod redis;
+mod sqlite;
+mod workload;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::LazyLock;
+use std::{env, fs, process};
+
+use anyhow::{Context, Result};
+use memo_benches::table::{Row, markdown};
+
+type Section = (&'static str, fn() -> Result<Vec<Row>>);
+
+const SECTIONS: [Section; 3] =
+    [("memory", memory::rows), ("sqlite", sqlite::rows), ("redis", redis::rows)];
+const USAGE: &str = "usage: stores [memory] [sqlite] [redis]";
+
+static FOLDER: LazyLock<PathBuf> =
+    LazyLock::new(|| env::temp_dir().join(format!("memo-stores-{}", process::id())));
+
+fn main() -> ExitCode {
+    let outcome = run();
+    _ = fs::remove_dir_all(&*FOLDER);
+    if let Err(error) = &outcome {
+        eprintln!("error: {error:#}");
+    }
+    ExitCode::from(u8::from(outcome.is_err()))
+}
+
+fn run() -> Result<()> {
+    let find = |name: String| {
+        let section = SECTIONS.into_iter().find(|section| section.0 == name);
+        section.with_context(|| format!("no section {name:?}; {USAGE}"))
+    };
+    let mut sections = env::args().skip(1).map(find).collect::<Result<Vec<_>>>()?;
+    if sections.is_empty() {
+        sections = SECTIONS.to_vec();
+    }
+    fs::create_dir(&*FOLDER).with_context(|| format!("cannot make {}", FOLDER.display()))?;
+    let mut rows = Vec::new();
+    for (_, measure) in sections {
+        rows.extend(measure()?);
+    }
+    print!("{}", markdown(&rows));
+    Ok(())
+}
