@@ -75,6 +75,8 @@ const MISTAKES: &[&str] = &[
     "handle = Self",
     "callback = crate",
     "crate = 7",
+    "crate = Self",
+    "crate = renamed::Self",
     "on_evict = |key, v, cause|",
     "on_evict(|key, v, cause| ())",
     "on_evict |key, v, cause| ()",

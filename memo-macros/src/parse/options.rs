@@ -167,9 +167,9 @@ fn parse_value(input: ParseStream<'_>, name: &Ident, known: &Known) -> Result<Va
             return Err(usage("needs `=` and a value"));
         }
         Takes::Path => {
-            return Ok(Value::Path(
-                Path::parse_mod_style(input).map_err(|_| usage("takes a path"))?,
-            ));
+            let importable = |path: &Path| path.segments.iter().all(|each| each.ident != "Self");
+            let path = Path::parse_mod_style(input).ok().filter(importable);
+            return path.map(Value::Path).ok_or_else(|| usage("takes a path"));
         }
         _ => {}
     }
