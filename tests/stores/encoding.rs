@@ -234,6 +234,7 @@ fn a_damaged_or_newer_record_is_a_miss() {
         flipped[at] ^= 3;
         assert_eq!((read(&flipped), read(&good[..at])), (None, None));
     }
+    assert_eq!((read(&good), read(&[&[2], &good[1..]].concat())), (Some(right.clone()), None));
     for payload in
         ["(".repeat(100_000), "o".repeat(100_000), format!("({}s", u64::MAX), "9".repeat(50)]
     {
@@ -256,5 +257,6 @@ fn a_damaged_or_newer_record_is_a_miss() {
     }
     assert!(misses > 1500, "{misses}");
     assert_eq!(read(b"junk"), None);
+    db.execute_batch("UPDATE memo_v1_records SET record = 7").unwrap();
     assert_eq!((value(), value::peek()), (right.clone(), Some(right)));
 }

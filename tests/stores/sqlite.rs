@@ -98,6 +98,46 @@ fn a_truncated_file_gives_no_wrong_value() {
 }
 
 #[test]
+fn a_file_truncated_while_in_use_gives_no_wrong_value() {
+    for length in [100_000, 4096, 50, 0] {
+        let (_folder, store) = database();
+        let mut process = Process::hasty(&store);
+        assert_eq!(process.ask("fill 200"), "200");
+        let db = Connection::open(&store[0]).unwrap();
+        db.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)").unwrap();
+        drop(db);
+        fs::File::options().write(true).open(&store[0]).unwrap().set_len(length).unwrap();
+        assert_eq!(process.ask("fill 200"), "200");
+        assert_eq!(Process::hasty(&store).ask("fill 200"), "200");
+        fs::remove_file(&store[0]).unwrap();
+        process.resumes(&store);
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn calls_do_without_a_file_that_is_read_only() {
+    use std::os::unix::fs::PermissionsExt;
+
+    let (_folder, store) = database();
+    Process::start(&store).runs("get key", "kept");
+    let chmod = |mode| fs::set_permissions(&store[0], fs::Permissions::from_mode(mode)).unwrap();
+    chmod(0o444);
+    let mut process = if fs::File::options().write(true).open(&store[0]).is_ok() {
+        // Root may write to any file, unless it gives that power up.
+        let powerless = ["--bounding-set=-dac_override", "--inh-caps=-dac_override"];
+        let mut command = std::process::Command::new("setpriv");
+        Process::spawn(command.args(powerless).arg(crate::shared::PROGRAM).args(&store))
+    } else {
+        Process::start(&store)
+    };
+    assert_eq!(process.ask("get key"), "kept");
+    process.does_without();
+    chmod(0o644);
+    process.resumes(&store);
+}
+
+#[test]
 fn calls_do_without_a_file_that_cannot_be_made() {
     let (folder, store) = database();
     fs::write(folder.file("new"), "a file where the folder should be").unwrap();

@@ -10,6 +10,7 @@ use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
+pub const PROGRAM: &str = env!("CARGO_BIN_EXE_store-test-program");
 /// Only a hang takes this long.
 pub const HANG: Duration = Duration::from_secs(30);
 
@@ -67,8 +68,10 @@ impl Process {
     }
 
     pub fn with(store: &[String], variables: &[(&str, &str)]) -> Self {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_store-test-program"));
-        command.args(store).envs(variables.iter().copied());
+        Self::spawn(Command::new(PROGRAM).args(store).envs(variables.iter().copied()))
+    }
+
+    pub fn spawn(command: &mut Command) -> Self {
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let output = BufReader::new(child.stdout.take().unwrap());
         let (sender, lines) = channel();
@@ -108,11 +111,13 @@ impl Process {
         self.ask("errors").parse().unwrap()
     }
 
-    /// Asserts that calls are answered without the store, and that this is counted.
+    /// Asserts that calls are answered promptly without the store, and that this is counted.
     #[track_caller]
     pub fn does_without(&mut self) {
-        let before = self.errors();
+        let (before, start) = (self.errors(), Instant::now());
         self.runs(&format!("get without {}", unique()), "right");
+        // Ten time-outs, for a loaded machine.
+        assert!(start.elapsed() < Duration::from_secs(5));
         assert!(self.errors() > before);
     }
 
@@ -138,8 +143,11 @@ impl Drop for Process {
 pub fn example(name: &str, arguments: &[&str]) -> String {
     let mut command = Command::new(env!("CARGO"));
     command.args(["run", "--quiet", "--example", name]);
-    if cfg!(feature = "redis") {
-        command.args(["--features", "redis"]);
+    // The features of this build, so that it is reused.
+    let features =
+        [("redis", cfg!(feature = "redis")), ("observability", cfg!(feature = "observability"))];
+    for (feature, _) in features.into_iter().filter(|feature| feature.1) {
+        command.args(["--features", feature]);
     }
     let output = command.arg("--").args(arguments).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));

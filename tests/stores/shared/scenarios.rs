@@ -16,6 +16,7 @@ macro_rules! scenarios {
             another_process_takes_over_from_a_killed_one
             a_failed_run_is_not_stored_and_builds_no_queue
             changes_reach_the_memory_of_other_processes
+            an_invalidation_arrives_within_a_second
             invalidation_beats_a_run_in_flight_elsewhere
             clear_removes_every_page_of_one_function_and_nothing_else
             wait_bounds_the_wait_for_another_process
@@ -132,6 +133,20 @@ pub fn changes_reach_the_memory_of_other_processes(store: &[String]) {
     assert_eq!(reader.ask("entries"), "1");
     assert_eq!(writer.ask("clear"), "done");
     eventually(|| reader.ask("peek bystander") == "nothing");
+}
+
+/// The median is judged, since a loaded machine may hold up any one of them.
+pub fn an_invalidation_arrives_within_a_second(store: &[String]) {
+    let [mut writer, mut reader] = processes(store);
+    let mut delays = [(); 5].map(|()| {
+        reader.runs("get key", "value");
+        assert_eq!(writer.ask("invalidate key"), "true");
+        let invalidated = Instant::now();
+        eventually(|| reader.ask("entries") == "0");
+        invalidated.elapsed()
+    });
+    delays.sort();
+    assert!(delays[2] < Duration::from_secs(1), "{delays:?}");
 }
 
 pub fn invalidation_beats_a_run_in_flight_elsewhere(store: &[String]) {
