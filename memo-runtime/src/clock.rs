@@ -68,10 +68,19 @@ impl Clock {
         self.0.map_or_else(raw::clock::coarse, |manual| manual.now.load(SeqCst))
     }
 
-    /// A time that is on the same side of `deadline` as the precise time, and never after it.
+    /// A reading of the system's coarse clock below which `deadline` cannot have come.
+    pub(crate) fn coarse_limit(self, deadline: u64) -> u64 {
+        if self.0.is_some() { 0 } else { deadline.saturating_sub(COARSE_LAG) }
+    }
+
+    /// `None` if `deadline` has come, to the nanosecond. Otherwise the time, or a little earlier.
     #[inline]
-    pub(crate) fn against(self, deadline: u64) -> u64 {
+    pub(crate) fn before(self, deadline: u64) -> Option<u64> {
         let recent = self.recent();
-        if deadline.saturating_sub(recent) > COARSE_LAG { recent } else { self.now() }
+        if deadline.saturating_sub(recent) > COARSE_LAG {
+            return Some(recent);
+        }
+        std::hint::cold_path();
+        Some(self.now()).filter(|&now| now < deadline)
     }
 }

@@ -18,6 +18,14 @@ pub(crate) struct Column<T>(Vec<T>);
 impl<T: Default> Column<T> {
     #[inline]
     pub(crate) fn set(&mut self, id: u32, value: T) {
+        match self.0.get_mut(id as usize) {
+            Some(place) => *place = value,
+            None => self.extend(id, value),
+        }
+    }
+
+    #[inline(never)]
+    fn extend(&mut self, id: u32, value: T) {
         while self.0.len() <= id as usize {
             reserve_one(&mut self.0);
             self.0.push(T::default());

@@ -76,6 +76,7 @@ pub use crate::stats::{Cause, Stats};
 pub mod __private {
     pub use std::boxed::Box;
     pub use std::marker::PhantomData;
+    pub use std::ops::ControlFlow::{Break, Continue};
     pub use std::option::Option::{self, None, Some};
     pub use std::string::{String, ToString};
     pub use std::time::Duration;
@@ -91,6 +92,9 @@ pub mod __private {
     #[cfg(feature = "store")]
     pub use crate::{
         flight::{Pace, at_once},
-        store::{front::StoredCall, parking::Lingers},
+        store::{
+            front::{StoredCall, stored},
+            parking::Lingers,
+        },
     };
 }

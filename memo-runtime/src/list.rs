@@ -43,7 +43,7 @@ impl List {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push_back(&mut self, links: &mut Links, id: u32) {
         links.0.set(id, Link { previous: self.back, next: NONE });
         match self.back {
@@ -60,7 +60,7 @@ impl List {
     }
 
     /// `id` must be in this list.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove(&mut self, links: &mut Links, id: u32) {
         let Link { previous, next } = links.0[id];
         match previous {

@@ -7,7 +7,7 @@
 use std as provider;
 use std::hash::{BuildHasher, RandomState};
 use std::num::NonZero;
-use std::sync::PoisonError;
+use std::sync::{PoisonError, TryLockError};
 
 use once_cell::sync::Lazy;
 #[cfg(all(test, memo_shuttle))]
@@ -44,6 +44,15 @@ pub(crate) const fn size(real: usize, checked: usize) -> usize {
 #[inline]
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// As [`lock`], unless that would wait.
+pub(crate) fn try_lock<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
+    match mutex.try_lock() {
+        Ok(guard) => Some(guard),
+        Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+        Err(TryLockError::WouldBlock) => None,
+    }
 }
 
 /// How many threads can run at once.

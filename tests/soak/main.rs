@@ -40,6 +40,8 @@ const WORKERS: usize = 3;
 const STAY: u64 = 128;
 /// What the heap may gain, with all caches empty, between the second round and the last.
 const SLACK: isize = 64 << 10;
+/// And for each cache of `Copy` values, the largest step by which its room for copies grows.
+const COPIES: isize = 160 << 10;
 
 static MADE: AtomicU64 = AtomicU64::new(0);
 static THREADS_ENDED: AtomicU64 = AtomicU64::new(0);
@@ -141,7 +143,8 @@ fn soak(targets: &'static [Target]) {
     let (early, late) = full.split_at(full.len() / 2);
     let peak = |sizes: &[isize]| sizes.iter().copied().max().unwrap();
     assert!(peak(late) <= peak(early) * 3 / 2, "the heap keeps growing");
-    assert!(empty[1] <= empty[0] + SLACK, "memory is left behind");
+    let copies = COPIES * targets.iter().filter(|target| !target.counted).count().cast_signed();
+    assert!(empty[1] <= empty[0] + SLACK + copies, "memory is left behind");
     let waits: u64 = targets.iter().map(|target| target.cache.stats().waits).sum();
     let mishaps = [&EVENTS.panics, &EVENTS.cancelled_runs, &EVENTS.cancelled_waits];
     assert!(waits > 0 && mishaps.iter().all(|count| count.load(Relaxed) > 0), "nothing collided");

@@ -182,8 +182,17 @@ impl Expansion<'_> {
             let call_back = blame(quote!(.call_back), self.value_span());
             quote!(let #call = #look_up; #call #call_back(#name, #body);)
         } else if scan::opaque(&function.output).is_none() {
-            let look_up = look_up(&self.returns());
-            quote!(let #call = #look_up; #call.#run(#body) #awaited)
+            let (look_up, hit) = (look_up(&self.returns()), local("hit"));
+            match function.is_async() {
+                false => quote!(let #call = #look_up; #call.run(#body)),
+                true => quote! {
+                    let #call = #look_up;
+                    match #call.hit() {
+                        __memo::Break(#hit) => #hit,
+                        __memo::Continue(#call) => #call.run_async(#body).await,
+                    }
+                },
+            }
         } else {
             // Only the body says what type hides behind `impl Trait`, and the compiler reads from
             // the top, so the body must come first in the text although it runs last.

@@ -160,7 +160,8 @@ impl Expansion<'_> {
             parameters.extend(quote!(#(#cfgs)* #name: #ty,));
             uses.extend(quote!(#(#cfgs)* let _ = &#name;));
         }
-        let keyed = self.keyed(&quote!(Self::__site()), &self.returns());
+        let keyed =
+            self.stored(self.keyed(&quote!(Self::__site()), &self.returns()), &self.returns());
         let method = |name: &str,
                       extra: TokenStream,
                       returned: TokenStream,

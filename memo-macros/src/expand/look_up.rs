@@ -122,14 +122,18 @@ impl Expansion<'_> {
         let (marker, key, outcome, builder) =
             (self.marker(), self.key(), self.outcome(returns), self.builder());
         let at = blame(quote!(.at), self.function.signature.ident.span());
-        let stored = self.options.get("store").map(|store| {
-            let waits = match self.function.is_async() {
-                true => quote!(#returns.parking()),
-                false => quote!(__memo::Lingers),
-            };
-            blame(quote!(.stored(#waits)), store.name.span())
-        });
-        quote!(#site #at(#marker, #key, #outcome, #builder) #stored)
+        quote!(#site #at(#marker, #key, #outcome, #builder))
+    }
+
+    /// Puts the store, if there is one, behind a key or a call.
+    pub(super) fn stored(&self, plain: TokenStream, returns: &TokenStream) -> TokenStream {
+        let Some(store) = self.options.get("store") else { return plain };
+        let waits = match self.function.is_async() {
+            true => quote!(#returns.parking()),
+            false => quote!(__memo::Lingers),
+        };
+        let stored = blame(quote!(__memo::stored), store.name.span());
+        quote!(#stored(#plain, #waits))
     }
 
     /// An expression for the looked-up call, which borrows nothing. If the variable `forced` is
@@ -165,6 +169,7 @@ impl Expansion<'_> {
         {
             call.extend(quote!(.cache_if(#wanted)));
         }
+        let call = self.stored(call, returns);
         if prelude.is_empty() { call } else { quote!({ #prelude #call }) }
     }
 }

@@ -9,7 +9,7 @@ use crate::clock::NEVER;
 use crate::column::Column;
 use crate::control::registry::Summary;
 use crate::flight::Stopwatch;
-use crate::policy::{Entries, Evictor, Policy};
+use crate::policy::{AnyEvictor, Entries, Evictor, Policy};
 use crate::stats::Cause;
 use crate::sync::AtomicU64;
 
@@ -18,12 +18,12 @@ use crate::sync::AtomicU64;
 const SAMPLE: u32 = 64;
 const QUICK_NANOS: u64 = 10_000;
 
-/// All that the books hold about one entry.
+/// All that the books hold about one entry, but for its tags.
+#[derive(Clone, Copy)]
 pub(super) struct Facts {
     pub(super) life: Life,
     pub(super) weight: u64,
     pub(super) cost: u64,
-    pub(super) tags: Box<[String]>,
 }
 
 #[derive(Default)]
@@ -94,7 +94,7 @@ pub(super) struct Books {
     pub(super) walks: u32,
     /// Where the search for identities that are gone has got to.
     pub(super) cursor: u32,
-    pub(super) policy: Option<Box<dyn Evictor>>,
+    pub(super) policy: Option<Box<AnyEvictor>>,
     /// With this part a slot's `time` is its deadline; without it, its birth.
     pub(super) expiry: Option<Box<Expiry>>,
     extras: Option<Box<Extras>>,
@@ -108,8 +108,15 @@ impl Books {
         if self.expiry.is_some() { life.deadline(rules) } else { life.born }
     }
 
-    #[inline]
-    pub(super) fn enter(&mut self, id: u32, hash: u32, facts: &Facts, rules: &Rules) {
+    #[inline(always)]
+    pub(super) fn enter(
+        &mut self,
+        id: u32,
+        hash: u32,
+        facts: &Facts,
+        tags: &[String],
+        rules: &Rules,
+    ) {
         if let Some(policy) = &mut self.policy {
             policy.insert(id, hash, facts.cost);
         }
@@ -122,14 +129,14 @@ impl Books {
         if rules.settings.policy == Policy::Cost {
             self.extras.get_or_insert_default().costs.set(id, facts.cost);
         }
-        if !facts.tags.is_empty() {
-            self.extras.get_or_insert_default().tags.insert(id, &facts.tags);
+        if !tags.is_empty() {
+            self.extras.get_or_insert_default().tags.insert(id, tags);
         }
     }
 
     /// Strikes an entry out, and returns its share of the load. The policy has already forgotten
     /// one that leaves for capacity.
-    #[inline]
+    #[inline(always)]
     pub(super) fn strike(&mut self, id: u32, cause: Cause) -> u64 {
         match cause {
             Cause::Capacity => self.counts.evictions += 1,
@@ -176,15 +183,18 @@ impl Books {
             life: self.life(id, time),
             weight: self.weight(id),
             cost: extras.and_then(|extras| extras.costs.get(id).copied()).unwrap_or(0),
-            tags: extras.map(|extras| extras.tags.of(id)).unwrap_or_default(),
         }
+    }
+
+    pub(super) fn tags(&self, id: u32) -> Box<[String]> {
+        self.extras.as_ref().map(|extras| extras.tags.of(id)).unwrap_or_default()
     }
 
     /// Catches up with the rules, given each entry's id and `time`.
     pub(super) fn refit(
         &mut self,
         mut slots: Vec<(u32, &AtomicU64)>,
-        entries: &dyn Entries,
+        entries: &impl Entries,
         rules: &Rules,
     ) {
         self.edition = rules.edition();
@@ -226,8 +236,11 @@ impl Books {
         [self.policy.as_ref().map(|policy| policy.order()).unwrap_or_default(), ids].concat()
     }
 
-    /// When this shard next has an entry to free.
-    pub(super) fn due(&self, rules: &Rules) -> Option<u64> {
-        Some(self.expiry.as_ref()?.first(rules).map_or(NEVER, |first| first.0))
+    /// Tells the rules when this shard next has an entry to free.
+    #[inline(always)]
+    pub(super) fn publish_due(&self, shard: usize, rules: &Rules) {
+        if let Some(expiry) = &self.expiry {
+            rules.set_due(shard, expiry.first(rules).map_or(NEVER, |first| first.0));
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! From a key to the 32 bits that the table uses.
+//! From a key to the 31 bits that the table uses.
 
 use std::hash::{BuildHasher, Hash, Hasher};
 
@@ -43,5 +43,5 @@ pub(super) fn hash_with(hasher: &CustomHasher, feed: &dyn Fn(&mut dyn Hasher)) -
 /// Multiplies by the golden ratio, so that every bit has a say even if the hasher is weak.
 #[inline]
 fn narrow(hash: u64) -> u32 {
-    (hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+    (hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 33) as u32
 }

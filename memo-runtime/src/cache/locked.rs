@@ -4,13 +4,15 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::books::{Books, Facts};
+use super::departed::Departed;
+use super::read::Matches;
+use super::rules::Rules;
 use super::{Core, State};
 use crate::flight::Flights;
-use crate::policy::Entries;
-use crate::raw::{Entry, Pinned, Ref, Slot, Slots, Writer};
+use crate::policy::{Entries, Evictor};
+use crate::raw::{Incoming, Pinned, Slot, Slots, Writer};
 use crate::stats::Cause;
-use crate::sync::{AtomicU32, size};
-use crate::unwind;
+use crate::sync::size;
 
 /// Where nobody can tell when an entry is dropped, this many share one survey of the readers.
 const BATCH: usize = 32;
@@ -19,12 +21,22 @@ const ROOMY: u32 = size(64, 2) as u32;
 const SPARSE: usize = size(8, 2);
 
 impl Entries for Slots<'_> {
+    #[inline(always)]
     fn hash(&self, id: u32) -> u32 {
-        self.get(id).expect("the policy holds live ids").hash()
+        self.header(id).hash()
     }
 
-    fn mark(&self, id: u32) -> &AtomicU32 {
-        &self.get(id).expect("the policy holds live ids").header().mark
+    #[inline(always)]
+    fn mark(&self, id: u32) -> u32 {
+        self.header(id).mark.load(Relaxed)
+    }
+
+    /// Hits on a copy leave no mark, so the entry has to earn its copy again.
+    #[inline]
+    fn set_mark(&self, id: u32, mark: u32) {
+        let slot = self.header(id);
+        slot.mark.store(mark, Relaxed);
+        self.withdraw_copy(slot);
     }
 }
 
@@ -45,12 +57,12 @@ pub(super) struct Locked<'a> {
 }
 
 impl Core {
-    #[inline]
+    #[inline(always)]
     pub(super) fn lock(&self, shard: usize) -> Locked<'_> {
         Locked::new(self, self.table.lock(shard))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn lock_for(&self, hash: u32) -> Locked<'_> {
         self.lock(self.table.shard_of(hash))
     }
@@ -64,47 +76,44 @@ impl Core {
     pub(super) fn each_shard(&self) -> impl Iterator<Item = Locked<'_>> {
         (0..self.table.shards()).filter_map(|at| self.lock_if_used(at))
     }
-
-    /// Whether the user can tell when an entry is dropped.
-    #[inline]
-    pub(super) fn drops_show(&self) -> bool {
-        self.table.shape().needs_drop() || self.hooks.on_evict.is_some()
-    }
 }
 
 impl<'a> Locked<'a> {
-    #[inline]
-    fn new(core: &'a Core, writer: Writer<'a, State>) -> Self {
-        let mut this = Self { writer, departed: Departed::none(core), core, dirty: false };
-        if this.books().edition != core.rules.edition() {
-            this.refit();
+    #[inline(always)]
+    fn new(core: &'a Core, mut writer: Writer<'a, State>) -> Self {
+        let (shard, (slots, state)) = (writer.shard(), writer.split());
+        if state.books.edition != core.rules.edition() {
+            Self::refit(&core.rules, shard, slots, &mut state.books);
         }
-        this
+        Self { writer, departed: Departed::default(), core, dirty: false }
     }
 
     #[cold]
-    fn refit(&mut self) {
-        let (slots, state) = self.writer.split();
+    #[inline(never)]
+    fn refit(rules: &Rules, shard: usize, slots: Slots<'_>, books: &mut Books) {
+        // Their deadlines may change.
+        slots.iter().for_each(|(_, slot)| slots.withdraw_copy(&slot));
         let times = slots.iter().map(|(id, slot)| (id, &slot.header().time)).collect();
-        state.books.refit(times, &slots, &self.core.rules);
-        self.publish_due();
+        books.refit(times, &slots, rules);
+        books.publish_due(shard, rules);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn books(&mut self) -> &mut Books {
         &mut self.writer.split().1.books
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn flights(&mut self) -> &mut Flights {
         &mut self.writer.split().1.flights
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn slots(&mut self) -> Slots<'_> {
         self.writer.split().0
     }
 
+    #[inline(always)]
     pub(super) fn shard(&self) -> usize {
         self.writer.shard()
     }
@@ -118,8 +127,8 @@ impl<'a> Locked<'a> {
         self.writer.census().2
     }
 
-    #[inline]
-    pub(super) fn find(&mut self, hash: u32, matches: impl Fn(Ref<'_>) -> bool) -> Option<u32> {
+    #[inline(always)]
+    pub(super) fn find(&mut self, hash: u32, matches: Matches<'_>) -> Option<u32> {
         self.slots().find(hash, matches)
     }
 
@@ -130,7 +139,7 @@ impl<'a> Locked<'a> {
             return Age::Fresh;
         };
         let deadline = slot.time.load(Relaxed);
-        let before = |time: u64| rules.settings.clock.against(time) < time;
+        let before = |time: u64| rules.settings.clock.before(time).is_some();
         if before(deadline) {
             Age::Fresh
         } else if before(deadline.saturating_add(rules.stale)) {
@@ -152,21 +161,34 @@ impl<'a> Locked<'a> {
     }
 
     /// Adds an entry whose weight is already in the load.
-    #[inline]
-    pub(super) fn insert(&mut self, hash: u32, entry: Entry, facts: &Facts) {
+    #[inline(always)]
+    pub(super) fn insert(
+        &mut self,
+        hash: u32,
+        entry: Incoming<'_>,
+        facts: &Facts,
+        tags: &[String],
+    ) {
         let rules = &self.core.rules;
         let time = self.books().slot_time(facts.life, rules);
         let id = self.writer.insert(hash, time, entry);
-        self.books().enter(id, hash | crate::raw::PRESENT, facts, rules);
+        self.books().enter(id, hash | crate::raw::PRESENT, facts, tags, rules);
         self.publish_due();
     }
 
     /// Removes an entry, and returns the weight for the caller to take off the load.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_out(&mut self, id: u32, cause: Cause) -> u64 {
         self.dirty = true;
         self.writer.remove(id, cause);
         self.books().strike(id, cause)
+    }
+
+    /// Takes out an entry that a newer result outdates.
+    #[inline(never)]
+    pub(super) fn replace(&mut self, id: u32) -> u64 {
+        let cause = self.cause(id, Cause::Replaced);
+        self.take_out(id, cause)
     }
 
     pub(super) fn remove(&mut self, id: u32, cause: Cause) {
@@ -187,49 +209,49 @@ impl<'a> Locked<'a> {
     }
 
     /// Removes the policy's victim, as [`Self::take_out`].
-    #[inline]
+    #[inline(always)]
     pub(super) fn evict(&mut self) -> Option<u64> {
         let (slots, state) = self.writer.split();
         let id = state.books.policy.as_mut()?.evict(&slots)?;
         Some(self.take_out(id, Cause::Capacity))
     }
 
-    /// Unlocks, keeping the entry in place.
-    pub(super) fn pin(mut self, id: u32) -> Pin<'a> {
+    /// Keeps the entry in place. The pin must be dropped after `self`.
+    pub(super) fn pin(&mut self, id: u32) -> Pin<'a> {
         Pin { core: self.core, shard: self.shard(), pinned: Some(self.writer.pin(id)) }
     }
 
-    /// Unlocks, and leaves it to the caller when to drop the entries that left.
-    #[inline]
-    pub(super) fn unlock(mut self) -> Departed<'a> {
+    /// Leaves it to the caller when to drop the entries that have left, which must be after `self`.
+    #[inline(always)]
+    pub(super) fn departed(&mut self) -> Departed<'a> {
         self.settle();
-        std::mem::replace(&mut self.departed, Departed::none(self.core))
+        std::mem::take(&mut self.departed)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn publish_due(&mut self) {
-        let rules = &self.core.rules;
-        if let Some(due) = self.books().due(rules) {
-            rules.set_due(self.shard(), due);
-        }
+        let (shard, rules) = (self.shard(), &self.core.rules);
+        self.books().publish_due(shard, rules);
     }
 
-    #[inline]
+    #[inline(always)]
     fn settle(&mut self) {
-        if std::mem::take(&mut self.dirty) {
+        if self.dirty {
+            self.dirty = false;
             self.publish_due();
             let (live, limbo, issued) = self.writer.census();
             if issued > ROOMY && live * SPARSE < issued as usize {
                 self.compact();
-            } else if self.core.drops_show() || limbo >= BATCH.min(live / 4) {
+            } else if self.core.drops_show || limbo >= BATCH.min(live / 4) {
                 self.reclaim();
             }
         }
     }
 
+    #[inline(never)]
     fn reclaim(&mut self) {
-        let sink = |entry, cause| self.departed.push((entry, cause));
-        self.writer.reclaim(self.core.drops_show().then_some(sink));
+        let sink = |entry, cause| self.departed.push(self.core, entry, cause);
+        self.writer.reclaim(self.core.drops_show.then_some(sink));
     }
 
     /// Gives back the memory of the entries that have left, by moving the rest to a new table.
@@ -244,15 +266,17 @@ impl<'a> Locked<'a> {
         let old = self.books().renew(rules);
         for id in old.order(entries.iter().map(|entry| entry.0).collect()) {
             let at = entries.binary_search_by_key(&id, |entry| entry.0);
-            if let Some((hash, time, entry)) = at.ok().and_then(|at| entries[at].1.take()) {
-                self.insert(hash, entry, &old.facts(id, time));
+            if let Some((hash, time, (mut key, mut value))) =
+                at.ok().and_then(|at| entries[at].1.take())
+            {
+                self.insert(hash, (&mut key, &mut value), &old.facts(id, time), &old.tags(id));
             }
         }
     }
 }
 
 impl Drop for Locked<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         self.settle();
     }
@@ -272,64 +296,12 @@ impl Pin<'_> {
 }
 
 impl Drop for Pin<'_> {
+    #[inline(always)]
     fn drop(&mut self) {
         let mut locked = self.core.lock(self.shard);
         if let Some(pinned) = self.pinned.take() {
             locked.dirty = pinned.slot().hash() == 0;
             locked.writer.unpin(pinned);
-        }
-    }
-}
-
-/// Entries that have left. Dropping this tells `on_evict`, and drops them.
-pub(super) struct Departed<'a> {
-    core: &'a Core,
-    /// Apart from the rest, so that the usual single eviction allocates nothing.
-    first: Option<(Entry, Cause)>,
-    rest: Vec<(Entry, Cause)>,
-}
-
-impl<'a> Departed<'a> {
-    #[inline]
-    pub(super) fn none(core: &'a Core) -> Self {
-        Self { core, first: None, rest: Vec::new() }
-    }
-
-    #[inline]
-    fn push(&mut self, entry: (Entry, Cause)) {
-        match self.first {
-            None => self.first = Some(entry),
-            Some(_) => self.rest.push(entry),
-        }
-    }
-
-    pub(super) fn append(&mut self, mut other: Self) {
-        other
-            .first
-            .take()
-            .into_iter()
-            .chain(other.rest.drain(..))
-            .for_each(|entry| self.push(entry));
-    }
-
-    #[inline(never)]
-    fn see_off(&mut self) {
-        unwind::for_each(
-            self.first.take().into_iter().chain(self.rest.drain(..)),
-            |((key, value), cause)| {
-                if let Some(on_evict) = &self.core.hooks.on_evict {
-                    on_evict(key.as_ref(), value.as_ref(), cause);
-                }
-            },
-        );
-    }
-}
-
-impl Drop for Departed<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        if self.first.is_some() {
-            self.see_off();
         }
     }
 }

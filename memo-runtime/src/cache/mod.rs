@@ -4,6 +4,8 @@
 //! is compiled once.
 
 mod books;
+mod copied;
+mod departed;
 mod expiry;
 mod hashing;
 mod locked;
@@ -43,6 +45,10 @@ pub struct Core {
     table: Table<State>,
     rules: Rules,
     hooks: Hooks,
+    /// The user can tell when an entry is dropped.
+    drops_show: bool,
+    /// Its options allow copies of entries.
+    may_copy: bool,
     /// How keys compare, once one has been seen to hold an identity.
     watched: OnceCell<Same>,
 }
@@ -51,7 +57,9 @@ impl Core {
     pub(crate) fn new(shape: &'static Shape, settings: Settings, hooks: Hooks) -> Self {
         let table = Table::new(shape, settings.shards(), settings.seats());
         let rules = Rules::new(settings, table.shards());
-        Self { table, rules, hooks, watched: OnceCell::new() }
+        let drops_show = shape.needs_drop() || hooks.on_evict.is_some();
+        let may_copy = !rules.has(rules::mode::UNUSUAL) && !rules.settings.local;
+        Self { table, rules, hooks, drops_show, may_copy, watched: OnceCell::new() }
     }
 
     /// Lets `invalidate_tag` find this cache, and `caches` too if it has a name. As for `publish`,

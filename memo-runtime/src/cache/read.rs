@@ -9,7 +9,7 @@ use super::locked::{Age, Locked, Pin};
 use super::rules::mode;
 use crate::key::{Hashed, Query};
 use crate::policy::note_use;
-use crate::raw::{Held, Owned, PRESENT, Ref, Shape, Slot};
+use crate::raw::{Owned, PRESENT, Ref, Shape, Slot};
 
 /// One hit in this many looks for keys whose objects are gone.
 const WATCH_EVERY: u64 = 16;
@@ -17,43 +17,14 @@ const WATCH_EVERY: u64 = 16;
 /// A test for the key that is wanted.
 pub(crate) type Matches<'a> = &'a dyn Fn(Ref<'_>) -> bool;
 
-/// A fresh entry, found without a lock. Its key has yet to be compared.
-struct Reading<'a> {
-    /// `None` once released.
-    held: Option<Held<'a>>,
-    core: &'a Core,
-    hash: u32,
-    mode: u8,
-    now: u64,
-}
+/// Dropped after a slot is let go, to drop its entry if a writer removed that meanwhile.
+struct Collector<'a>(&'a Core, u32);
 
-impl Reading<'_> {
-    #[inline]
-    fn slot(&self) -> Slot<'_> {
-        self.held.as_ref().expect("not yet released").slot()
-    }
-
-    /// Counts the hit. It writes only to this thread's seat, unless the entry's mark changes.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn finish(self) {
-        let Self { core, mode, now, .. } = self;
-        note_use(&self.slot().mark);
-        let hits = self.held.as_ref().map_or(0, Held::count_hit);
-        drop(self);
-        if mode & mode::TIMED != 0 && core.rules.is_due(now) {
-            core.free_expired(now);
-        }
-        if mode & mode::WATCHED != 0 && hits.is_multiple_of(WATCH_EVERY) {
-            core.free_orphans();
-        }
-    }
-}
-
-impl Drop for Reading<'_> {
+impl Drop for Collector<'_> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
-        if self.held.take().is_some_and(Held::release) {
-            self.core.collect(self.hash);
+        if self.0.table.is_stranded(self.1) {
+            self.0.collect(self.1);
         }
     }
 }
@@ -67,19 +38,59 @@ impl Core {
         key: &impl Hash,
         matches: impl Fn(&K) -> bool,
     ) -> Result<V, u32> {
-        let (hash, mode) = (self.rules.seed.hash(key), self.rules.mode.load(Relaxed));
-        if mode & !mode::TIMED != 0 {
+        self.try_get_hashed(self.rules.seed.hash(key), key, matches, |_| ())
+    }
+
+    /// As [`Self::try_get`], given the default hasher's hash. After a hit in a cache with no unusual
+    /// options, `counted` gets the number of hits so far in this thread's seat.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn try_get_hashed<K: 'static, V: Clone + 'static>(
+        &self,
+        hash: u32,
+        key: &impl Hash,
+        matches: impl Fn(&K) -> bool,
+        counted: impl FnOnce(u64),
+    ) -> Result<V, u32> {
+        let mode = self.rules.mode.load(Relaxed);
+        if mode & mode::UNUSUAL != 0 {
             return self.try_get_unusual(hash, &|mut hasher| key.hash(&mut hasher), &|stored| {
                 matches(stored.get())
             });
         }
-        let Some(reading) = self.read(hash, mode, Shape::of::<K, V>()) else { return Err(hash) };
-        if !matches(reading.slot().key().get()) {
-            return Err(hash);
-        }
-        let value = reading.slot().value().get::<V>().clone();
-        reading.finish();
+        let copy =
+            |slot: Slot<'_>| matches(slot.key().get()).then(|| slot.value().get::<V>().clone());
+        let (value, hits) = self.read(hash, mode, Shape::of::<K, V>(), copy).ok_or(hash)?;
+        counted(hits);
         Ok(value)
+    }
+
+    /// Shows `visit` a fresh entry with `hash`, without a lock. If it returns something that is a
+    /// hit, which writes only to this thread's seat unless the entry's mark changes.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn read<R>(
+        &self,
+        hash: u32,
+        mode: u8,
+        shape: &'static Shape,
+        visit: impl FnOnce(Slot<'_>) -> Option<R>,
+    ) -> Option<(R, u64)> {
+        let collector;
+        let held = self.table.read(hash, shape)?;
+        let slot = held.slot();
+        collector = Collector(self, hash);
+        let now = match mode & mode::TIMED {
+            0 => None,
+            _ => Some(self.rules.settings.clock.before(slot.time.load(Relaxed))?),
+        };
+        let found = visit(slot)?;
+        note_use(&slot.mark);
+        let hits = held.count_hit();
+        drop(held);
+        drop(collector);
+        if let Some(now) = now.filter(|&now| self.rules.is_due(now)) {
+            self.free_expired(now);
+        }
+        Some((found, hits))
     }
 
     #[cold]
@@ -121,20 +132,6 @@ impl Core {
 }
 
 impl Core {
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn read(&self, hash: u32, mode: u8, shape: &'static Shape) -> Option<Reading<'_>> {
-        let held = Some(self.table.read(hash, shape)?);
-        let mut reading = Reading { held, core: self, hash, mode, now: 0 };
-        if mode & mode::TIMED != 0 {
-            let deadline = reading.slot().time.load(Relaxed);
-            reading.now = self.rules.settings.clock.against(deadline);
-            if reading.now >= deadline {
-                return None;
-            }
-        }
-        Some(reading)
-    }
-
     /// Drops what a writer removed while a reader was using it.
     #[cold]
     #[inline(never)]
@@ -146,11 +143,12 @@ impl Core {
     fn visit_unusual(&self, hash: u32, matches: Matches<'_>, visit: &mut dyn FnMut(Ref<'_>)) {
         let mode = self.rules.mode.load(Relaxed);
         if mode & mode::LOCKED == 0 {
-            if let Some(reading) = self.read(hash, mode, self.table.shape())
-                && matches(reading.slot().key())
+            let show = |slot: Slot<'_>| matches(slot.key()).then(|| visit(slot.value()));
+            if let Some(((), hits)) = self.read(hash, mode, self.table.shape(), show)
+                && mode & mode::WATCHED != 0
+                && hits.is_multiple_of(WATCH_EVERY)
             {
-                visit(reading.slot().value());
-                reading.finish();
+                self.free_orphans();
             }
         } else if self.hooks.eq.is_none()
             && let Some(pin) = self.get_locked(hash, matches)
@@ -187,7 +185,7 @@ impl Core {
 
     /// Finds a fresh value, and leaves no trace.
     pub(crate) fn peek(&self, hash: u32, matches: Matches<'_>) -> Option<Pin<'_>> {
-        self.fresh(hash, matches).map(|(locked, id)| locked.pin(id))
+        self.fresh(hash, matches).map(|(mut locked, id)| locked.pin(id))
     }
 
     fn fresh(&self, hash: u32, matches: Matches<'_>) -> Option<(Locked<'_>, u32)> {

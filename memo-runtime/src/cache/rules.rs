@@ -21,6 +21,8 @@ pub(super) mod mode {
     pub(crate) const OWN_HASHER: u8 = 4;
     /// Take the lock, to update the books.
     pub(crate) const LOCKED: u8 = 8;
+    /// Any of these takes a hit off the inlined path.
+    pub(crate) const UNUSUAL: u8 = WATCHED | OWN_HASHER | LOCKED;
 }
 
 const UNBOUNDED: u64 = u64::MAX;

@@ -4,7 +4,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use super::Core;
-use super::locked::{Age, Departed, Locked};
+use super::departed::Departed;
+use super::locked::{Age, Locked};
 use super::rules::mode;
 use crate::clock::nanos;
 use crate::control::registry::{Control, Summary, Tier};
@@ -103,7 +104,7 @@ impl Core {
     /// anything to give.
     #[cold]
     pub(super) fn trim(&self, mut spared: Option<usize>) -> Departed<'_> {
-        let mut departed = Departed::none(self);
+        let mut departed = Departed::default();
         while self.rules.is_overfull() {
             let mut progress = false;
             let first = self.rules.busy.turns.fetch_add(1, Relaxed) as usize;
@@ -117,7 +118,7 @@ impl Core {
                     self.rules.exchange_load(deposit, weight.unwrap_or(0));
                     progress |= weight.is_some();
                     // Kept until the end, so that a panic in `on_evict` cannot cut the trim short.
-                    departed.append(locked.unlock());
+                    departed.append(locked.departed());
                 }
             }
             if !progress && spared.take().is_none() {
@@ -130,10 +131,10 @@ impl Core {
     /// Runs `action` on every shard, and only then any user code, so that a panic in that leaves
     /// no shard out.
     fn on_all_shards(&self, mut action: impl FnMut(&mut Locked<'_>)) {
-        let mut departed = Departed::none(self);
+        let mut departed = Departed::default();
         for mut locked in self.each_shard() {
             action(&mut locked);
-            departed.append(locked.unlock());
+            departed.append(locked.departed());
         }
     }
 
@@ -151,6 +152,7 @@ impl Core {
                     continue;
                 }
                 let pin = locked.pin(id);
+                drop(locked);
                 if doomed(pin.slot().key(), pin.slot().value()) {
                     // While it is pinned its id is not reused, so if the id is live it is this entry.
                     let mut locked = self.lock(shard);

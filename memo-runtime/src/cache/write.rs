@@ -5,16 +5,17 @@ use std::time::Duration;
 
 use super::Core;
 use super::books::Facts;
+use super::departed::Departed;
 use super::expiry::Life;
 use super::locked::{Age, Locked};
 use super::read::Matches;
 use super::rules::mode;
 use crate::clock::{NEVER, nanos};
 use crate::flight::{
-    Claim, Ending, Flight, Home, Landed, Landing, Manner, Request, Start, Stopwatch,
+    Claim, Company, Ending, Flight, Home, Landed, Landing, Manner, Request, Start, Stopwatch,
 };
 use crate::key::{Hashed, Query};
-use crate::raw::{Entry, Owned, Ref, Same};
+use crate::raw::{Incoming, Owned, Ref, Same};
 use crate::stats::Cause;
 
 /// Keeps precision when a cost is divided by a weight.
@@ -26,44 +27,33 @@ impl Home for Core {
         self.try_get(&Hashed(query), |key| query.matches(key))
     }
 
-    fn hash(&self, query: &impl Query) -> u32 {
-        self.hash_of(&Hashed(query))
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn copy<V: Copy + 'static>(&self, query: impl Query<Owned: Copy + 'static>) -> Option<V> {
+        self.get_copy(&self.copies()?, query)
+    }
+
+    #[inline]
+    fn look_up_original<V: Copy + 'static>(
+        &self,
+        query: impl Query<Owned: Copy + 'static>,
+    ) -> Result<V, u32> {
+        self.try_get_original(query)
+    }
+
+    #[inline]
+    fn hash(&self, query: impl Query) -> u32 {
+        self.hash_of(&Hashed(&query))
     }
 
     fn claim(&self, request: &mut Request) -> Claim {
-        loop {
-            let mut locked = self.lock_request(request);
-            if !self.is_enabled() {
-                request.manner = Manner::Aside;
-            }
-            let entry =
-                locked.find(request.hash, |key| request.is_for(key)).map(|id| (id, locked.age(id)));
-            let running = locked.flights().find(request);
-            let wants_value = request.wants_value();
-            match (entry, running) {
-                // Its user code must not run once we own a run, so unlock and start over.
-                (Some((id, Age::Expired)), _) => locked.remove(id, Cause::Expired),
-                (Some((id, age @ Age::Fresh)), _) | (Some((id, age)), Some(_)) if wants_value => {
-                    return Claim::Hit((request.clone)(locked.serve(id, age).slot().value()));
-                }
-                (_, Some(place)) if request.manner == Manner::Share => {
-                    return Claim::Wait(locked.flights().join(place));
-                }
-                _ => {
-                    let stands_for = locked.books().counts.begin_run(&self.rules);
-                    let ticket = locked.flights().start(request, running.is_some());
-                    drop(locked);
-                    let began = if stands_for == 0 { 0 } else { self.rules.settings.clock.now() };
-                    let stopwatch = Stopwatch { began, stands_for };
-                    return Claim::Run(Start {
-                        ticket,
-                        clone: request.clone,
-                        stopwatch,
-                        over_stale: wants_value && entry.is_some(),
-                    });
-                }
+        if self.hooks.eq.is_none() && self.is_enabled() {
+            let mut locked = self.lock_for(request.hash);
+            let stored = locked.find(request.hash, &|key| request.is_for(key)).is_some();
+            if !stored && !locked.flights().may_have(request.hash) {
+                return Claim::Run(self.start(&mut locked, request, Company::None));
             }
         }
+        self.claim_among_others(request)
     }
 
     fn land(
@@ -72,55 +62,62 @@ impl Home for Core {
         landing: Landing<'_>,
         ending: &dyn Fn() -> Option<Ending>,
     ) -> Landed {
-        let Start { ticket, clone, stopwatch, over_stale } = start.expect("a run lands once");
+        let Start { ticket, clone, stopwatch, company } = start.expect("a run lands once");
         let now = self.birth_time(stopwatch.stands_for != 0);
+        let run_time = now.saturating_sub(stopwatch.began);
         // All that is the user's is declared before the lock, so that it is dropped after.
-        let mut newcomer = match landing {
-            Landing::Value(value) => self
-                .appraise(value, now, now.saturating_sub(stopwatch.began))
-                .map(|facts| (clone(value), facts)),
+        let (facts, mut value) = match landing {
+            Landing::Value(value) if let Some(facts) = self.appraise(value, now, run_time) => {
+                (Some(facts), clone(value))
+            }
             #[cfg(feature = "store")]
             Landing::Dated { value, born, limit } => {
-                let life = Life { born, used: now, limit };
-                Some((clone(value), self.measure(value, life, now.saturating_sub(stopwatch.began))))
+                (Some(self.measure(value, Life { born, used: now, limit }, run_time)), clone(value))
             }
-            _ => None,
+            _ => (None, Owned::nothing()),
         };
         if !matches!(landing, Landing::Abandoned) {
             self.tidy(Some(now));
         }
-        let flight: Flight;
-        let mut locked = self.lock_for(ticket.hash);
-        flight = locked.flights().end(ticket);
-        *start = None;
-        locked.books().counts.end_run(stopwatch, now);
-        let (hash, same) = (flight.hash, flight.same);
-        let (mut stale, mut departed, mut overfull) = (None, None, false);
-        match landing {
-            _ if !flight.doomed && !matches!(landing, Landing::Error | Landing::Abandoned) => {
-                locked.flights().doom_older(&flight);
-                let old = locked.find(hash, |key| same(key, flight.key.as_ref()));
-                self.watch(flight.key.as_ref(), same);
-                match newcomer.take_if(|newcomer| self.can_hold(&newcomer.1)) {
-                    Some((value, facts)) => {
-                        let facts = Facts { tags: flight.tags, ..facts };
-                        overfull = self.store(&mut locked, old, hash, (flight.key, value), &facts);
-                    }
-                    None => Self::outdate(&mut locked, old),
+        let (mut key, waiters, departed);
+        let (mut stale, mut overfull) = (None, false);
+        {
+            let mut locked = self.lock_for(ticket.hash);
+            let (hash, same, tags, doomed);
+            Flight { key, hash, same, tags, doomed, waiters, .. } = locked.flights().end(ticket);
+            *start = None;
+            locked.books().counts.end_run(stopwatch, now);
+            let matches = |other: Ref<'_>| same(other, key.as_ref());
+            match landing {
+                _ if doomed => {}
+                Landing::Error if company == Company::Stale => {
+                    let old = locked.find(hash, &matches);
+                    stale =
+                        old.filter(|&id| locked.age(id) != Age::Expired).map(|id| locked.pin(id));
                 }
-                departed = Some(locked.unlock());
+                Landing::Error | Landing::Abandoned => {}
+                _ => {
+                    // Whatever else stores this key meanwhile dooms the run.
+                    let old = (company != Company::None).then(|| {
+                        locked.flights().doom_older(ticket, &matches);
+                        locked.find(hash, &matches)
+                    });
+                    self.watch(key.as_ref(), same);
+                    let entry = (&mut key, &mut value);
+                    overfull =
+                        self.store(&mut locked, old.flatten(), hash, entry, facts.as_ref(), &tags);
+                }
             }
-            Landing::Error if over_stale && !flight.doomed => {
-                let old = locked.find(hash, |key| same(key, flight.key.as_ref()));
-                stale =
-                    old.filter(|&id| locked.age(id) != Age::Expired).map(move |id| locked.pin(id));
-            }
-            _ => drop(locked),
+            departed = locked.departed();
         }
-        let trimmed = overfull.then(|| self.trim(Some(self.table.shard_of(hash))));
-        let landed = Landed::release(flight.waiters, ending);
+        let trimmed = if overfull {
+            self.trim(Some(self.table.shard_of(ticket.hash)))
+        } else {
+            Departed::default()
+        };
+        let landed = Landed::release(waiters, ending);
         drop((departed, trimmed));
-        Landed { stale: stale.map(|pin| clone(pin.slot().value())), ..landed }
+        Landed { stale: stale.map(|pin| Box::new(clone(pin.slot().value()))), ..landed }
     }
 
     fn patience(&self) -> Option<Duration> {
@@ -137,8 +134,49 @@ impl Home for Core {
 }
 
 impl Core {
+    /// The rest of `claim`, for a key that may have an entry or a run already.
+    #[inline(never)]
+    fn claim_among_others(&self, request: &mut Request) -> Claim {
+        loop {
+            let mut locked = self.lock_request(request);
+            if !self.is_enabled() {
+                request.manner = Manner::Aside;
+            }
+            let entry = locked
+                .find(request.hash, &|key| request.is_for(key))
+                .map(|id| (id, locked.age(id)));
+            let running = locked.flights().find(request);
+            let wants_value = request.wants_value();
+            let company = match (entry, running) {
+                // Its user code must not run once we own a run, so unlock and start over.
+                (Some((id, Age::Expired)), _) => {
+                    locked.remove(id, Cause::Expired);
+                    continue;
+                }
+                (Some((id, age @ Age::Fresh)), _) | (Some((id, age)), Some(_)) if wants_value => {
+                    return Claim::Hit((request.clone)(locked.serve(id, age).slot().value()));
+                }
+                (_, Some(place)) if request.manner == Manner::Share => {
+                    return Claim::Wait(locked.flights().join(place));
+                }
+                (Some(_), _) if wants_value => Company::Stale,
+                (None, None) => Company::None,
+                _ => Company::Some,
+            };
+            return Claim::Run(self.start(&mut locked, request, company));
+        }
+    }
+
+    #[inline(always)]
+    fn start(&self, locked: &mut Locked<'_>, request: &mut Request, company: Company) -> Start {
+        let stands_for = locked.books().counts.begin_run(&self.rules);
+        let began = if stands_for == 0 { 0 } else { self.rules.settings.clock.now() };
+        let (ticket, stopwatch) =
+            (locked.flights().start(request), Stopwatch { began, stands_for });
+        Start { ticket, clone: request.clone, stopwatch, company }
+    }
+
     /// Locks the shard for `request`, after giving it its name if keys have no hash.
-    #[inline]
     fn lock_request(&self, request: &mut Request) -> Locked<'_> {
         while self.hooks.eq.is_some()
             && let Some((name, started)) =
@@ -181,7 +219,7 @@ impl Core {
         let cost = hooks.importance.as_ref().map_or(run_time, |importance| importance(value));
         let weight = hooks.weight.as_ref().map_or(1, |weight| weight(value) as u64);
         let cost = self.cost_for_weight(cost, weight);
-        Facts { life, weight, cost, tags: Box::default() }
+        Facts { life, weight, cost }
     }
 
     #[inline]
@@ -196,25 +234,28 @@ impl Core {
     #[inline]
     fn can_hold(&self, facts: &Facts) -> bool {
         facts.weight.max(1) <= self.rules.capacity()
-            && facts.life.deadline(&self.rules) > facts.life.born
+            && (!self.rules.has(mode::TIMED) || facts.life.deadline(&self.rules) > facts.life.born)
             && self.is_enabled()
     }
 
-    /// Puts `entry` in place of `old`, evicting first so that it is always admitted. Returns true
-    /// if this shard had too little to evict, and the caller must trim the others.
-    #[inline]
+    /// Puts `entry` in place of `old`, evicting first so that it is always admitted. Without `facts`
+    /// it is not kept, but still outdates `old`. Returns true if this shard had too little to evict,
+    /// and the caller must trim the others.
+    #[inline(always)]
     fn store(
         &self,
         locked: &mut Locked<'_>,
         old: Option<u32>,
         hash: u32,
-        entry: Entry,
-        facts: &Facts,
+        entry: Incoming<'_>,
+        facts: Option<&Facts>,
+        tags: &[String],
     ) -> bool {
-        let mut freed = old.map_or(0, |id| {
-            let cause = locked.cause(id, Cause::Replaced);
-            locked.take_out(id, cause)
-        });
+        let mut freed = old.map_or(0, |id| locked.replace(id));
+        let Some(facts) = facts.filter(|facts| self.can_hold(facts)) else {
+            self.rules.exchange_load(0, freed);
+            return false;
+        };
         let (mut owed, mut overfull) =
             (if locked.books().policy.is_some() { facts.weight } else { 0 }, false);
         while freed < owed && !overfull {
@@ -227,16 +268,8 @@ impl Core {
             }
         }
         self.rules.exchange_load(owed, freed);
-        locked.insert(hash, entry, facts);
+        locked.insert(hash, entry, facts, tags);
         overfull
-    }
-
-    /// A newer result outdates the entry even if it is not itself kept.
-    fn outdate(locked: &mut Locked<'_>, old: Option<u32>) {
-        if let Some(id) = old {
-            let cause = locked.cause(id, Cause::Replaced);
-            locked.remove(id, cause);
-        }
     }
 
     /// Locks a key's shard, dooms its runs, and finds its entry.
@@ -254,14 +287,14 @@ impl Core {
     /// Stores a value that no run of ours computed.
     pub(crate) fn insert(
         &self,
-        key: Owned,
+        mut key: Owned,
         mut hash: u32,
         mut same: Same,
-        value: Owned,
+        mut value: Owned,
         tags: Box<[String]>,
     ) {
         let now = self.birth_time(true);
-        let facts = self.appraise(value.as_ref(), now, 0).map(|facts| Facts { tags, ..facts });
+        let mut facts = self.appraise(value.as_ref(), now, 0);
         self.tidy(Some(now));
         self.watch(key.as_ref(), same);
         if let Some((name, _)) = self.alias(key.as_ref()) {
@@ -269,14 +302,13 @@ impl Core {
             same = |_, _| true;
         }
         let (mut locked, old) = self.seize(hash, &|other| same(other, key.as_ref()));
-        let Some(mut facts) = facts.filter(|facts| self.can_hold(facts)) else {
-            return Self::outdate(&mut locked, old);
-        };
-        if self.hooks.importance.is_none() {
+        if let Some(facts) = facts.as_mut().filter(|_| self.hooks.importance.is_none()) {
             facts.cost = self.cost_for_weight(locked.books().counts.mean_nanos(), facts.weight);
         }
-        let overfull = self.store(&mut locked, old, hash, (key, value), &facts);
-        let _departed = locked.unlock();
+        let overfull =
+            self.store(&mut locked, old, hash, (&mut key, &mut value), facts.as_ref(), &tags);
+        let _departed = locked.departed();
+        drop(locked);
         if overfull {
             drop(self.trim(Some(self.table.shard_of(hash))));
         }

@@ -2,116 +2,116 @@
 
 use std::marker::PhantomData;
 use std::ops::Deref;
-use std::rc::Rc;
-use std::sync::Arc;
 
 use super::miss::Miss;
 use super::outcome::{Outcome, Split};
+use super::place::{CopyPlace, Place};
 use super::typed::{Call, Types};
 use crate::cache::Core;
-use crate::flight::{Home, Manner, Request};
+use crate::flight::{Home, Manner, Request, SharedError};
 use crate::key::{Hashed, Query};
 use crate::raw::{Owned, Ref, cloner};
 
-/// A reference to a cache that is free to make, and becomes one that a run can keep.
-pub trait Place {
-    type Home;
-    type Kept: Deref<Target = Self::Home>;
-
-    fn home(&self) -> &Self::Home;
-    fn keep(self) -> Self::Kept;
-}
-
-impl Place for &Core {
-    type Home = Core;
-    type Kept = Self;
-
-    #[inline]
-    fn home(&self) -> &Core {
-        self
-    }
-
-    #[inline]
-    fn keep(self) -> Self {
-        self
-    }
-}
-
-/// A `local` cache, whose hits need not pay for an atomic count.
-impl Place for Rc<Arc<Core>> {
-    type Home = Core;
-    type Kept = Arc<Core>;
-
-    #[inline]
-    fn home(&self) -> &Core {
-        self
-    }
-
-    fn keep(self) -> Arc<Core> {
-        Arc::clone(&self)
-    }
-}
-
-/// The user's cache may be a field of an argument that the body then moves or changes.
-impl<T> Place for &Arc<T> {
-    type Home = T;
-    type Kept = Arc<T>;
-
-    #[inline]
-    fn home(&self) -> &T {
-        self
-    }
-
-    fn keep(self) -> Arc<T> {
-        Arc::clone(self)
-    }
-}
-
 /// A key in a cache.
-pub struct Keyed<P, Q: Query, V, R, S> {
+///
+/// Its own methods apply where the key and the value are `Copy`. Otherwise method resolution goes
+/// on to those of [`AnyKeyed`].
+pub struct Keyed<P, Q: Query, V, R, S>(AnyKeyed<P, Q, V, R, S>);
+
+pub struct AnyKeyed<P, Q: Query, V, R, S> {
     pub(crate) place: P,
     pub(crate) query: Q,
-    types: Types<Q::Owned, V, R, S>,
+    _types: Types<Q::Owned, V, R, S>,
 }
 
 impl<P, Q: Query, V, R, S> Keyed<P, Q, V, R, S> {
     #[inline]
     pub(crate) fn new(place: P, query: Q, outcome: Outcome<V, R, S>) -> Self {
-        Self { place, query, types: (PhantomData, outcome) }
+        Self(AnyKeyed { place, query, _types: (PhantomData, outcome) })
     }
 }
 
-impl<P: Place<Home: Home>, Q: Query<Owned: 'static>, V: Clone + 'static, R, S: Split<V, R>>
-    Keyed<P, Q, V, R, S>
+impl<P, Q: Query, V, R, S> Deref for Keyed<P, Q, V, R, S> {
+    type Target = AnyKeyed<P, Q, V, R, S>;
+
+    #[inline]
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<P, Q, V, R, S> Keyed<P, Q, V, R, S>
+where
+    P: CopyPlace<Q::Owned, V>,
+    Q: Query<Owned: Copy + 'static>,
+    V: Copy + 'static,
+    S: Split<V, R>,
+{
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn look_up(&self) -> Call<P::Kept, Q::Owned, V, R, S> {
+        if let Some(value) = self.place.first_look(self.query) {
+            return Call::Hit(value);
+        }
+        std::hint::cold_path();
+        match second_look(self.place.clone(), self.query) {
+            Ok(value) => Call::Hit(value),
+            Err(hash) => self.0.missed(Some(hash), Manner::Share),
+        }
+    }
+
+    #[inline]
+    pub fn refresh_if(&self, refresh: bool) -> Call<P::Kept, Q::Owned, V, R, S> {
+        if refresh { self.0.missed(None, Manner::Refresh) } else { self.look_up() }
+    }
+}
+
+impl<P: Place, Q: Query<Owned: 'static>, V: Clone + 'static, R, S: Split<V, R>>
+    AnyKeyed<P, Q, V, R, S>
 {
     /// The result borrows nothing from the key, so the arguments are free to move into the body.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn look_up(self) -> Call<P::Kept, Q::Owned, V, R, S> {
+    pub fn look_up(&self) -> Call<P::Kept, Q::Owned, V, R, S> {
         match self.place.home().look_up(&self.query) {
             Ok(value) => Call::Hit(value),
-            Err(hash) => self.miss(hash, Manner::Share),
+            Err(hash) => self.missed(Some(hash), Manner::Share),
         }
     }
 
     /// As [`Self::look_up`], but if `refresh` is true the body runs and replaces the entry.
     #[inline]
-    pub fn refresh_if(self, refresh: bool) -> Call<P::Kept, Q::Owned, V, R, S> {
-        if !refresh {
-            return self.look_up();
-        }
-        let hash = self.place.home().hash(&self.query);
-        self.miss(hash, Manner::Refresh)
+    pub fn refresh_if(&self, refresh: bool) -> Call<P::Kept, Q::Owned, V, R, S> {
+        if refresh { self.missed(None, Manner::Refresh) } else { self.look_up() }
     }
 
-    #[inline]
-    fn miss(self, hash: u32, manner: Manner) -> Call<P::Kept, Q::Owned, V, R, S> {
-        let request =
-            Request::new(Owned::new(self.query.own()), hash, same::<Q>, cloner::<V>, manner);
-        Call::Miss(
-            Miss { home: self.place.keep(), request, wanted: None, accepts: S::accepts },
-            self.types,
-        )
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn missed(&self, hash: Option<u32>, manner: Manner) -> Call<P::Kept, Q::Owned, V, R, S> {
+        let miss = miss::<P, Q, V>(self.place.clone(), self.query, hash, manner, S::accepts);
+        Call::Miss(miss, (PhantomData, Outcome::NEW))
     }
+}
+
+/// Out of line, and given copies, so that a hit keeps its place and its query in registers.
+#[inline(never)]
+fn second_look<P: CopyPlace<Q::Owned, V>, Q: Query<Owned: Copy + 'static>, V: Copy + 'static>(
+    place: P,
+    query: Q,
+) -> Result<V, u32> {
+    place.second_look(query)
+}
+
+/// Out of line for the same reason.
+#[inline(never)]
+fn miss<P: Place, Q: Query<Owned: 'static>, V: Clone + 'static>(
+    place: P,
+    query: Q,
+    hash: Option<u32>,
+    manner: Manner,
+    accepts: fn(&SharedError) -> bool,
+) -> Miss<P::Kept> {
+    let home = place.keep();
+    let hash = hash.unwrap_or_else(|| home.hash(query));
+    let request = Request::new(Owned::new(query.own()), hash, same::<Q>, cloner::<V>, manner);
+    Miss { home, request, wanted: None, accepts }
 }
 
 fn same<Q: Query<Owned: 'static>>(a: Ref<'_>, b: Ref<'_>) -> bool {

@@ -37,12 +37,11 @@ pub enum Step<H: Deref<Target: Home>> {
 }
 
 impl<H: Deref<Target: Home>> Miss<H> {
-    /// Out of line, so that it is no part of the frames of a recursive function.
-    #[inline(never)]
+    #[inline]
     pub(crate) fn begin(mut self) -> Step<H> {
         match self.claim(Pace::Blocking) {
-            Claim::Hit(value) => Step::Answer(Answer::Value(value)),
             Claim::Run(start) => Step::Run(self.into_run(start)),
+            Claim::Hit(value) => Step::Answer(Answer::Value(value)),
             Claim::Wait(signal) => self.block(signal),
         }
     }
@@ -62,7 +61,7 @@ impl<H: Deref<Target: Home>> Miss<H> {
         self.home.claim(&mut self.request)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn into_run(self, start: Start) -> Run<H> {
         Run {
             home: self.home,

@@ -3,6 +3,7 @@
 //! This is compiled for each memoized function, so it holds only what needs their types.
 
 use std::future::poll_fn;
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::Deref;
 use std::pin::pin;
 use std::sync::Arc;
@@ -82,6 +83,15 @@ impl<H: Deref<Target: Home>, K, V: 'static, R, S: Split<V, R>> Call<H, K, V, R, 
                 let _inside = run.enter();
                 finish::<H, V, R, S>(run, body()).0
             }
+        }
+    }
+
+    /// Lets an `async fn` return a hit without making the future of [`Self::run_async`].
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn hit(self) -> ControlFlow<R, Self> {
+        match self {
+            Self::Hit(value) => Break(S::from_value(value)),
+            miss @ Self::Miss(..) => Continue(miss),
         }
     }
 

@@ -71,8 +71,7 @@ pub(crate) struct Flight {
     /// Nobody more may join it, and its result is not stored.
     pub(crate) doomed: bool,
     pub(crate) waiters: Option<Waiters>,
-    /// It began while another run for its key was in flight, which its result will outdate.
-    rival: bool,
+
     number: u64,
     task_thread: Option<ThreadId>,
 }
@@ -123,6 +122,12 @@ impl Flights {
         })
     }
 
+    /// A quick test that is false for most keys with no run.
+    #[inline(always)]
+    pub(crate) fn may_have(&self, hash: u32) -> bool {
+        self.search(hash, |_| true).next().is_some()
+    }
+
     /// The place of the newest run that `request` could join.
     #[inline]
     pub(crate) fn find(&self, request: &Request) -> Option<usize> {
@@ -144,9 +149,8 @@ impl Flights {
         Waiters(self.join(ticket.place as usize))
     }
 
-    /// Starts a run. `rival` says whether [`Self::find`] named one.
-    #[inline]
-    pub(crate) fn start(&mut self, request: &mut Request, rival: bool) -> Ticket {
+    #[inline(always)]
+    pub(crate) fn start(&mut self, request: &mut Request) -> Ticket {
         self.started += 1;
         if self.vacant == NONE {
             self.grow();
@@ -164,7 +168,6 @@ impl Flights {
             tags: std::mem::take(&mut request.tags),
             doomed: request.manner == Manner::Aside,
             waiters: None,
-            rival,
             number: self.started,
             task_thread: request.task_thread,
         });
@@ -189,10 +192,9 @@ impl Flights {
     }
 
     /// Ends a run. The caller drops the flight outside the lock.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn end(&mut self, ticket: Ticket) -> Flight {
         let place = &mut self.places[ticket.place as usize];
-        let flight = place.flight.take().expect("a ticket is used once");
         let next = std::mem::replace(&mut place.next, self.vacant);
         self.vacant = ticket.place;
         let bucket = self.bucket(ticket.hash);
@@ -203,10 +205,11 @@ impl Flights {
         }
         *link = next;
         self.len -= 1;
+        let flight = self.places[ticket.place as usize].flight.take();
         if self.places.len() > KEPT_PLACES {
             self.shrink();
         }
-        flight
+        flight.expect("a ticket is used once")
     }
 
     /// How many runs have ever started.
@@ -232,14 +235,10 @@ impl Flights {
     }
 
     /// Dooms the runs for the same key that began before `winner`, whose result is being stored.
-    #[inline]
-    pub(crate) fn doom_older(&mut self, winner: &Flight) {
-        if winner.rival {
-            self.doom_found(winner.hash, |flight| {
-                flight.number < winner.number
-                    && (winner.same)(winner.key.as_ref(), flight.key.as_ref())
-            });
-        }
+    pub(crate) fn doom_older(&mut self, winner: Ticket, matches: &dyn Fn(Ref<'_>) -> bool) {
+        self.doom_found(winner.hash, |flight| {
+            flight.number < winner.run.1 && matches(flight.key.as_ref())
+        });
     }
 
     fn doom_found(&mut self, hash: u32, wanted: impl Fn(&Flight) -> bool) {

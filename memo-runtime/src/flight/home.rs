@@ -12,7 +12,22 @@ pub trait Home {
     /// The stored value, or else the key's hash. It may overlook a value; `claim` does not.
     fn look_up<V: Clone + 'static>(&self, query: &impl Query<Owned: 'static>) -> Result<V, u32>;
 
-    fn hash(&self, query: &impl Query) -> u32;
+    /// The stored value, if it is one of the few that can be had more quickly than by `look_up`.
+    #[inline]
+    fn copy<V: Copy + 'static>(&self, _query: impl Query<Owned: Copy + 'static>) -> Option<V> {
+        None
+    }
+
+    /// As [`Self::look_up`], after [`Self::copy`] has found nothing.
+    #[inline]
+    fn look_up_original<V: Copy + 'static>(
+        &self,
+        query: impl Query<Owned: Copy + 'static>,
+    ) -> Result<V, u32> {
+        self.look_up(&query)
+    }
+
+    fn hash(&self, query: impl Query) -> u32;
 
     /// Finds the value, joins a run, or starts one. Once it has started a run it calls no user code.
     fn claim(&self, request: &mut Request) -> Claim;
@@ -52,8 +67,17 @@ pub struct Start {
     pub(crate) ticket: Ticket,
     pub(crate) clone: Cloner,
     pub(crate) stopwatch: Stopwatch,
-    /// It refreshes a stale value, which stands in for an error.
-    pub(crate) over_stale: bool,
+    pub(crate) company: Company,
+}
+
+/// What there already was for a run's key when the run began.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Company {
+    None,
+    /// An entry or another run, which its result will outdate.
+    Some,
+    /// A stale value, which also stands in for an error.
+    Stale,
 }
 
 /// Times a run as a sample for several.
@@ -85,7 +109,7 @@ pub struct Landed {
     /// Released already. Dropping it calls the queued callbacks.
     pub(crate) waiters: Option<Waiters>,
     /// What to return in place of the error.
-    pub(crate) stale: Option<Owned>,
+    pub(crate) stale: Option<Box<Owned>>,
 }
 
 impl Landed {

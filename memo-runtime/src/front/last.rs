@@ -12,7 +12,8 @@ use once_cell::sync::OnceCell;
 use crate::call::Keyed;
 use crate::call::outcome::Outcome;
 use crate::flight::{
-    Claim, Ending, Flight, Flights, Home, Landed, Landing, Manner, Request, Start, Stopwatch,
+    Claim, Company, Ending, Flight, Flights, Home, Landed, Landing, Manner, Request, Start,
+    Stopwatch,
 };
 use crate::key::Query;
 use crate::key::form::ByEquality;
@@ -126,7 +127,7 @@ impl Home for Single {
             .ok_or(0)
     }
 
-    fn hash(&self, _: &impl Query) -> u32 {
+    fn hash(&self, _: impl Query) -> u32 {
         0
     }
 
@@ -143,13 +144,13 @@ impl Home for Single {
             Some(place) if request.manner == Manner::Share => {
                 Claim::Wait(state.flights.join(place))
             }
-            running => {
-                let ticket = state.flights.start(request, running.is_some());
+            _ => {
+                let ticket = state.flights.start(request);
                 Claim::Run(Start {
                     ticket,
                     clone: request.clone,
                     stopwatch: Stopwatch::default(),
-                    over_stale: false,
+                    company: Company::Some,
                 })
             }
         }
@@ -171,7 +172,7 @@ impl Home for Single {
         *start = None;
         state.flights.shrink();
         if !flight.doomed && matches!(landing, Landing::Value(_) | Landing::Unwanted) {
-            state.flights.doom_older(&flight);
+            state.flights.doom_older(ticket, &|key| (flight.same)(key, flight.key.as_ref()));
             _old = match value {
                 Some(value) => state.entry.replace(Arc::new((flight.key, value))),
                 None => state

@@ -19,10 +19,12 @@ use super::{CacheBuilder, Last};
 use crate::cache::Core;
 use crate::call::Keyed;
 use crate::call::outcome::{Outcome, Whole};
+use crate::call::place::{CopyPlace, Place};
 use crate::control::AnyCache;
 use crate::control::registry::Control;
 use crate::key::form::{ByEquality, Plain};
 use crate::key::{Part, Query};
+use crate::raw::{Shortcut, Tag};
 use crate::stats::Stats;
 use crate::sync::thread_local;
 
@@ -47,6 +49,8 @@ struct Instance {
 
 /// A function's caches, shared by all threads.
 pub struct Site {
+    /// To the copies of the first cache that has any.
+    shortcut: Shortcut<Core>,
     first: OnceCell<Instance>,
     /// Makes each cache once. It is a memoized call itself, because options are user code, which
     /// may panic or call the function.
@@ -58,7 +62,7 @@ pub struct Site {
 impl Site {
     #[must_use]
     pub const fn new(name: &'static str) -> Self {
-        Self { first: OnceCell::new(), setup: Last::new(), name }
+        Self { shortcut: Shortcut::new(), first: OnceCell::new(), setup: Last::new(), name }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -68,13 +72,8 @@ impl Site {
         query: Q,
         outcome: Outcome<V, R, S>,
         configure: Configure<Q::Owned, V>,
-    ) -> Keyed<&'static Core, Q, V, R, S> {
-        let marker = const { &TypeId::of::<M>() };
-        let core = match self.first(marker) {
-            Some(core) => core,
-            None => self.find(marker, configure),
-        };
-        Keyed::new(core, query, outcome)
+    ) -> Keyed<SitePlace<Q::Owned, V>, Q, V, R, S> {
+        Keyed::new(SitePlace { site: self, tag: Tag::of::<M>(), configure }, query, outcome)
     }
 
     pub fn cache<M: 'static, K: Shareable, V: Shareable, R, S>(
@@ -84,7 +83,7 @@ impl Site {
         _outcome: Outcome<V, R, S>,
         configure: Configure<K, V>,
     ) -> AnyCache {
-        AnyCache(Arc::<Core>::clone(self.find(&TypeId::of::<M>(), configure)))
+        AnyCache(Arc::<Core>::clone(self.find(Tag::<K, V>::of::<M>().id(), configure)))
     }
 
     #[inline]
@@ -94,7 +93,7 @@ impl Site {
 
     #[cold]
     #[inline(never)]
-    fn find<K: Shareable, V: Shareable>(
+    fn find<K: 'static, V: 'static>(
         &self,
         marker: &TypeId,
         configure: Configure<K, V>,
@@ -131,6 +130,65 @@ impl Site {
         while let Err((next, refused)) = last.next.try_insert(instance) {
             (last, instance) = (next, refused);
         }
+    }
+}
+
+/// One of a site's caches, which may not have been made yet. Invariant: `K` and `V` are
+/// [`Shareable`]. Repeating that as a bound would repeat the compiler's error.
+pub struct SitePlace<K, V> {
+    site: &'static Site,
+    tag: Tag<K, V>,
+    configure: Configure<K, V>,
+}
+
+impl<K, V> Clone for SitePlace<K, V> {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self { ..*self }
+    }
+}
+
+impl<K: 'static, V: 'static> Place for SitePlace<K, V> {
+    type Home = Core;
+    type Kept = &'static Core;
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn home(&self) -> &Core {
+        self.keep()
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn keep(&self) -> &'static Core {
+        match self.site.first(self.tag.id()) {
+            Some(core) => core,
+            None => self.site.find(self.tag.id(), self.configure),
+        }
+    }
+}
+
+impl<K: Copy + 'static, V: Copy + 'static> CopyPlace<K, V> for SitePlace<K, V> {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn first_look(&self, query: impl Query<Owned = K>) -> Option<V> {
+        let (core, copies) = self.site.shortcut.get(self.tag)?;
+        core.get_copy(&copies, query)
+    }
+
+    #[inline]
+    fn second_look(&self, query: impl Query<Owned = K>) -> Result<V, u32> {
+        let core = match self.site.shortcut.get(self.tag) {
+            Some((core, _)) => core,
+            None => {
+                let core = self.keep();
+                if let Some(copies) = core.copies() {
+                    self.site.shortcut.set(self.tag, core, &copies);
+                    if let Some(value) = core.get_copy(&copies, query) {
+                        return Ok(value);
+                    }
+                }
+                core
+            }
+        };
+        core.try_get_original(query)
     }
 }
 

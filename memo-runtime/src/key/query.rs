@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use super::form::{Key, for_each_tuple};
 
 /// A borrowed key that knows its owned form.
-pub trait Query {
+pub trait Query: Copy {
     type Owned;
 
     fn own(&self) -> Self::Owned;
@@ -27,6 +27,14 @@ impl<Q: Query> Hash for Hashed<'_, Q> {
 
 /// A value, with the form chosen for it.
 pub struct Part<'a, T: ?Sized, M, F>(&'a T, PhantomData<fn() -> (M, F)>);
+
+impl<T: ?Sized, M, F> Clone for Part<'_, T, M, F> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T: ?Sized, M, F> Copy for Part<'_, T, M, F> {}
 
 impl<'a, T: ?Sized, M, F> Part<'a, T, M, F> {
     #[inline]

@@ -8,7 +8,7 @@ use crate::column::Column;
 use crate::heap::Heap;
 
 #[derive(Default)]
-pub(super) struct Cost {
+pub(crate) struct Cost {
     /// By worth, then by last use.
     order: Heap<(u128, u64)>,
     costs: Column<u64>,
@@ -40,7 +40,7 @@ impl Evictor for Cost {
         self.order.remove(id);
     }
 
-    fn evict(&mut self, _: &dyn Entries) -> Option<u32> {
+    fn evict(&mut self, _: &impl Entries) -> Option<u32> {
         let ((worth, _), id) = self.order.first()?;
         self.floor = worth;
         self.order.remove(id);

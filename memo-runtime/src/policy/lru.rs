@@ -4,7 +4,7 @@ use super::{Entries, Evictor};
 use crate::list::{Links, List};
 
 #[derive(Default)]
-pub(super) struct Lru {
+pub(crate) struct Lru {
     links: Links,
     order: List,
 }
@@ -27,7 +27,7 @@ impl Evictor for Lru {
         self.order.iter(&self.links).collect()
     }
 
-    fn evict(&mut self, _: &dyn Entries) -> Option<u32> {
+    fn evict(&mut self, _: &impl Entries) -> Option<u32> {
         self.order.pop_front(&mut self.links)
     }
 }

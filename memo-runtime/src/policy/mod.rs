@@ -6,9 +6,7 @@ mod adaptive;
 mod cost;
 mod lru;
 
-pub(crate) use adaptive::note_use;
-
-use crate::sync::AtomicU32;
+pub(crate) use adaptive::{is_saturated, note_use};
 
 /// Which entry goes when a cache is full.
 ///
@@ -35,26 +33,18 @@ pub enum Policy {
     Cost,
 }
 
-impl Policy {
-    pub(crate) fn evictor(self) -> Box<dyn Evictor> {
-        match self {
-            Self::Adaptive => Box::<adaptive::Adaptive>::default(),
-            Self::Lru => Box::<lru::Lru>::default(),
-            Self::Cost => Box::<cost::Cost>::default(),
-        }
-    }
-}
-
 /// What a policy may ask about the entries that it holds.
 pub(crate) trait Entries {
     fn hash(&self, id: u32) -> u32;
 
     /// Zero on insertion, then changed by [`note_use`] on each hit, without a lock.
-    fn mark(&self, id: u32) -> &AtomicU32;
+    fn mark(&self, id: u32) -> u32;
+
+    fn set_mark(&self, id: u32, mark: u32);
 }
 
 /// A policy's records for one shard.
-pub(crate) trait Evictor: Send {
+pub(crate) trait Evictor {
     fn insert(&mut self, id: u32, hash: u32, cost: u64);
 
     /// A hit, for the policies whose hits take the lock.
@@ -70,5 +60,48 @@ pub(crate) trait Evictor: Send {
     }
 
     /// Picks a victim and forgets it. `None` only if there are no entries.
-    fn evict(&mut self, entries: &dyn Entries) -> Option<u32>;
+    fn evict(&mut self, entries: &impl Entries) -> Option<u32>;
 }
+
+/// Lists the policies. An enum, unlike a trait object, lets a miss inline the one that it uses.
+macro_rules! policies {
+    ($($name:ident($evictor:ty)),*) => {
+        pub(crate) enum AnyEvictor {
+            $($name($evictor)),*
+        }
+
+        impl Policy {
+            pub(crate) fn evictor(self) -> Box<AnyEvictor> {
+                Box::new(match self {
+                    $(Self::$name => AnyEvictor::$name(<$evictor>::default())),*
+                })
+            }
+        }
+
+        impl Evictor for AnyEvictor {
+            #[inline(always)]
+            fn insert(&mut self, id: u32, hash: u32, cost: u64) {
+                match self { $(Self::$name(own) => own.insert(id, hash, cost)),* }
+            }
+
+            fn touch(&mut self, id: u32) {
+                match self { $(Self::$name(own) => own.touch(id)),* }
+            }
+
+            fn remove(&mut self, id: u32) {
+                match self { $(Self::$name(own) => own.remove(id)),* }
+            }
+
+            fn order(&self) -> Vec<u32> {
+                match self { $(Self::$name(own) => own.order()),* }
+            }
+
+            #[inline(always)]
+            fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
+                match self { $(Self::$name(own) => own.evict(entries)),* }
+            }
+        }
+    };
+}
+
+policies!(Adaptive(adaptive::Adaptive), Lru(lru::Lru), Cost(cost::Cost));

@@ -33,7 +33,7 @@ pub(super) struct Type {
     id: TypeId,
     pub(super) size: usize,
     pub(super) align: usize,
-    boxed: bool,
+    pub(super) boxed: bool,
     drop: Option<unsafe fn(*mut u8)>,
 }
 
@@ -106,6 +106,11 @@ impl Owned {
         Self { room, ty: Type::of::<T>() }
     }
 
+    #[inline]
+    pub(crate) fn nothing() -> Self {
+        Self::new(())
+    }
+
     /// Panics unless it is a `T`.
     #[inline]
     pub(crate) fn take<T: 'static>(self) -> T {
@@ -138,14 +143,16 @@ impl Owned {
         Self { room, ty }
     }
 
+    /// Moves the value out, and leaves [`Self::nothing`].
+    ///
     /// # Safety
     /// `place` may be written with a stored value of type `ty`. It panics if this is none.
-    #[inline]
-    pub(super) unsafe fn write(self, place: *mut u8, ty: &Type) {
+    #[inline(always)]
+    pub(super) unsafe fn move_to(&mut self, place: *mut u8, ty: &Type) {
         self.ty.assert_is(ty);
-        let this = ManuallyDrop::new(self);
+        self.ty = Type::of::<()>();
         // SAFETY: the caller's promise.
-        unsafe { copy(this.room.0.get().cast(), place, ty.size) };
+        unsafe { copy(self.room.0.get().cast(), place, ty.size) };
     }
 }
 

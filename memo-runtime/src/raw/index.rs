@@ -45,6 +45,15 @@ impl Index {
         (step < self.0.len()).then(|| &self.0[at & (self.0.len() - 1)])
     }
 
+    /// A quick test that settles most searches for what is not there.
+    #[inline(always)]
+    pub(super) fn lacks(&self, hash: u32) -> bool {
+        self.group(hash, 0).is_none_or(|group| {
+            let control = group.control.load(Relaxed);
+            candidates(control, hash) | control & !(PASSED - 1) == 0
+        })
+    }
+
     /// Offers `visit` each id that may have `hash`, until it returns something.
     #[inline]
     pub(super) fn find<R>(&self, hash: u32, mut visit: impl FnMut(u32) -> Option<R>) -> Option<R> {
@@ -68,7 +77,7 @@ impl Index {
     }
 
     /// The caller has checked `room`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&self, hash: u32, id: u32) {
         for step in 0.. {
             let group = self.group(hash, step).expect("the index has room");
@@ -84,7 +93,7 @@ impl Index {
     }
 
     /// The caller has checked that `id` is present.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&self, hash: u32, id: u32) {
         for step in 0.. {
             let group = self.group(hash, step).expect("the id is in the index");

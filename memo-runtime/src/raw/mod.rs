@@ -6,12 +6,15 @@
 #![allow(unsafe_code)]
 
 pub(crate) mod clock;
+mod copies;
 mod erased;
 mod index;
 mod readers;
 mod slots;
 mod table;
+mod threads;
 
+pub(crate) use copies::{Cells, Copied, Shortcut, Tag};
 pub(crate) use erased::{Cloner, Contents, Owned, Ref, Same, cloner};
-pub(crate) use slots::{Shape, Slot};
-pub(crate) use table::{Entry, Held, PRESENT, Pinned, Slots, Table, Writer};
+pub(crate) use slots::{Incoming, Shape, Slot};
+pub(crate) use table::{Entry, PRESENT, Pinned, Slots, Table, Writer};

@@ -9,6 +9,7 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
 
+use super::threads;
 use crate::sync::{AtomicU64, AtomicUsize, fence, spin_loop, thread, thread_local};
 
 /// No reader has sat here, and `used` may not cover it yet.
@@ -33,6 +34,8 @@ struct Seat {
     state: AtomicUsize,
     /// Written only by the occupant.
     hits: AtomicU64,
+    /// Written only by the thread that has this seat's number, which need not occupy it.
+    own_hits: AtomicU64,
 }
 
 pub(super) struct Readers {
@@ -105,8 +108,25 @@ impl Readers {
         }
     }
 
+    /// Counts a hit that took no seat. Returns false if this thread has no counter.
+    #[inline]
+    pub(super) fn count_own_hit(&self) -> bool {
+        let count = |seat: &Seat| seat.own_hits.store(seat.own_hits.load(Relaxed) + 1, Relaxed);
+        self.seats.get(threads::number()).map(count).is_some()
+    }
+
+    /// Gets this thread a counter if it can, and says whether it has one.
+    #[inline]
+    pub(super) fn provide_counter(&self) -> bool {
+        if let Some(number) = threads::take_number().filter(|&number| number < self.seats.len()) {
+            // Sitting elsewhere, it would write to another thread's cache line.
+            USUAL.with(|usual| usual.set(number));
+        }
+        threads::number() < self.seats.len()
+    }
+
     pub(super) fn hits(&self) -> u64 {
-        self.seats.iter().map(|seat| seat.hits.load(Relaxed)).sum()
+        self.seats.iter().map(|seat| seat.hits.load(Relaxed) + seat.own_hits.load(Relaxed)).sum()
     }
 }
 

@@ -1,6 +1,8 @@
 //! Where entries lie: in slots that never move, allocated a page at a time and named by dense ids.
 
+use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
 use std::any::TypeId;
+use std::hint::select_unpredictable;
 use std::ops::Deref;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -9,6 +11,9 @@ use super::erased::{Owned, Ref, Room, Type};
 use crate::sync::{AtomicU32, AtomicU64};
 
 const PER_PAGE: usize = 16;
+
+/// A key and a value that are to be moved into a slot. Lending them saves copying them about.
+pub(crate) type Incoming<'a> = (&'a mut Owned, &'a mut Owned);
 
 /// The start of every slot. The key and the value follow it.
 #[derive(Default)]
@@ -21,7 +26,15 @@ pub(crate) struct Header {
     pub(crate) time: AtomicU64,
 }
 
+impl Header {
+    #[inline]
+    pub(crate) fn hash(&self) -> u32 {
+        self.hash.load(Relaxed)
+    }
+}
+
 /// The layout of a slot for one type of key and one of value.
+#[derive(Clone, Copy)]
 pub(crate) struct Shape {
     id: TypeId,
     key: &'static Type,
@@ -46,10 +59,9 @@ impl Shape {
         Self { id, key, value, key_at, value_at, stride }
     }
 
-    /// A constant may have several addresses, but mostly has one.
     #[inline]
     pub(super) fn is(&self, other: &Self) -> bool {
-        std::ptr::eq(self, other) || self.id == other.id
+        self.id == other.id
     }
 
     #[inline]
@@ -57,8 +69,29 @@ impl Shape {
         self.key.needs_drop() || self.value.needs_drop()
     }
 
-    fn rooms_per_page(&self) -> usize {
-        (PER_PAGE * self.stride).div_ceil(size_of::<Room>())
+    /// Whether a slot holds its key and value in place, within this many bytes.
+    #[inline]
+    pub(super) fn fits_in(&self, bytes: usize) -> bool {
+        !self.key.boxed && !self.value.boxed && self.stride <= bytes
+    }
+
+    fn layout(&self, slots: usize, align: usize) -> Layout {
+        Layout::from_size_align(slots * self.stride, align).expect("slots are small")
+    }
+
+    /// Allocates slots with no entries.
+    fn allocate(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: a slot is never empty, and the layout has room for these headers, aligned.
+        unsafe {
+            let start = alloc(layout);
+            if start.is_null() {
+                handle_alloc_error(layout);
+            }
+            for at in (0..layout.size()).step_by(self.stride) {
+                start.add(at).cast::<Header>().write(Header::default());
+            }
+            start
+        }
     }
 }
 
@@ -86,11 +119,6 @@ impl<'a> Slot<'a> {
     }
 
     #[inline]
-    pub(crate) fn hash(self) -> u32 {
-        self.hash.load(Relaxed)
-    }
-
-    #[inline]
     pub(crate) fn key(self) -> Ref<'a> {
         // SAFETY: the slot has an entry.
         unsafe { Ref::at(self.start.add(self.shape.key_at), self.shape.key) }
@@ -107,6 +135,26 @@ impl<'a> Slot<'a> {
         self.start.addr()
     }
 
+    /// Where the key and the value are stored.
+    #[inline]
+    pub(super) fn places(self) -> [*mut u8; 2] {
+        [self.shape.key_at, self.shape.value_at].map(|at| self.start.wrapping_add(at))
+    }
+
+    /// `other` if `instead`, with no branch to mispredict.
+    #[inline]
+    pub(super) fn or(self, other: Self, instead: bool) -> Self {
+        Self { start: select_unpredictable(instead, other.start, self.start), ..self }
+    }
+
+    /// # Safety
+    /// `from` has this shape and an entry that is `Copy`, and nobody else writes to `self`.
+    pub(super) unsafe fn copy_entry(self, from: Self) {
+        let len = self.shape.stride - self.shape.key_at;
+        // SAFETY: the caller's promise.
+        unsafe { from.places()[0].copy_to_nonoverlapping(self.places()[0], len) };
+    }
+
     /// # Safety
     /// The slot keeps its entry for as long as the result is used.
     pub(super) unsafe fn detach(self, shape: &'static Shape) -> Slot<'static> {
@@ -115,12 +163,12 @@ impl<'a> Slot<'a> {
 
     /// # Safety
     /// The slot has no entry, and nobody else can reach it.
-    #[inline]
-    pub(super) unsafe fn fill(self, key: Owned, value: Owned) {
+    #[inline(always)]
+    pub(super) unsafe fn fill(self, (key, value): Incoming<'_>) {
         // SAFETY: the caller's promise, and the layout.
         unsafe {
-            key.write(self.start.add(self.shape.key_at), self.shape.key);
-            value.write(self.start.add(self.shape.value_at), self.shape.value);
+            key.move_to(self.start.add(self.shape.key_at), self.shape.key);
+            value.move_to(self.start.add(self.shape.value_at), self.shape.value);
         }
     }
 
@@ -136,24 +184,51 @@ impl<'a> Slot<'a> {
     }
 }
 
+/// Slots in a row, which starts on a cache line. Dropping it drops no entry.
+pub(super) struct Block(*mut u8, Layout);
+
+impl Block {
+    pub(super) fn new(slots: usize, shape: &Shape) -> Self {
+        let layout = shape.layout(slots, 64);
+        Self(shape.allocate(layout), layout)
+    }
+
+    /// # Safety
+    /// The block was made with this shape and more than `at` slots, and outlives the result.
+    #[inline]
+    pub(super) unsafe fn slot<'a>(&self, at: usize, shape: &'a Shape) -> Slot<'a> {
+        // SAFETY: the caller's promise.
+        Slot { start: unsafe { self.0.add(at * shape.stride) }, shape }
+    }
+}
+
+impl Drop for Block {
+    fn drop(&mut self) {
+        // SAFETY: it was allocated with this layout.
+        unsafe { dealloc(self.0, self.1) };
+    }
+}
+
 /// A shard's pages. Dropping them drops no entry.
 pub(super) struct Pages {
     /// The pages so far, and then nulls.
-    starts: Vec<AtomicPtr<Room>>,
+    starts: Vec<AtomicPtr<u8>>,
     pub(super) shape: &'static Shape,
+    /// The shape's, one load nearer.
+    stride: usize,
 }
 
 impl Pages {
     pub(super) fn new(shape: &'static Shape) -> Self {
-        Self { starts: Vec::new(), shape }
+        Self { starts: Vec::new(), shape, stride: shape.stride }
     }
 
     /// The slot with this id, with or without an entry.
     #[inline]
     pub(super) fn get(&self, id: u32) -> Option<Slot<'_>> {
-        let exists = !self.starts.get(id as usize / PER_PAGE)?.load(Acquire).is_null();
-        // SAFETY: the page exists, and the shape is its own.
-        exists.then(|| unsafe { self.get_unchecked(id, self.shape) })
+        let page = self.starts.get(id as usize / PER_PAGE)?.load(Acquire);
+        let start = page.wrapping_add(id as usize % PER_PAGE * self.stride);
+        (!page.is_null()).then_some(Slot { start, shape: self.shape })
     }
 
     /// A `shape` that the compiler can see makes the layout constant.
@@ -164,9 +239,8 @@ impl Pages {
     pub(super) unsafe fn get_unchecked<'a>(&self, id: u32, shape: &'a Shape) -> Slot<'a> {
         let (page, place) = (id as usize / PER_PAGE, id as usize % PER_PAGE);
         // SAFETY: the caller's promise.
-        let start = unsafe {
-            self.starts.get_unchecked(page).load(Acquire).cast::<u8>().add(place * shape.stride)
-        };
+        let start =
+            unsafe { self.starts.get_unchecked(page).load(Acquire).add(place * shape.stride) };
         Slot { start, shape }
     }
 
@@ -185,19 +259,12 @@ impl Pages {
     pub(super) fn provide(&self, id: u32) {
         let start = &self.starts[id as usize / PER_PAGE];
         if start.load(Relaxed).is_null() {
-            let page: Box<[Room]> =
-                (0..self.shape.rooms_per_page()).map(|_| Room::empty()).collect();
-            let page = Box::into_raw(page).cast::<Room>();
-            for place in 0..PER_PAGE {
-                // SAFETY: the page is ours, and has room for this many slots, suitably aligned.
-                unsafe {
-                    page.byte_add(place * self.shape.stride)
-                        .cast::<Header>()
-                        .write(Header::default())
-                };
-            }
-            start.store(page, Release);
+            start.store(self.shape.allocate(self.layout()), Release);
         }
+    }
+
+    fn layout(&self) -> Layout {
+        self.shape.layout(PER_PAGE, align_of::<Room>())
     }
 
     pub(super) fn contain_any(&self, addresses: &[usize]) -> bool {
@@ -215,13 +282,8 @@ impl Drop for Pages {
         for start in
             self.starts.iter().map(|start| start.load(Relaxed)).filter(|start| !start.is_null())
         {
-            // SAFETY: `provide` made it from a box of this length.
-            drop(unsafe {
-                Box::from_raw(std::ptr::slice_from_raw_parts_mut(
-                    start,
-                    self.shape.rooms_per_page(),
-                ))
-            });
+            // SAFETY: `provide` allocated it with this layout.
+            unsafe { dealloc(start, self.layout()) };
         }
     }
 }

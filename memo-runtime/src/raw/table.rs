@@ -11,15 +11,17 @@
 
 use std::cell::UnsafeCell;
 use std::marker::PhantomData;
+use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::compiler_fence;
 
+use super::copies::{Cells, Copies};
 use super::erased::{Owned, Ref};
 use super::index::{Index, SHARD_BITS};
 use super::readers::{Reader, Readers};
-use super::slots::{Pages, Shape, Slot};
+use super::slots::{Header, Incoming, Pages, Shape, Slot};
 use crate::stats::Cause;
-use crate::sync::{AtomicBool, Mutex, MutexGuard, lock, size};
+use crate::sync::{AtomicBool, Mutex, MutexGuard, lock, size, try_lock};
 
 /// Set in every stored hash, so that none is zero and the index can tell an empty lane.
 pub(crate) const PRESENT: u32 = 1 << 31;
@@ -47,6 +49,10 @@ impl View {
     fn slot(&self, id: u32) -> Slot<'_> {
         self.pages.get(id).expect("an issued id has a slot")
     }
+
+    fn live(&self) -> impl Iterator<Item = (u32, Slot<'_>)> {
+        (0..).map_while(|id| Some((id, self.pages.get(id)?))).filter(|(_, slot)| slot.hash() != 0)
+    }
 }
 
 /// What only the writer sees.
@@ -61,10 +67,13 @@ struct Ledger<W> {
     pins: Vec<u32>,
 }
 
+type Guard<'a, W> = MutexGuard<'a, Option<Box<Ledger<W>>>>;
+
 #[repr(align(64))]
 struct Line<T>(T);
 
 struct Shard<W> {
+    at: usize,
     /// While false, no reader starts to use `view`.
     open: AtomicBool,
     /// A writer left entries in limbo, for whoever was using them to reclaim.
@@ -79,6 +88,8 @@ pub(crate) struct Table<W> {
     /// Invariant: the length is a power of two.
     shards: Box<[Shard<W>]>,
     readers: Readers,
+    /// Invariant: each copy is of a live slot.
+    copies: Copies,
     shape: &'static Shape,
 }
 
@@ -88,14 +99,16 @@ unsafe impl<W: Send> Sync for Table<W> {}
 
 impl<W> Table<W> {
     pub(crate) fn new(shape: &'static Shape, shards: usize, seats: usize) -> Self {
-        let shard = |_| Shard {
+        let shard = |at| Shard {
+            at,
             open: AtomicBool::new(true),
             stranded: AtomicBool::new(false),
             view: UnsafeCell::new(View::empty(shape)),
             ledger: Line(Mutex::new(None)),
         };
         let shards = 1 << shards.max(1).ilog2().min(SHARD_BITS);
-        Self { shards: (0..shards).map(shard).collect(), readers: Readers::new(seats), shape }
+        let (shards, readers) = ((0..shards).map(shard).collect(), Readers::new(seats));
+        Self { shards, readers, copies: Copies::default(), shape }
     }
 
     #[inline]
@@ -113,7 +126,7 @@ impl<W> Table<W> {
         self.shape
     }
 
-    /// The sum of all [`Held::count_hit`] calls.
+    /// All that [`Held::count_hit`] and [`Self::count_copied_hit`] have counted.
     pub(crate) fn hits(&self) -> u64 {
         self.readers.hits()
     }
@@ -140,27 +153,71 @@ impl<W> Table<W> {
             Some(unsafe { view.pages.get_unchecked(id, shape) }).filter(|slot| slot.hash() == hash)
         })?;
         reader.hold(slot.address());
-        Some(Held { slot, reader, stranded: &shard.stranded })
+        Some(Held { slot, reader })
+    }
+
+    /// Whether a reader that has just let go of a slot should lock its shard and reclaim, because a
+    /// writer may have left the slot to it.
+    #[inline]
+    pub(crate) fn is_stranded(&self, hash: u32) -> bool {
+        compiler_fence(SeqCst);
+        // SAFETY: the index is masked by the length less one, and the length is not zero.
+        unsafe { self.shards.get_unchecked(self.shard_of(hash)) }.stranded.load(Relaxed)
+    }
+
+    /// Makes room for copies of entries, from now on.
+    #[inline]
+    pub(crate) fn start_copies<K: Copy + 'static, V: Copy + 'static>(&self) {
+        self.copies.start::<K, V>(self.shape, self.shards());
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn copies<K: Copy + 'static, V: Copy + 'static>(&self) -> Option<Cells<'_, K, V>> {
+        self.copies.typed()
+    }
+
+    /// Returns false, having counted nothing, if this thread must do without copies.
+    #[inline]
+    pub(crate) fn count_copied_hit(&self) -> bool {
+        self.readers.count_own_hit()
+    }
+
+    /// Whether this thread could use a copy with `hash`, and there is room or `displace` is true.
+    #[inline]
+    pub(crate) fn wants_copy(&self, hash: u32, displace: bool) -> bool {
+        self.readers.provide_counter() && (displace || self.copies.has_room(hash))
     }
 }
 
 impl<W: Default> Table<W> {
     /// Locks a shard, first setting up its `W` if this is its first use.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn lock(&self, at: usize) -> Writer<'_, W> {
         let shard = &self.shards[at];
-        let mut ledger = lock(&shard.ledger.0);
-        if ledger.is_none() {
-            *ledger = Some(Box::default());
-        }
-        Writer { table: self, shard, at, ledger }
+        let mut guard = lock(&shard.ledger.0);
+        let ledger = NonNull::from_mut(&mut **guard.get_or_insert_with(Self::new_ledger));
+        Writer { table: self, shard, ledger, _guard: guard }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn new_ledger() -> Box<Ledger<W>> {
+        Box::default()
     }
 
     /// Locks a shard, unless it has never been locked and so has nothing to show.
     pub(crate) fn lock_if_used(&self, at: usize) -> Option<Writer<'_, W>> {
-        let shard = &self.shards[at];
-        let ledger = lock(&shard.ledger.0);
-        ledger.is_some().then_some(Writer { table: self, shard, at, ledger })
+        self.writer(at, lock(&self.shards[at].ledger.0))
+    }
+
+    /// As [`Self::lock_if_used`], but it does not wait.
+    pub(crate) fn try_lock(&self, at: usize) -> Option<Writer<'_, W>> {
+        self.writer(at, try_lock(&self.shards[at].ledger.0)?)
+    }
+
+    fn writer<'a>(&'a self, at: usize, mut guard: Guard<'a, W>) -> Option<Writer<'a, W>> {
+        let ledger = NonNull::from_mut(guard.as_deref_mut()?);
+        Some(Writer { table: self, shard: &self.shards[at], ledger, _guard: guard })
     }
 }
 
@@ -172,17 +229,16 @@ impl<W> Drop for Shard<W> {
             return;
         };
         let limbo = ledger.limbo.iter().map(|&(id, _)| view.slot(id));
-        let full = Slots(view).iter().map(|(_, slot)| slot).chain(limbo);
+        let full = view.live().map(|(_, slot)| slot).chain(limbo);
         // SAFETY: each slot with an entry comes up once, and nothing borrows the table any more.
         crate::unwind::for_each(full, |slot| drop(unsafe { slot.take() }));
     }
 }
 
-/// A slot kept in place by a reader's seat.
+/// A slot kept in place by a reader's seat. Whoever drops it then asks [`Table::is_stranded`].
 pub(crate) struct Held<'a> {
     slot: Slot<'a>,
     reader: Reader<'a>,
-    stranded: &'a AtomicBool,
 }
 
 impl Held<'_> {
@@ -195,15 +251,6 @@ impl Held<'_> {
     #[inline]
     pub(crate) fn count_hit(&self) -> u64 {
         self.reader.count_hit()
-    }
-
-    /// Lets go. Returns true if the caller should lock the shard and reclaim, because a writer may
-    /// have left this slot to it.
-    #[inline]
-    pub(crate) fn release(self) -> bool {
-        drop(self.reader);
-        compiler_fence(SeqCst);
-        self.stranded.load(Relaxed)
     }
 }
 
@@ -224,13 +271,14 @@ impl Pinned<'_> {
 pub(crate) struct Writer<'a, W> {
     table: &'a Table<W>,
     shard: &'a Shard<W>,
-    at: usize,
-    ledger: MutexGuard<'a, Option<Box<Ledger<W>>>>,
+    /// What `_guard` guards.
+    ledger: NonNull<Ledger<W>>,
+    _guard: Guard<'a, W>,
 }
 
 /// The live slots of a locked shard.
 #[derive(Clone, Copy)]
-pub(crate) struct Slots<'a>(&'a View);
+pub(crate) struct Slots<'a>(&'a View, &'a Copies);
 
 impl<'a> Slots<'a> {
     #[inline]
@@ -238,15 +286,36 @@ impl<'a> Slots<'a> {
         self.0.pages.get(id).filter(|slot| slot.hash() != 0)
     }
 
-    /// Every live id, with its slot.
-    pub(crate) fn iter(self) -> impl Iterator<Item = (u32, Slot<'a>)> {
-        (0..)
-            .map_while(move |id| Some((id, self.0.pages.get(id)?)))
-            .filter(|(_, slot)| slot.hash() != 0)
+    /// For an id that has been issued, live or not.
+    #[inline(always)]
+    pub(crate) fn header(self, id: u32) -> &'a Header {
+        self.0.slot(id).header()
     }
 
+    /// Panics unless the id is live.
     #[inline]
-    pub(crate) fn find(self, hash: u32, matches: impl Fn(Ref<'_>) -> bool) -> Option<u32> {
+    pub(crate) fn of(self, id: u32) -> Slot<'a> {
+        self.get(id).expect("the id is live")
+    }
+
+    /// Every live id, with its slot.
+    pub(crate) fn iter(self) -> impl Iterator<Item = (u32, Slot<'a>)> {
+        self.0.live()
+    }
+
+    /// Has hits on `slot` come to the slot itself again.
+    #[inline]
+    pub(crate) fn withdraw_copy(self, slot: &Header) {
+        self.1.withdraw(slot.hash() & !PRESENT);
+    }
+
+    #[inline(always)]
+    pub(crate) fn find(self, hash: u32, matches: &dyn Fn(Ref<'_>) -> bool) -> Option<u32> {
+        if self.0.index.lacks(hash | PRESENT) { None } else { self.search(hash, matches) }
+    }
+
+    #[inline(never)]
+    fn search(self, hash: u32, matches: &dyn Fn(Ref<'_>) -> bool) -> Option<u32> {
         let hash = hash | PRESENT;
         let wanted = |slot: Slot<'_>| slot.hash() == hash && matches(slot.key());
         self.0.index.find(hash, |id| wanted(self.0.slot(id)).then_some(id))
@@ -254,34 +323,44 @@ impl<'a> Slots<'a> {
 }
 
 impl<'a, W> Writer<'a, W> {
-    #[inline]
+    #[inline(always)]
     fn parts(&mut self) -> (&View, &mut Ledger<W>) {
-        // SAFETY: only `reshape` changes the view, and it needs `self`, which this borrows. A writer
-        // is made only once the ledger exists.
-        unsafe { (&*self.shard.view.get(), self.ledger.as_mut().unwrap_unchecked()) }
+        // SAFETY: only `reshape` changes the view, and it needs `self`, which this borrows. The
+        // ledger is ours while we have the guard.
+        unsafe { (&*self.shard.view.get(), self.ledger.as_mut()) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn split(&mut self) -> (Slots<'_>, &mut W) {
+        let copies = &self.table.copies;
         let (view, ledger) = self.parts();
-        (Slots(view), &mut ledger.state)
+        (Slots(view, copies), &mut ledger.state)
+    }
+
+    /// Copies a live slot, for [`Table::copies`]. `coin` says which copy it would displace.
+    pub(crate) fn copy(&mut self, id: u32, deadline: u64, coin: bool) {
+        let slots = self.split().0;
+        // SAFETY: the slot is live, and we have the lock.
+        slots.get(id).inspect(|&slot| unsafe {
+            slots.1.write(slot.hash() & !PRESENT, slot, deadline, coin)
+        });
     }
 
     #[inline]
     pub(crate) fn shard(&self) -> usize {
-        self.at
+        self.shard.at
     }
 
     /// How many slots are live, how many are in limbo, and the bound on ids.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn census(&mut self) -> (usize, usize, u32) {
         let ledger = self.parts().1;
         (ledger.live, ledger.limbo.len(), ledger.issued)
     }
 
     /// Adds an entry, and returns its id.
-    #[inline]
-    pub(crate) fn insert(&mut self, hash: u32, time: u64, (key, value): Entry) -> u32 {
+    #[inline(always)]
+    pub(crate) fn insert(&mut self, hash: u32, time: u64, entry: Incoming<'_>) -> u32 {
         let (view, ledger) = self.parts();
         if ledger.live >= view.index.room() {
             self.grow_index();
@@ -290,12 +369,14 @@ impl<'a, W> Writer<'a, W> {
         let (view, ledger) = self.parts();
         let slot = view.slot(id);
         // SAFETY: the slot is free, so nobody else can reach it until the index says so.
-        unsafe { slot.fill(key, value) };
+        unsafe { slot.fill(entry) };
         slot.mark.store(0, Relaxed);
         slot.time.store(time, Relaxed);
         slot.hash.store(hash | PRESENT, Relaxed);
         view.index.insert(hash | PRESENT, id);
         ledger.live += 1;
+        let live = ledger.live;
+        self.table.copies.suit(live, self.table.shards());
         id
     }
 
@@ -303,7 +384,7 @@ impl<'a, W> Writer<'a, W> {
     fn grow_index(&mut self) {
         let (view, ledger) = self.parts();
         let index = Index::with_room(ledger.live + 1);
-        Slots(view).iter().for_each(|(id, slot)| index.insert(slot.hash(), id));
+        view.live().for_each(|(id, slot)| index.insert(slot.hash(), id));
         self.reshape(|view, _, _| view.index = index);
     }
 
@@ -322,19 +403,21 @@ impl<'a, W> Writer<'a, W> {
     /// given: `change` must leave the pages of those, and of pins, allocated.
     fn reshape<R>(&mut self, change: impl FnOnce(&mut View, &mut Ledger<W>, &[usize]) -> R) -> R {
         self.shard.open.store(false, SeqCst);
-        let held = self.table.readers.survey(self.at);
+        let held = self.table.readers.survey(self.shard.at);
         // SAFETY: earlier searches are over, later ones see the shard closed, and we have the lock.
-        let view = unsafe { &mut *self.shard.view.get() };
-        let result = change(view, self.ledger.as_mut().expect("set up by `lock`"), &held);
+        let (view, ledger) = unsafe { (&mut *self.shard.view.get(), self.ledger.as_mut()) };
+        let result = change(view, ledger, &held);
         self.shard.open.store(true, SeqCst);
         result
     }
 
     /// Moves a live slot to limbo.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove(&mut self, id: u32, cause: Cause) {
+        let copies = &self.table.copies;
         let (view, ledger) = self.parts();
-        let slot = Slots(view).get(id).expect("the id is live");
+        let slot = Slots(view, copies).of(id);
+        copies.withdraw(slot.hash() & !PRESENT);
         view.index.remove(slot.hash(), id);
         slot.hash.store(0, Relaxed);
         ledger.live -= 1;
@@ -342,11 +425,11 @@ impl<'a, W> Writer<'a, W> {
     }
 
     /// Frees each slot in limbo that nobody is using. With a `sink`, their entries go there, and
-    /// the last user of any other is told, by [`Held::release`], to come back for it. Without one,
+    /// the last user of any other is told, by [`Table::is_stranded`], to come back for it. Without one,
     /// the entries are forgotten.
     #[inline]
     pub(crate) fn reclaim(&mut self, mut sink: Option<impl FnMut(Entry, Cause)>) {
-        let (readers, shard, at) = (&self.table.readers, self.shard, self.at);
+        let (readers, shard, at) = (&self.table.readers, self.shard, self.shard.at);
         let (view, Ledger { limbo, free, pins, .. }) = self.parts();
         let in_limbo =
             |address: usize| limbo.iter().any(|&(id, _)| view.slot(id).address() == address);
@@ -361,6 +444,9 @@ impl<'a, W> Writer<'a, W> {
                 let _ = (0..PATIENCE).find(|_| !readers.hold_any(at, &in_limbo));
             }
             held = readers.survey(at);
+        }
+        if sink.is_none() && held.is_empty() && pins.is_empty() {
+            free.extend(limbo.drain(..).map(|(id, _)| id));
         }
         let mut kept = 0;
         for next in 0..limbo.len() {
@@ -387,7 +473,8 @@ impl<'a, W> Writer<'a, W> {
     /// Keeps a live slot's entry in place after the lock is gone.
     pub(crate) fn pin(&mut self, id: u32) -> Pinned<'a> {
         let (view, ledger) = self.parts();
-        let slot = Slots(view).get(id).expect("the id is live");
+        let slot = view.slot(id);
+        assert_ne!(slot.hash(), 0, "the id is live");
         ledger.pins.push(id);
         // SAFETY: `reclaim` and `drain` leave a pinned slot alone, and its page never moves.
         Pinned { slot: unsafe { slot.detach(view.pages.shape) }, id, table: PhantomData }
@@ -403,6 +490,7 @@ impl<'a, W> Writer<'a, W> {
     /// Takes out every entry, after its id, and frees the shard's memory. Does nothing
     /// while any slot is in limbo or in use.
     pub(crate) fn drain(&mut self) -> Option<Vec<(u32, Option<Drained>)>> {
+        let copies = &self.table.copies;
         self.reshape(|view, ledger, held| {
             if !ledger.pins.is_empty() || !ledger.limbo.is_empty() || view.pages.contain_any(held) {
                 return None;
@@ -410,10 +498,11 @@ impl<'a, W> Writer<'a, W> {
             let old = std::mem::replace(view, View::empty(view.pages.shape));
             (ledger.live, ledger.issued, ledger.free, ledger.limbo) =
                 (0, 0, Vec::new(), Vec::new());
+            old.live().for_each(|(_, slot)| copies.withdraw(slot.hash() & !PRESENT));
             // SAFETY: each live slot comes up once, nobody has it, and its page is freed next.
             let out =
                 |slot: Slot<'_>| (slot.hash(), slot.time.load(Relaxed), unsafe { slot.take() });
-            Some(Slots(&old).iter().map(|(id, slot)| (id, Some(out(slot)))).collect())
+            Some(old.live().map(|(id, slot)| (id, Some(out(slot)))).collect())
         })
     }
 }

@@ -29,10 +29,10 @@ pub trait StoredValue: Serialize + DeserializeOwned {}
 impl<V: Serialize + DeserializeOwned> StoredValue for V {}
 
 /// Carries the serde bounds, so that a type that lacks them is reported once.
-pub(super) struct Codec<K, V> {
-    pub key: fn(&[u8], &K) -> Result<Vec<u8>>,
-    pub write: fn(&[u8], &V, Life) -> Result<Vec<u8>>,
-    pub read: Read<V>,
+pub struct Codec<K, V> {
+    pub(super) key: fn(&[u8], &K) -> Result<Vec<u8>>,
+    pub(super) write: fn(&[u8], &V, Life) -> Result<Vec<u8>>,
+    pub(super) read: Read<V>,
 }
 
 impl<K: StoredKey + 'static, V: StoredValue + 'static> Codec<K, V> {

@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::marker::PhantomData;
-use std::ops::ControlFlow::{Break, Continue};
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::pin::pin;
 
 use super::codec::{Codec, StoredKey, StoredValue};
@@ -10,38 +10,58 @@ use super::parking::Parking;
 use super::run::StoredRun;
 use crate::cache::Core;
 use crate::call::miss::Miss;
-use crate::call::outcome::Split;
+use crate::call::outcome::{Outcome, Split};
+use crate::call::place::Place;
 use crate::call::{Call, Keyed};
 use crate::flight::Pace;
 use crate::key::Query;
 
-/// A key in a cache that has a store.
+/// A key in a cache that has a store, for a handle.
 pub struct StoredKeyed<Q: Query<Owned: 'static>, V: 'static, R, S, P> {
     pub(super) keyed: Keyed<&'static Core, Q, V, R, S>,
     pub(super) codec: &'static Codec<Q::Owned, V>,
     parking: PhantomData<P>,
 }
 
-impl<Q: Query<Owned: 'static>, V: Clone + 'static, R, S> Keyed<&'static Core, Q, V, R, S> {
-    #[inline]
-    pub fn stored<P>(self, _parking: P) -> StoredKeyed<Q, V, R, S, P>
-    where
-        Q::Owned: StoredKey,
-        V: StoredValue,
-    {
-        StoredKeyed { keyed: self, codec: Codec::SERDE, parking: PhantomData }
+/// A key or a call, which a store can be put behind.
+pub trait Tiered {
+    type Key: 'static;
+    type Value: 'static;
+    type Stored<P>;
+
+    fn with<P>(self, codec: &'static Codec<Self::Key, Self::Value>) -> Self::Stored<P>;
+}
+
+/// The one place with these bounds, so that the compiler reports them once for each function.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub fn stored<T: Tiered<Key: StoredKey, Value: StoredValue>, P>(
+    tiered: T,
+    _parking: P,
+) -> T::Stored<P> {
+    tiered.with(Codec::SERDE)
+}
+
+impl<H: Place<Kept = &'static Core>, Q: Query<Owned: 'static>, V: 'static, R, S> Tiered
+    for Keyed<H, Q, V, R, S>
+{
+    type Key = Q::Owned;
+    type Value = V;
+    type Stored<P> = StoredKeyed<Q, V, R, S, P>;
+
+    fn with<P>(self, codec: &'static Codec<Q::Owned, V>) -> Self::Stored<P> {
+        let keyed = Keyed::new(self.place.keep(), self.query, Outcome::NEW);
+        StoredKeyed { keyed, codec, parking: PhantomData }
     }
 }
 
-impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
-    #[inline]
-    pub fn look_up(self) -> StoredCall<Q::Owned, V, R, S, P> {
-        self.refresh_if(false)
-    }
+impl<K: 'static, V: 'static, R, S> Tiered for Call<&'static Core, K, V, R, S> {
+    type Key = K;
+    type Value = V;
+    type Stored<P> = StoredCall<K, V, R, S, P>;
 
-    #[inline]
-    pub fn refresh_if(self, refresh: bool) -> StoredCall<Q::Owned, V, R, S, P> {
-        StoredCall { call: self.keyed.refresh_if(refresh), codec: self.codec, parking: PhantomData }
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn with<P>(self, codec: &'static Codec<K, V>) -> Self::Stored<P> {
+        StoredCall { call: self, codec, parking: PhantomData }
     }
 }
 
@@ -76,6 +96,12 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
                 run.finish_blocking(returned)
             }
         }
+    }
+
+    /// As [`Call::hit`].
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn hit(self) -> ControlFlow<R, Self> {
+        self.call.hit().map_continue(|call| Self { call, ..self })
     }
 
     /// As [`Call::run_async`].

@@ -29,7 +29,7 @@ impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
     /// It is a run without a body, so that an invalidation that overtakes it keeps it from memory.
     pub async fn __prime(self, pace: Pace, value: V, _tags: [String; 0]) -> Result<()> {
         let (codec, tier) = (self.codec, Tier::of(self.keyed.place));
-        let Call::Miss(mut miss, _) = self.refresh_if(true).call else {
+        let Call::Miss(mut miss, _) = self.keyed.refresh_if(true) else {
             unreachable!("a refresh misses")
         };
         let key = codec.label(&mut miss);

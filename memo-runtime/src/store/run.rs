@@ -18,7 +18,7 @@ use crate::call::outcome::Split;
 use crate::call::run::Run;
 use crate::call::typed::{answered, finish};
 use crate::clock::NEVER;
-use crate::flight::{Ending, Home, Inside, Landing, Manner, Pace, at_once};
+use crate::flight::{Company, Ending, Home, Inside, Landing, Manner, Pace, at_once};
 use crate::raw::{Owned, Ref};
 
 /// A run, and its standing with the store.
@@ -115,7 +115,7 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
             }
         }
         tier.counts.bodiless.fetch_sub(1, Relaxed);
-        if let (Some(stale), false) = (&this.stale, start.over_stale) {
+        if let (Some(stale), false) = (&this.stale, start.company == Company::Stale) {
             core.forestall(start.ticket, Owned::new(stale.value.clone()));
         }
         if let Some(start) = &mut this.run.start {

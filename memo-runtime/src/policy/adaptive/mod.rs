@@ -45,6 +45,11 @@ pub(crate) fn note_use(mark: &AtomicU32) {
     }
 }
 
+/// Whether further hits would tell the policy nothing, until it next sets the mark.
+pub(crate) fn is_saturated(mark: &AtomicU32) -> bool {
+    mark.load(Relaxed) >= MAX_USES
+}
+
 /// An entry's queue, in the lowest bit, and the time at which it last joined the back of it.
 #[derive(Clone, Copy, Default)]
 struct Ticket(u32);
@@ -83,6 +88,7 @@ impl Adaptive {
     }
 
     /// The length that the window aims for. Each queue keeps enough to show that it deserves more.
+    #[inline(always)]
     fn target(&self) -> usize {
         let len = self.len();
         (self.share / PLACE).clamp(len / 128, len - len / 8).max(MIN_WINDOW.min(len))
@@ -106,6 +112,7 @@ impl Adaptive {
         }
     }
 
+    #[inline(never)]
     fn move_to(&mut self, queue: Queue, id: u32) {
         self.remove(id);
         self.push(queue, id);
@@ -113,13 +120,14 @@ impl Adaptive {
 
     /// Turns an entry of `queue` into a ghost.
     #[inline(always)]
-    fn bury(&mut self, entries: &dyn Entries, queue: Queue, id: u32) -> u32 {
+    fn bury(&mut self, entries: &impl Entries, queue: Queue, id: u32) -> u32 {
         self.ghosts.add(entries.hash(id), queue, self.len());
         self.unlink(queue, id);
         id
     }
 
     /// Places a key that returns `late` evictions after it left `queue`, and learns from it.
+    #[inline(never)]
     fn readmit(&mut self, id: u32, queue: Queue, late: usize) {
         let near_miss = late <= self.len() / 8;
         let lap = self.window.front().map_or(0, |id| self.tickets[id].age(self.now));
@@ -141,29 +149,29 @@ impl Adaptive {
     }
 
     /// Moves used entries off the front of the window, for as long as it is `target` long.
-    fn turn_window(&mut self, entries: &dyn Entries, target: usize) {
+    #[inline(always)]
+    fn turn_window(&mut self, entries: &impl Entries, target: usize) {
         for _ in 0..MAX_MOVES {
             let Some(id) = self.window.front().filter(|_| self.window.len() >= target) else {
                 return;
             };
-            let mark = entries.mark(id);
-            match mark.load(Relaxed) {
+            match entries.mark(id) {
                 0 => return,
                 1 => self.move_to(Queue::Window, id),
                 _ => self.move_to(Queue::Main, id),
             }
-            mark.store(0, Relaxed);
+            entries.set_mark(id, 0);
         }
     }
 
     /// Turns main's clock until an unused entry is at its front, and returns that one.
-    fn turn_main(&mut self, entries: &dyn Entries) -> Option<u32> {
+    #[inline(always)]
+    fn turn_main(&mut self, entries: &impl Entries) -> Option<u32> {
         for _ in 0..MAX_MOVES {
             let id = self.main.front()?;
-            let mark = entries.mark(id);
-            match mark.load(Relaxed) {
+            match entries.mark(id) {
                 0 => return Some(id),
-                uses => mark.store(uses - 1, Relaxed),
+                uses => entries.set_mark(id, uses - 1),
             }
             self.move_to(Queue::Main, id);
         }
@@ -172,6 +180,7 @@ impl Adaptive {
 }
 
 impl Evictor for Adaptive {
+    #[inline(always)]
     fn insert(&mut self, id: u32, hash: u32, _cost: u64) {
         self.now = self.now.wrapping_add(1);
         match self.ghosts.take(hash) {
@@ -181,7 +190,8 @@ impl Evictor for Adaptive {
 
         // While there is room, main fills untested. Once the cache has been full, the window may run
         // over a little, or entries of uneven weight would pump a scan through main.
-        let overflows = self.window.len() > self.target() + self.ghosts.span() / 8;
+        let slack = self.ghosts.span() / 8;
+        let overflows = self.window.len() > slack && self.window.len() > self.target() + slack;
         if let Some(oldest) = self.window.front().filter(|_| overflows) {
             self.move_to(Queue::Main, oldest);
         }
@@ -191,7 +201,8 @@ impl Evictor for Adaptive {
         self.unlink(self.tickets[id].queue(), id);
     }
 
-    fn evict(&mut self, entries: &dyn Entries) -> Option<u32> {
+    #[inline(always)]
+    fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
         let target = self.target();
         self.turn_window(entries, target);
         let unused = self.turn_main(entries);

@@ -20,9 +20,13 @@ impl Entries for Slots {
         scramble(self.keys_and_marks[id as usize].0)
     }
 
-    fn mark(&self, id: u32) -> &AtomicU32 {
+    fn mark(&self, id: u32) -> u32 {
         self.looks.set(self.looks.get() + 1);
-        &self.keys_and_marks[id as usize].1
+        self.keys_and_marks[id as usize].1.load(Relaxed)
+    }
+
+    fn set_mark(&self, id: u32, mark: u32) {
+        self.keys_and_marks[id as usize].1.store(mark, Relaxed);
     }
 }
 
@@ -42,7 +46,7 @@ impl Model {
     }
 
     fn get(&self, key: u32) -> bool {
-        self.ids.get(&key).map(|&id| note_use(self.slots.mark(id))).is_some()
+        self.ids.get(&key).map(|&id| note_use(&self.slots.keys_and_marks[id as usize].1)).is_some()
     }
 
     fn insert(&mut self, key: u32) {

@@ -1,0 +1,79 @@
+//! The quickest hit, for keys and values that are `Copy`: from the table's copies of hot entries.
+//!
+//! An entry is copied only once further hits would leave its mark as it is, so the policy learns
+//! just what it would without copies.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Core;
+
+use crate::clock::NEVER;
+use crate::key::{Hashed, Query};
+use crate::policy::is_saturated;
+use crate::raw::{self, Cells, Copied};
+use crate::sync::size;
+
+/// One in this many hits on the table may copy its entry, which favours the hot ones.
+const COPY_EVERY: u64 = size(8, 1) as u64;
+/// One in this many may displace another copy. That writes to lines that other threads read.
+const DISPLACE_EVERY: u64 = size(1024, 1) as u64;
+
+impl Core {
+    #[inline]
+    pub(crate) fn copies<K: Copy + 'static, V: Copy + 'static>(&self) -> Option<Cells<'_, K, V>> {
+        self.table.copies()
+    }
+
+    /// The value in `copies`, which are this cache's. It counts as a hit.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn get_copy<Q: Query<Owned: Copy + 'static>, V: Copy + 'static>(
+        &self,
+        copies: &Cells<'_, Q::Owned, V>,
+        query: Q,
+    ) -> Option<V> {
+        let Copied { key, value, deadline } = copies.read(self.rules.seed.hash(&Hashed(&query)))?;
+        let fresh = || deadline == NEVER || self.is_quietly_before(deadline);
+        (query.matches(&key) && fresh() && self.table.count_copied_hit()).then_some(value)
+    }
+
+    /// Whether the coarse clock is short of `limit`, and no expired entry waits for a call to free it.
+    #[inline]
+    fn is_quietly_before(&self, limit: u64) -> bool {
+        let now = raw::clock::coarse();
+        now < limit && !self.rules.is_due(now)
+    }
+
+    /// As [`Self::try_get`], but it also sees to it that hot entries get copies.
+    #[inline]
+    pub(crate) fn try_get_original<Q: Query<Owned: Copy + 'static>, V: Copy + 'static>(
+        &self,
+        query: Q,
+    ) -> Result<V, u32> {
+        let hash = self.rules.seed.hash(&Hashed(&query));
+        let counted = |hits: u64| {
+            if hits.is_multiple_of(COPY_EVERY) {
+                self.offer_copy(hash, hits);
+            }
+        };
+        let found = self.try_get_hashed(hash, &Hashed(&query), |key| query.matches(key), counted);
+        // On a miss, because a hit must not allocate.
+        if found.is_err() && self.may_copy {
+            self.table.start_copies::<Q::Owned, V>();
+        }
+        found
+    }
+
+    #[inline(never)]
+    fn offer_copy(&self, hash: u32, hits: u64) {
+        if self.table.wants_copy(hash, hits.is_multiple_of(DISPLACE_EVERY))
+            && let Some(mut writer) = self.table.try_lock(self.table.shard_of(hash))
+            && let (slots, state) = writer.split()
+            && let Some(id) = slots.find(hash, &|_| true)
+            && is_saturated(&slots.of(id).mark)
+        {
+            let timed = |_| self.rules.settings.clock.coarse_limit(slots.of(id).time.load(Relaxed));
+            let deadline = state.books.expiry.as_ref().map_or(NEVER, timed);
+            writer.copy(id, deadline, (hits / DISPLACE_EVERY).is_multiple_of(2));
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! How a call refers to its cache.
+
+use std::ops::Deref;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use crate::cache::Core;
+use crate::flight::Home;
+use crate::key::Query;
+
+/// A reference to a cache that is free to make, and becomes one that a run can keep.
+pub trait Place: Clone {
+    type Home: Home;
+    type Kept: Deref<Target = Self::Home>;
+
+    fn home(&self) -> &Self::Home;
+    fn keep(&self) -> Self::Kept;
+}
+
+impl Place for &Core {
+    type Home = Core;
+    type Kept = Self;
+
+    #[inline]
+    fn home(&self) -> &Core {
+        self
+    }
+
+    #[inline]
+    fn keep(&self) -> Self {
+        self
+    }
+}
+
+/// A `local` cache, whose hits need not pay for an atomic count.
+impl Place for Rc<Arc<Core>> {
+    type Home = Core;
+    type Kept = Arc<Core>;
+
+    #[inline]
+    fn home(&self) -> &Core {
+        self
+    }
+
+    fn keep(&self) -> Arc<Core> {
+        Arc::clone(self)
+    }
+}
+
+/// The user's cache may be a field of an argument that the body then moves or changes.
+impl<T: Home> Place for &Arc<T> {
+    type Home = T;
+    type Kept = Arc<T>;
+
+    #[inline]
+    fn home(&self) -> &T {
+        self
+    }
+
+    fn keep(&self) -> Arc<T> {
+        Arc::clone(self)
+    }
+}
+
+/// A place for keys `K` and values `V` that are `Copy`.
+pub trait CopyPlace<K: Copy + 'static, V: Copy + 'static>: Place {
+    /// As [`Home::copy`], but it may overlook one for `second_look` to find.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn first_look(&self, query: impl Query<Owned = K>) -> Option<V> {
+        self.home().copy(query)
+    }
+
+    /// As [`Home::look_up`], after `first_look` has found nothing.
+    #[inline]
+    fn second_look(&self, query: impl Query<Owned = K>) -> Result<V, u32> {
+        self.home().look_up_original(query)
+    }
+}
+
+impl<K: Copy + 'static, V: Copy + 'static> CopyPlace<K, V> for Rc<Arc<Core>> {}
+impl<K: Copy + 'static, V: Copy + 'static, T: Home> CopyPlace<K, V> for &Arc<T> {}
