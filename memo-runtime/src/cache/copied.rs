@@ -57,7 +57,7 @@ impl Core {
         };
         let found = self.try_get_hashed(hash, &Hashed(&query), |key| query.matches(key), counted);
         // On a miss, because a hit must not allocate.
-        if found.is_err() && self.may_copy {
+        if found.is_err() && self.rules.may_copy {
             self.table.start_copies::<Q::Owned, V>();
         }
         found

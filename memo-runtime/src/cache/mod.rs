@@ -47,8 +47,6 @@ pub struct Core {
     hooks: Hooks,
     /// The user can tell when an entry is dropped.
     drops_show: bool,
-    /// Its options allow copies of entries.
-    may_copy: bool,
     /// How keys compare, once one has been seen to hold an identity.
     watched: OnceCell<Same>,
 }
@@ -58,8 +56,7 @@ impl Core {
         let table = Table::new(shape, settings.shards(), settings.seats());
         let rules = Rules::new(settings, table.shards());
         let drops_show = shape.needs_drop() || hooks.on_evict.is_some();
-        let may_copy = !rules.has(rules::mode::UNUSUAL) && !rules.settings.local;
-        Self { table, rules, hooks, drops_show, may_copy, watched: OnceCell::new() }
+        Self { table, rules, hooks, drops_show, watched: OnceCell::new() }
     }
 
     /// Lets `invalidate_tag` find this cache, and `caches` too if it has a name. As for `publish`,

@@ -40,6 +40,8 @@ pub(super) struct Busy {
 
 pub(super) struct Rules {
     pub(super) mode: AtomicU8,
+    /// The options allow copies of entries.
+    pub(super) may_copy: bool,
     pub(super) seed: Seed,
     pub(super) settings: Settings,
     pub(super) enabled: AtomicBool,
@@ -68,6 +70,7 @@ impl Rules {
             | bit(locked, mode::LOCKED);
         Self {
             mode: AtomicU8::new(mode),
+            may_copy: mode & mode::UNUSUAL == 0 && !settings.local,
             seed: Seed::random(),
             enabled: AtomicBool::new(true),
             ttl: AtomicU64::new(ttl),
