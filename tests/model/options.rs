@@ -57,7 +57,7 @@ impl Options {
     pub fn random(rng: &mut Rng) -> Self {
         // Half the mixes have only the options that leave a hit on its fastest path.
         let plain = rng.bool();
-        let clock = (rng.u8(..4) != 0).then(|| &*Box::leak(Box::new(ManualClock::new())));
+        let clock = (rng.u8(..3) != 0).then(|| &*Box::leak(Box::new(ManualClock::new())));
         let mut options = Self { clock, ..Self::default() };
         options.ttl = rng.bool().then(|| options.duration(rng));
         options.capacity = (rng.u8(..3) != 0).then(|| Self::capacity(rng));
@@ -77,8 +77,8 @@ impl Options {
 
     pub fn duration(&self, rng: &mut Rng) -> Duration {
         match rng.u8(..20) {
-            _ if self.clock.is_none() => AGES,
             0 => Duration::ZERO,
+            _ if self.clock.is_none() => AGES,
             1 => Duration::MAX,
             _ => TICK * rng.u32(1..30),
         }

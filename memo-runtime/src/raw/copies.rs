@@ -192,13 +192,14 @@ impl<K: Copy + 'static, V: Copy + 'static> Cells<'_, K, V> {
         if version.is_multiple_of(2) {
             return None;
         }
-        let ([key, value], deadline) = (cell.places(), cell.time.load(Relaxed));
+        let [key, value] = cell.places();
         // SAFETY: the places have these types, unboxed. The reads may race with `write`, for which
         // Rust has no atomic copy yet; volatile reads that are not trusted until they are checked
-        // are the accepted stand-in.
-        let (key, value) = unsafe {
+        // are the accepted stand-in. The load between them lets the model checker tear the pair.
+        let (key, deadline, value) = unsafe {
             (
                 key.cast::<MaybeUninit<K>>().read_volatile(),
+                cell.time.load(Relaxed),
                 value.cast::<MaybeUninit<V>>().read_volatile(),
             )
         };

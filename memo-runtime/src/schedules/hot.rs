@@ -104,18 +104,15 @@ fn an_invalidation_is_not_lost_while_the_table_grows() {
     });
 }
 
-/// The expired value must not be served under its successor's deadline.
+/// With room for one entry, the next key takes the very place that the reader is reading.
 #[test]
-fn a_value_and_its_deadline_are_read_as_one() {
+fn a_key_and_its_value_are_read_as_one() {
     explore_times(10, || {
-        let clock = Box::leak(Box::new(ManualClock::new()));
-        let (cache, source) = (Table::builder().ttl(SECOND).clock(clock).build(), Count::default());
+        let (cache, source) = (Table::builder().capacity(1).build(), Count::default());
         // The reader warms it, so that its one call in the race takes the shortest path.
         read(&cache, 1, &source, &source, WARM);
-        clock.advance(SECOND);
-        source.add();
         thread::scope(|scope| {
-            scope.spawn(|| read(&cache, 1, &source, &source, WARM + 1));
+            scope.spawn(|| read(&cache, 2, &source, &source, WARM + 1));
             read(&cache, 1, &source, &source, 1);
         });
     });
