@@ -260,6 +260,26 @@ fn a_run_is_stored_though_later_callers_did_not_wait_for_it() {
     assert_eq!(f::peek(), Some(1));
 }
 
+#[test]
+fn a_change_elsewhere_reaches_a_hot_entry() {
+    static OTHER: LazyLock<Sqlite> = LazyLock::new(|| scratch("options.db"));
+    #[memoize(store = STORE, name = "hot")]
+    fn here(n: u64) -> u64 {
+        n
+    }
+    #[memoize(store = OTHER, name = "hot", handle)]
+    fn elsewhere(n: u64) -> u64 {
+        n
+    }
+
+    (0..10_000).for_each(|_| assert_eq!(here(1), 1));
+    elsewhere::prime(1, 2).unwrap();
+    eventually(|| here(1) == 2);
+    (0..10_000).for_each(|_| assert_eq!(here(1), 2));
+    elsewhere::clear().unwrap();
+    eventually(|| here(1) == 1);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn tasks_share_runs_and_the_counts_add_up() {
     #[memoize(store = STORE, name = "tasks", handle)]
