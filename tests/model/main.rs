@@ -4,6 +4,7 @@ mod auto_traits;
 mod caches;
 mod effort;
 mod functions;
+mod growth;
 mod items;
 mod model;
 mod options;

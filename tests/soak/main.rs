@@ -40,8 +40,6 @@ const WORKERS: usize = 3;
 const STAY: u64 = 128;
 /// What the heap may gain, with all caches empty, between the second round and the last.
 const SLACK: isize = 64 << 10;
-/// And for each cache of `Copy` values, the largest step by which its room for copies grows.
-const COPIES: isize = 160 << 10;
 
 static MADE: AtomicU64 = AtomicU64::new(0);
 static THREADS_ENDED: AtomicU64 = AtomicU64::new(0);
@@ -117,7 +115,7 @@ fn rest(targets: &[Target]) -> isize {
 }
 
 fn emptied(targets: &[Target]) -> isize {
-    targets.iter().for_each(|target| target.cache.clear());
+    targets.iter().for_each(Target::stretch_and_clear);
     rest(targets)
 }
 
@@ -143,8 +141,7 @@ fn soak(targets: &'static [Target]) {
     let (early, late) = full.split_at(full.len() / 2);
     let peak = |sizes: &[isize]| sizes.iter().copied().max().unwrap();
     assert!(peak(late) <= peak(early) * 3 / 2, "the heap keeps growing");
-    let copies = COPIES * targets.iter().filter(|target| !target.counted).count().cast_signed();
-    assert!(empty[1] <= empty[0] + SLACK + copies, "memory is left behind");
+    assert!(empty[1] <= empty[0] + SLACK, "memory is left behind");
     let waits: u64 = targets.iter().map(|target| target.cache.stats().waits).sum();
     let mishaps = [&EVENTS.panics, &EVENTS.cancelled_runs, &EVENTS.cancelled_waits];
     assert!(waits > 0 && mishaps.iter().all(|count| count.load(Relaxed) > 0), "nothing collided");
