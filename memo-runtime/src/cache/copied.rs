@@ -31,7 +31,7 @@ impl Core {
         copies: &Cells<'_, Q::Owned, V>,
         query: Q,
     ) -> Option<V> {
-        let Copied { key, value, deadline } = copies.read(self.rules.seed.hash(&Hashed(&query)))?;
+        let Copied { key, value, deadline } = copies.read(self.rules.seed.hash(&Hashed(query)))?;
         let fresh = || deadline == NEVER || self.is_quietly_before(deadline);
         (query.matches(&key) && fresh() && self.table.count_copied_hit()).then_some(value)
     }
@@ -49,13 +49,14 @@ impl Core {
         &self,
         query: Q,
     ) -> Result<V, u32> {
-        let hash = self.rules.seed.hash(&Hashed(&query));
+        let hash = self.rules.seed.hash(&Hashed(query));
         let counted = |hits: u64| {
             if hits.is_multiple_of(COPY_EVERY) {
                 self.offer_copy(hash, hits);
             }
         };
-        let found = self.try_get_hashed(hash, &Hashed(&query), |key| query.matches(key), counted);
+        let found =
+            self.try_get_hashed(hash, Hashed(query), move |key| query.matches(key), counted);
         // On a miss, because a hit must not allocate.
         if found.is_err() && self.rules.may_copy {
             self.table.start_copies::<Q::Owned, V>();

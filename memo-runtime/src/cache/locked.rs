@@ -31,12 +31,9 @@ impl Entries for Slots<'_> {
         self.header(id).mark.load(Relaxed)
     }
 
-    /// Hits on a copy leave no mark, so the entry has to earn its copy again.
     #[inline]
     fn set_mark(&self, id: u32, mark: u32) {
-        let slot = self.header(id);
-        slot.mark.store(mark, Relaxed);
-        self.withdraw_copy(slot);
+        Slots::set_mark(*self, id, mark);
     }
 }
 

@@ -47,6 +47,8 @@ pub struct Core {
     hooks: Hooks,
     /// The user can tell when an entry is dropped.
     drops_show: bool,
+    /// A hook has something to say about each value.
+    appraises: bool,
     /// How keys compare, once one has been seen to hold an identity.
     watched: OnceCell<Same>,
 }
@@ -56,7 +58,8 @@ impl Core {
         let table = Table::new(shape, settings.shards(), settings.seats());
         let rules = Rules::new(settings, table.shards());
         let drops_show = shape.needs_drop() || hooks.on_evict.is_some();
-        Self { table, rules, hooks, drops_show, watched: OnceCell::new() }
+        let appraises = hooks.any_appraises();
+        Self { table, rules, hooks, drops_show, appraises, watched: OnceCell::new() }
     }
 
     /// Lets `invalidate_tag` find this cache, and `caches` too if it has a name. As for `publish`,

@@ -9,7 +9,7 @@ use super::locked::{Age, Locked, Pin};
 use super::rules::mode;
 use crate::key::{Hashed, Query};
 use crate::policy::note_use;
-use crate::raw::{Owned, PRESENT, Ref, Shape, Slot};
+use crate::raw::{Owned, PRESENT, Ref, Shape, Slot, Stranded};
 
 /// One hit in this many looks for keys whose objects are gone.
 const WATCH_EVERY: u64 = 16;
@@ -18,13 +18,13 @@ const WATCH_EVERY: u64 = 16;
 pub(crate) type Matches<'a> = &'a dyn Fn(Ref<'_>) -> bool;
 
 /// Dropped after a slot is let go, to drop its entry if a writer removed that meanwhile.
-struct Collector<'a>(&'a Core, u32);
+struct Collector<'a>(&'a Core, Stranded<'a>);
 
 impl Drop for Collector<'_> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
-        if self.0.table.is_stranded(self.1) {
-            self.0.collect(self.1);
+        if let Some(shard) = self.1.check() {
+            self.0.collect(shard);
         }
     }
 }
@@ -35,10 +35,10 @@ impl Core {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn try_get<K: 'static, V: Clone + 'static>(
         &self,
-        key: &impl Hash,
+        key: impl Hash,
         matches: impl Fn(&K) -> bool,
     ) -> Result<V, u32> {
-        self.try_get_hashed(self.rules.seed.hash(key), key, matches, |_| ())
+        self.try_get_hashed(self.rules.seed.hash(&key), key, matches, |_| ())
     }
 
     /// As [`Self::try_get`], given the default hasher's hash. After a hit in a cache with no unusual
@@ -47,15 +47,13 @@ impl Core {
     pub(super) fn try_get_hashed<K: 'static, V: Clone + 'static>(
         &self,
         hash: u32,
-        key: &impl Hash,
+        key: impl Hash,
         matches: impl Fn(&K) -> bool,
         counted: impl FnOnce(u64),
     ) -> Result<V, u32> {
         let mode = self.rules.mode.load(Relaxed);
         if mode & mode::UNUSUAL != 0 {
-            return self.try_get_unusual(hash, &|mut hasher| key.hash(&mut hasher), &|stored| {
-                matches(stored.get())
-            });
+            return self.try_get_unusual(hash, key, matches);
         }
         let copy =
             |slot: Slot<'_>| matches(slot.key().get()).then(|| slot.value().get::<V>().clone());
@@ -75,9 +73,9 @@ impl Core {
         visit: impl FnOnce(Slot<'_>) -> Option<R>,
     ) -> Option<(R, u64)> {
         let collector;
-        let held = self.table.read(hash, shape)?;
+        let (held, stranded) = self.table.read(hash, shape)?;
         let slot = held.slot();
-        collector = Collector(self, hash);
+        collector = Collector(self, stranded);
         let now = match mode & mode::TIMED {
             0 => None,
             _ => Some(self.rules.settings.clock.before(slot.time.load(Relaxed))?),
@@ -95,12 +93,14 @@ impl Core {
 
     #[cold]
     #[inline(never)]
-    fn try_get_unusual<V: Clone + 'static>(
+    fn try_get_unusual<K: 'static, V: Clone + 'static>(
         &self,
         hash: u32,
-        feed: &dyn Fn(&mut dyn Hasher),
-        matches: Matches<'_>,
+        key: impl Hash,
+        matches: impl Fn(&K) -> bool,
     ) -> Result<V, u32> {
+        let feed = &|mut hasher: &mut dyn Hasher| key.hash(&mut hasher);
+        let matches = &|stored: Ref<'_>| matches(stored.get());
         let mut result =
             Err(self.rules.settings.hasher.as_ref().map_or(hash, |hasher| hash_with(hasher, feed)));
         if let Err(hash) = result {
@@ -127,7 +127,7 @@ impl Core {
         {
             return action(name, &|_| true);
         }
-        action(self.hash_of(&Hashed(query)), &|key| query.matches(key.get()))
+        action(self.hash_of(&Hashed(*query)), &|key| query.matches(key.get()))
     }
 }
 
@@ -135,8 +135,8 @@ impl Core {
     /// Drops what a writer removed while a reader was using it.
     #[cold]
     #[inline(never)]
-    fn collect(&self, hash: u32) {
-        self.lock_for(hash).dirty = true;
+    fn collect(&self, shard: usize) {
+        self.lock(shard).dirty = true;
     }
 
     /// Shows `visit` the value, for the caches whose hits do more than most.

@@ -95,4 +95,11 @@ impl Hooks {
         on_evict: None,
         eq: None,
     };
+
+    pub(super) fn any_appraises(&self) -> bool {
+        self.cache_if.is_some()
+            || self.expires.is_some()
+            || self.weight.is_some()
+            || self.importance.is_some()
+    }
 }

@@ -12,7 +12,7 @@ use super::read::Matches;
 use super::rules::mode;
 use crate::clock::{NEVER, nanos};
 use crate::flight::{
-    Claim, Company, Ending, Flight, Home, Landed, Landing, Manner, Request, Start, Stopwatch,
+    Claim, Company, Ended, Ending, Home, Landed, Landing, Manner, Request, Start, Stopwatch,
 };
 use crate::key::{Hashed, Query};
 use crate::raw::{Incoming, Owned, Ref, Same};
@@ -23,8 +23,8 @@ const COST_SCALE: u128 = 1 << 16;
 
 impl Home for Core {
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn look_up<V: Clone + 'static>(&self, query: &impl Query<Owned: 'static>) -> Result<V, u32> {
-        self.try_get(&Hashed(query), |key| query.matches(key))
+    fn look_up<V: Clone + 'static>(&self, query: impl Query<Owned: 'static>) -> Result<V, u32> {
+        self.try_get(Hashed(query), move |key| query.matches(key))
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -42,18 +42,19 @@ impl Home for Core {
 
     #[inline]
     fn hash(&self, query: impl Query) -> u32 {
-        self.hash_of(&Hashed(&query))
+        self.hash_of(&Hashed(query))
     }
 
-    fn claim(&self, request: &mut Request) -> Claim {
+    fn claim(&self, request: &mut Request, start: &mut Option<Start>) -> Claim {
         if self.hooks.eq.is_none() && self.is_enabled() {
             let mut locked = self.lock_for(request.hash);
             let stored = locked.find(request.hash, &|key| request.is_for(key)).is_some();
             if !stored && !locked.flights().may_have(request.hash) {
-                return Claim::Run(self.start(&mut locked, request, Company::None));
+                *start = Some(self.start(&mut locked, request, Company::None));
+                return Claim::Run;
             }
         }
-        self.claim_among_others(request)
+        self.claim_among_others(request, start)
     }
 
     fn land(
@@ -66,15 +67,19 @@ impl Home for Core {
         let now = self.birth_time(stopwatch.stands_for != 0);
         let run_time = now.saturating_sub(stopwatch.began);
         // All that is the user's is declared before the lock, so that it is dropped after.
-        let (facts, mut value) = match landing {
-            Landing::Value(value) if let Some(facts) = self.appraise(value, now, run_time) => {
-                (Some(facts), clone(value))
+        let kept = match landing {
+            Landing::Value(value) => {
+                self.appraise(value, now, run_time).map(|facts| (facts, value))
             }
             #[cfg(feature = "store")]
             Landing::Dated { value, born, limit } => {
-                (Some(self.measure(value, Life { born, used: now, limit }, run_time)), clone(value))
+                Some((self.measure(value, Life { born, used: now, limit }, run_time), value))
             }
-            _ => (None, Owned::nothing()),
+            _ => None,
+        };
+        let mut value = match kept {
+            Some((_, value)) => clone(value),
+            None => Owned::nothing(),
         };
         if !matches!(landing, Landing::Abandoned) {
             self.tidy(Some(now));
@@ -83,8 +88,9 @@ impl Home for Core {
         let (mut stale, mut overfull) = (None, false);
         {
             let mut locked = self.lock_for(ticket.hash);
-            let (hash, same, tags, doomed);
-            Flight { key, hash, same, tags, doomed, waiters, .. } = locked.flights().end(ticket);
+            let (same, tags, doomed);
+            let hash = ticket.hash;
+            Ended { key, same, tags, doomed, waiters } = locked.flights().end(ticket);
             *start = None;
             locked.books().counts.end_run(stopwatch, now);
             let matches = |other: Ref<'_>| same(other, key.as_ref());
@@ -104,8 +110,14 @@ impl Home for Core {
                     });
                     self.watch(key.as_ref(), same);
                     let entry = (&mut key, &mut value);
-                    overfull =
-                        self.store(&mut locked, old.flatten(), hash, entry, facts.as_ref(), &tags);
+                    overfull = self.store(
+                        &mut locked,
+                        old.flatten(),
+                        hash,
+                        entry,
+                        kept.as_ref().map(|kept| &kept.0),
+                        &tags,
+                    );
                 }
             }
             departed = locked.departed();
@@ -136,7 +148,7 @@ impl Home for Core {
 impl Core {
     /// The rest of `claim`, for a key that may have an entry or a run already.
     #[inline(never)]
-    fn claim_among_others(&self, request: &mut Request) -> Claim {
+    fn claim_among_others(&self, request: &mut Request, start: &mut Option<Start>) -> Claim {
         loop {
             let mut locked = self.lock_request(request);
             if !self.is_enabled() {
@@ -163,7 +175,8 @@ impl Core {
                 (None, None) => Company::None,
                 _ => Company::Some,
             };
-            return Claim::Run(self.start(&mut locked, request, company));
+            *start = Some(self.start(&mut locked, request, company));
+            return Claim::Run;
         }
     }
 
@@ -178,10 +191,7 @@ impl Core {
 
     /// Locks the shard for `request`, after giving it its name if keys have no hash.
     fn lock_request(&self, request: &mut Request) -> Locked<'_> {
-        while self.hooks.eq.is_some()
-            && let Some((name, started)) =
-                request.key.as_ref().and_then(|key| self.alias(key.as_ref()))
-        {
+        while let Some((name, started)) = self.alias(request.key.as_ref()) {
             request.hash = name;
             request.same = |_, _| true;
             let mut locked = self.lock(0);
@@ -202,6 +212,14 @@ impl Core {
     /// Asks the user's closures about a value. `None` if it is not to be kept.
     #[inline]
     fn appraise(&self, value: Ref<'_>, now: u64, run_time: u64) -> Option<Facts> {
+        if self.appraises {
+            return self.ask_hooks(value, now, run_time);
+        }
+        Some(Facts { life: Life::from(now), weight: 1, cost: run_time })
+    }
+
+    #[inline(never)]
+    fn ask_hooks(&self, value: Ref<'_>, now: u64, run_time: u64) -> Option<Facts> {
         let limit = now.saturating_add(self.lifetime(value)?);
         Some(self.measure(value, Life { limit, ..Life::from(now) }, run_time))
     }

@@ -29,7 +29,7 @@ impl SharesAll for Fallible<Cloned> {}
 impl<H, K, V, R, S> Call<H, K, V, R, S>
 where
     H: Deref<Target: Home> + Send + 'static,
-    K: Send + Sync,
+    K: Send + Sync + 'static,
     V: Send + Sync + 'static,
     R: 'static,
     S: Split<V, R> + 'static,
@@ -41,17 +41,17 @@ where
     {
         let mut miss = match self {
             Self::Hit(value) => return done(S::from_value(value)),
-            Self::Miss(miss, _) => miss,
+            Self::Miss(miss) => miss.erase(),
         };
-        let start = loop {
+        loop {
             match miss.claim(Pace::Blocking) {
                 Claim::Hit(value) => return done(S::from_value(value.take())),
-                Claim::Run(start) => break start,
+                Claim::Run => break,
                 Claim::Wait(signal) if Waiting::begin(signal.run).is_none() => {
                     miss.request.manner = Manner::Aside;
                 }
                 Claim::Wait(signal) => {
-                    let trace = WaitTrace::begin(miss.home.label(), false);
+                    let trace = WaitTrace::begin(miss.run.home.label(), false);
                     return signal.then(Box::new(move |ending| {
                         let answer = miss.answer(ending);
                         trace.end(answer.is_some());
@@ -61,8 +61,8 @@ where
                     }));
                 }
             }
-        };
-        let mut run = miss.into_run(start);
+        }
+        let mut run = miss.run;
         let _inside = run.enter();
         body(Box::new(move |returned| {
             let inside = run.enter();

@@ -3,14 +3,14 @@
 use std::marker::PhantomData;
 use std::ops::Deref;
 
-use super::miss::Miss;
 use super::outcome::{Outcome, Split};
+use super::pending::Pending;
 use super::place::{CopyPlace, Place};
-use super::typed::{Call, Types};
+use super::typed::Call;
 use crate::cache::Core;
-use crate::flight::{Home, Manner, Request, SharedError};
+use crate::flight::{Home, Manner};
 use crate::key::{Hashed, Query};
-use crate::raw::{Owned, Ref, cloner};
+use crate::raw::{Contents, Owned, Ref};
 
 /// A key in a cache.
 ///
@@ -21,7 +21,7 @@ pub struct Keyed<P, Q: Query, V, R, S>(AnyKeyed<P, Q, V, R, S>);
 pub struct AnyKeyed<P, Q: Query, V, R, S> {
     pub(crate) place: P,
     pub(crate) query: Q,
-    _types: Types<Q::Owned, V, R, S>,
+    _types: (Contents<Q::Owned, V>, Outcome<V, R, S>),
 }
 
 impl<P, Q: Query, V, R, S> Keyed<P, Q, V, R, S> {
@@ -55,13 +55,13 @@ where
         std::hint::cold_path();
         match second_look(self.place.clone(), self.query) {
             Ok(value) => Call::Hit(value),
-            Err(hash) => self.0.missed(Some(hash), Manner::Share),
+            Err(hash) => self.0.missed(hash, Manner::Share),
         }
     }
 
     #[inline]
     pub fn refresh_if(&self, refresh: bool) -> Call<P::Kept, Q::Owned, V, R, S> {
-        if refresh { self.0.missed(None, Manner::Refresh) } else { self.look_up() }
+        if refresh { self.0.refresh() } else { self.look_up() }
     }
 }
 
@@ -71,22 +71,25 @@ impl<P: Place, Q: Query<Owned: 'static>, V: Clone + 'static, R, S: Split<V, R>>
     /// The result borrows nothing from the key, so the arguments are free to move into the body.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn look_up(&self) -> Call<P::Kept, Q::Owned, V, R, S> {
-        match self.place.home().look_up(&self.query) {
+        match self.place.home().look_up(self.query) {
             Ok(value) => Call::Hit(value),
-            Err(hash) => self.missed(Some(hash), Manner::Share),
+            Err(hash) => self.missed(hash, Manner::Share),
         }
     }
 
     /// As [`Self::look_up`], but if `refresh` is true the body runs and replaces the entry.
     #[inline]
     pub fn refresh_if(&self, refresh: bool) -> Call<P::Kept, Q::Owned, V, R, S> {
-        if refresh { self.missed(None, Manner::Refresh) } else { self.look_up() }
+        if refresh { self.refresh() } else { self.look_up() }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn missed(&self, hash: Option<u32>, manner: Manner) -> Call<P::Kept, Q::Owned, V, R, S> {
-        let miss = miss::<P, Q, V>(self.place.clone(), self.query, hash, manner, S::accepts);
-        Call::Miss(miss, (PhantomData, Outcome::NEW))
+    fn missed(&self, hash: u32, manner: Manner) -> Call<P::Kept, Q::Owned, V, R, S> {
+        Call::Miss(Pending::new(self.place.keep(), self.query.own(), hash, manner, same::<Q>))
+    }
+
+    fn refresh(&self) -> Call<P::Kept, Q::Owned, V, R, S> {
+        self.missed(self.place.home().hash(self.query), Manner::Refresh)
     }
 }
 
@@ -97,21 +100,6 @@ fn second_look<P: CopyPlace<Q::Owned, V>, Q: Query<Owned: Copy + 'static>, V: Co
     query: Q,
 ) -> Result<V, u32> {
     place.second_look(query)
-}
-
-/// Out of line for the same reason.
-#[inline(never)]
-fn miss<P: Place, Q: Query<Owned: 'static>, V: Clone + 'static>(
-    place: P,
-    query: Q,
-    hash: Option<u32>,
-    manner: Manner,
-    accepts: fn(&SharedError) -> bool,
-) -> Miss<P::Kept> {
-    let home = place.keep();
-    let hash = hash.unwrap_or_else(|| home.hash(query));
-    let request = Request::new(Owned::new(query.own()), hash, same::<Q>, cloner::<V>, manner);
-    Miss { home, request, wanted: None, accepts }
 }
 
 fn same<Q: Query<Owned: 'static>>(a: Ref<'_>, b: Ref<'_>) -> bool {
@@ -130,7 +118,7 @@ impl<P: Place<Home = Core>, Q: Query<Owned: 'static>, V: 'static, R, S: Split<V,
 
     pub fn prime<const N: usize>(self, value: V, tags: [String; N]) {
         let core = self.place.home();
-        let (key, hash) = (Owned::new(self.query.own()), core.hash_of(&Hashed(&self.query)));
+        let (key, hash) = (Owned::new(self.query.own()), core.hash_of(&Hashed(self.query)));
         core.insert(key, hash, same::<Q>, Owned::new(value), tags.into());
     }
 

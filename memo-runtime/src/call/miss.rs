@@ -4,11 +4,11 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::run::{Run, Wanted};
+use super::run::Run;
 use crate::flight::{
-    Claim, Ending, Home, Manner, Pace, Request, SharedError, Signal, Start, Waiting, at_once,
+    Claim, Ending, Home, Manner, Pace, Request, SharedError, Signal, Waiting, at_once,
 };
-use crate::observe::{RunTrace, WaitTrace};
+use crate::observe::WaitTrace;
 use crate::raw::Owned;
 use crate::sync::thread;
 
@@ -16,10 +16,10 @@ use crate::sync::thread;
 /// no queue.
 pub(crate) const FAILURES: u32 = 2;
 
-pub struct Miss<H> {
-    pub(crate) home: H,
+pub struct Miss<H: Deref<Target: Home>> {
+    /// It has not started unless a claim has said so. Starting it in place saves moving it about.
+    pub(crate) run: Run<H>,
     pub(crate) request: Request,
-    pub(super) wanted: Option<Wanted>,
     /// Whether another's error is one that this function can return.
     pub(super) accepts: fn(&SharedError) -> bool,
 }
@@ -31,25 +31,21 @@ pub enum Answer {
     Error(Arc<Ending>),
 }
 
-pub enum Step<H: Deref<Target: Home>> {
-    Answer(Answer),
-    Run(Run<H>),
-}
-
 impl<H: Deref<Target: Home>> Miss<H> {
+    /// Answers the call, or else starts its run.
     #[inline]
-    pub(crate) fn begin(mut self) -> Step<H> {
+    pub(crate) fn begin(&mut self) -> Option<Answer> {
         match self.claim(Pace::Blocking) {
-            Claim::Run(start) => Step::Run(self.into_run(start)),
-            Claim::Hit(value) => Step::Answer(Answer::Value(value)),
+            Claim::Run => None,
+            Claim::Hit(value) => Some(Answer::Value(value)),
             Claim::Wait(signal) => self.block(signal),
         }
     }
 
-    pub(crate) async fn begin_async(mut self) -> Step<H> {
+    pub(crate) async fn begin_async(&mut self) -> Option<Answer> {
         match self.claim(Pace::Async) {
-            Claim::Hit(value) => Step::Answer(Answer::Value(value)),
-            Claim::Run(start) => Step::Run(self.into_run(start)),
+            Claim::Run => None,
+            Claim::Hit(value) => Some(Answer::Value(value)),
             // Boxed, to keep the waiter's state out of every caller's future.
             Claim::Wait(signal) => Box::pin(self.wait(signal, Pace::Async)).await,
         }
@@ -58,30 +54,18 @@ impl<H: Deref<Target: Home>> Miss<H> {
     #[inline]
     pub(crate) fn claim(&mut self, pace: Pace) -> Claim {
         self.request.task_thread = (pace == Pace::Async).then(|| thread::current().id());
-        self.home.claim(&mut self.request)
-    }
-
-    #[inline(always)]
-    pub(crate) fn into_run(self, start: Start) -> Run<H> {
-        Run {
-            home: self.home,
-            #[cfg(feature = "store")]
-            manner: self.request.manner,
-            start: Some(start),
-            wanted: self.wanted,
-            trace: RunTrace::default(),
-        }
+        self.run.home.claim(&mut self.request, &mut self.run.start)
     }
 
     #[cold]
     #[inline(never)]
-    fn block(self, signal: Arc<Signal>) -> Step<H> {
+    fn block(&mut self, signal: Arc<Signal>) -> Option<Answer> {
         at_once(self.wait(signal, Pace::Blocking))
     }
 
     /// Waits for other callers' runs, until one answers this call or it starts its own.
-    async fn wait(mut self, mut signal: Arc<Signal>, pace: Pace) -> Step<H> {
-        let patience = self.home.patience();
+    async fn wait(&mut self, mut signal: Arc<Signal>, pace: Pace) -> Option<Answer> {
+        let patience = self.run.home.patience();
         let deadline = patience.and_then(|patience| Instant::now().checked_add(patience));
         let mut failures = 0;
         loop {
@@ -90,12 +74,12 @@ impl<H: Deref<Target: Home>> Miss<H> {
                 // The run that cannot finish without this one has the better claim to the entry.
                 None => self.request.manner = Manner::Aside,
                 Some(_waiting) => {
-                    let trace = WaitTrace::begin(self.home.label(), false);
+                    let trace = WaitTrace::begin(self.run.home.label(), false);
                     let over = signal.wait(pace, deadline).await;
                     let answer = signal.ending().and_then(|ending| self.answer(ending));
                     trace.end(answer.is_some());
                     if let Some(answer) = answer {
-                        return Step::Answer(answer);
+                        return Some(answer);
                     }
                     failures += 1;
                     if !over || failures == FAILURES {
@@ -106,8 +90,8 @@ impl<H: Deref<Target: Home>> Miss<H> {
             // The old signal may hold user values, which must not be dropped once we own a run.
             drop(signal);
             signal = match self.claim(pace) {
-                Claim::Hit(value) => return Step::Answer(Answer::Value(value)),
-                Claim::Run(start) => return Step::Run(self.into_run(start)),
+                Claim::Hit(value) => return Some(Answer::Value(value)),
+                Claim::Run => return None,
                 Claim::Wait(signal) => signal,
             };
         }
@@ -120,7 +104,7 @@ impl<H: Deref<Target: Home>> Miss<H> {
             Ending::Error(error) if (self.accepts)(error) => Answer::Error(ending),
             Ending::Error(_) => return None,
         };
-        self.home.count_wait();
+        self.run.home.count_wait();
         Some(answer)
     }
 }

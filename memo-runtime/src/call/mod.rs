@@ -6,6 +6,7 @@ mod callback;
 mod keyed;
 pub(crate) mod miss;
 pub(crate) mod outcome;
+pub(crate) mod pending;
 pub(crate) mod place;
 pub(crate) mod run;
 pub(crate) mod typed;

@@ -12,10 +12,7 @@ pub(super) type Wanted = Box<dyn Fn(Ref<'_>) -> bool + Send + Sync>;
 /// If it is dropped unfinished, by a panic or a cancellation, a waiter takes over.
 pub struct Run<H: Deref<Target: Home>> {
     pub(crate) home: H,
-    /// How its caller came to it.
-    #[cfg(feature = "store")]
-    pub(crate) manner: crate::flight::Manner,
-    /// `None` once it has landed.
+    /// `None` until it has started, and once it has landed.
     pub(crate) start: Option<Start>,
     pub(super) wanted: Option<Wanted>,
     pub(crate) trace: RunTrace,

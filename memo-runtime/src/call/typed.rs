@@ -8,18 +8,17 @@ use std::ops::Deref;
 use std::pin::pin;
 use std::sync::Arc;
 
-use super::miss::{Answer, Miss, Step};
-use super::outcome::{Outcome, Split};
+use super::miss::Answer;
+use super::outcome::Split;
+use super::pending::Pending;
 use super::run::Run;
 use crate::cache::Core;
 use crate::flight::{Ending, Home, Waiters};
-use crate::raw::{Contents, Ref};
-
-pub(super) type Types<K, V, R, S> = (Contents<K, V>, Outcome<V, R, S>);
+use crate::raw::Ref;
 
 pub enum Call<H, K, V, R, S> {
     Hit(V),
-    Miss(Miss<H>, Types<K, V, R, S>),
+    Miss(Pending<H, K, V, R, S>),
 }
 
 /// A kept cache that `invalidate_tag` can reach.
@@ -47,9 +46,9 @@ impl<H, K, V: 'static, R, S> Call<H, K, V, R, S> {
     where
         H: Taggable<K, V>,
     {
-        if let Self::Miss(miss, _) = &mut self {
+        if let Self::Miss(miss) = &mut self {
             miss.home.register();
-            miss.request.tags = tags().into();
+            miss.extras.get_or_insert_default().tags = tags().into();
         }
         self
     }
@@ -58,32 +57,32 @@ impl<H, K, V: 'static, R, S> Call<H, K, V, R, S> {
     #[inline]
     #[must_use]
     pub fn cache_if(mut self, wanted: impl Fn(&V) -> bool + Send + Sync + 'static) -> Self {
-        if let Self::Miss(miss, _) = &mut self {
-            miss.wanted = Some(Box::new(move |value| wanted(value.get())));
+        if let Self::Miss(miss) = &mut self {
+            miss.extras.get_or_insert_default().wanted =
+                Some(Box::new(move |value| wanted(value.get())));
         }
         self
     }
 }
 
-impl<H: Deref<Target: Home>, K, V: 'static, R, S: Split<V, R>> Call<H, K, V, R, S> {
+impl<H: Deref<Target: Home>, K: 'static, V: 'static, R, S: Split<V, R>> Call<H, K, V, R, S> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn run(self, body: impl FnOnce() -> R) -> R {
         match self {
             Self::Hit(value) => S::from_value(value),
-            Self::Miss(miss, _) => Self::run_missed(miss, body),
+            Self::Miss(miss) => Self::run_missed(miss, body),
         }
     }
 
     /// Out of line, so that a hit does not pay for its stack frame.
     #[inline(never)]
-    fn run_missed(miss: Miss<H>, body: impl FnOnce() -> R) -> R {
-        match miss.begin() {
-            Step::Answer(answer) => answered::<V, R, S>(answer),
-            Step::Run(ref mut run) => {
-                let _inside = run.enter();
-                finish::<H, V, R, S>(run, body()).0
-            }
+    fn run_missed(miss: Pending<H, K, V, R, S>, body: impl FnOnce() -> R) -> R {
+        let mut miss = miss.erase();
+        if let Some(answer) = miss.begin() {
+            return answered::<V, R, S>(answer);
         }
+        let _inside = miss.run.enter();
+        finish::<H, V, R, S>(&mut miss.run, body()).0
     }
 
     /// Lets an `async fn` return a hit without making the future of [`Self::run_async`].
@@ -98,20 +97,21 @@ impl<H: Deref<Target: Home>, K, V: 'static, R, S: Split<V, R>> Call<H, K, V, R, 
     /// The body's future is made only when it is needed, and held once.
     #[inline]
     pub async fn run_async<F: Future<Output = R>>(self, body: impl FnOnce() -> F) -> R {
-        let mut run = match self {
+        let mut miss = match self {
             Self::Hit(value) => return S::from_value(value),
-            Self::Miss(miss, _) => match miss.begin_async().await {
-                Step::Answer(answer) => return answered::<V, R, S>(answer),
-                Step::Run(run) => run,
-            },
+            Self::Miss(miss) => miss.erase(),
         };
+        if let Some(answer) = miss.begin_async().await {
+            return answered::<V, R, S>(answer);
+        }
+        let run = &mut miss.run;
         let mut body = pin!({
             let _inside = run.enter();
             body()
         });
         poll_fn(|context| {
             let _inside = run.enter();
-            body.as_mut().poll(context).map(|returned| finish::<H, V, R, S>(&mut run, returned).0)
+            body.as_mut().poll(context).map(|returned| finish::<H, V, R, S>(run, returned).0)
         })
         .await
     }

@@ -1,5 +1,6 @@
 //! The runs in flight in one shard, found by key.
 
+use std::mem::{replace, swap, take};
 use std::sync::Arc;
 
 use super::{RunId, Signal, Waiters};
@@ -26,7 +27,7 @@ pub(crate) enum Manner {
 /// A call that needs a run, its own or another's.
 pub struct Request {
     /// Moves into the flight when the run starts.
-    pub(crate) key: Option<Owned>,
+    pub(crate) key: Owned,
     pub(crate) hash: u32,
     pub(crate) same: Same,
     /// For the value.
@@ -38,11 +39,6 @@ pub struct Request {
 }
 
 impl Request {
-    #[inline]
-    pub(crate) fn new(key: Owned, hash: u32, same: Same, clone: Cloner, manner: Manner) -> Self {
-        Self { key: Some(key), hash, same, clone, manner, tags: Box::default(), task_thread: None }
-    }
-
     /// Whether a stored value would answer it.
     #[inline]
     pub(crate) fn wants_value(&self) -> bool {
@@ -51,7 +47,7 @@ impl Request {
 
     #[inline]
     pub(crate) fn is_for(&self, key: Ref<'_>) -> bool {
-        self.key.as_ref().is_some_and(|own| (self.same)(own.as_ref(), key))
+        (self.same)(self.key.as_ref(), key)
     }
 }
 
@@ -66,26 +62,47 @@ pub struct Ticket {
 pub(crate) struct Flight {
     pub(crate) key: Owned,
     pub(crate) hash: u32,
-    pub(crate) same: Same,
+    same: Same,
     pub(crate) tags: Box<[String]>,
     /// Nobody more may join it, and its result is not stored.
     pub(crate) doomed: bool,
-    pub(crate) waiters: Option<Waiters>,
-
+    waiters: Option<Waiters>,
+    /// Zero in a vacant place, which owns nothing and is doomed.
     number: u64,
     task_thread: Option<ThreadId>,
+    /// The next place in its bucket, or the next vacant one.
+    next: u32,
 }
 
-struct Place {
-    flight: Option<Flight>,
-    /// The next in its bucket, or the next vacant one.
-    next: u32,
+impl Flight {
+    fn vacant() -> Self {
+        Self {
+            key: Owned::nothing(),
+            hash: 0,
+            same: |_, _| false,
+            tags: Box::default(),
+            doomed: true,
+            waiters: None,
+            number: 0,
+            task_thread: None,
+            next: NONE,
+        }
+    }
+}
+
+/// What is left of a flight. It is dropped outside the lock.
+pub(crate) struct Ended {
+    pub(crate) key: Owned,
+    pub(crate) same: Same,
+    pub(crate) tags: Box<[String]>,
+    pub(crate) doomed: bool,
+    pub(crate) waiters: Option<Waiters>,
 }
 
 /// A chained hash table whose flights keep their places, so that ending a run compares no keys and
 /// so cannot panic.
 pub(crate) struct Flights {
-    places: Vec<Place>,
+    places: Vec<Flight>,
     /// Invariant: zero or a power of two long, and no shorter than `places`.
     buckets: Vec<u32>,
     vacant: u32,
@@ -112,9 +129,8 @@ impl Flights {
         std::iter::from_fn(move || {
             loop {
                 let at = next as usize;
-                let place = self.places.get(at)?;
-                next = place.next;
-                let flight = place.flight.as_ref()?;
+                let flight = self.places.get(at)?;
+                next = flight.next;
                 if flight.hash == hash && !flight.doomed && wanted(flight) {
                     return Some(at);
                 }
@@ -125,20 +141,20 @@ impl Flights {
     /// A quick test that is false for most keys with no run.
     #[inline(always)]
     pub(crate) fn may_have(&self, hash: u32) -> bool {
-        self.search(hash, |_| true).next().is_some()
+        self.len != 0 && self.search(hash, |_| true).next().is_some()
     }
 
     /// The place of the newest run that `request` could join.
     #[inline]
     pub(crate) fn find(&self, request: &Request) -> Option<usize> {
         self.search(request.hash, |flight| request.is_for(flight.key.as_ref()))
-            .max_by_key(|&at| self.places[at].flight.as_ref().map(|flight| flight.number))
+            .max_by_key(|&at| self.places[at].number)
     }
 
     /// Joins the run that [`Self::find`] named.
     pub(crate) fn join(&mut self, place: usize) -> Arc<Signal> {
         let table = std::ptr::from_ref(self).addr();
-        let flight = self.places[place].flight.as_mut().expect("found under the same lock");
+        let flight = &mut self.places[place];
         let signal = || Signal::new(RunId(table, flight.number), flight.task_thread);
         Arc::clone(&flight.waiters.get_or_insert_with(|| Waiters(Arc::new(signal()))).0)
     }
@@ -157,20 +173,14 @@ impl Flights {
         }
         let (hash, at) = (request.hash, self.vacant);
         let bucket = self.bucket(hash);
-        let place = &mut self.places[at as usize];
-        self.vacant = std::mem::replace(&mut place.next, self.buckets[bucket]);
-        self.buckets[bucket] = at;
+        let flight = &mut self.places[at as usize];
+        self.vacant = replace(&mut flight.next, replace(&mut self.buckets[bucket], at));
         self.len += 1;
-        place.flight = Some(Flight {
-            key: request.key.take().expect("a request starts one run"),
-            hash,
-            same: request.same,
-            tags: std::mem::take(&mut request.tags),
-            doomed: request.manner == Manner::Aside,
-            waiters: None,
-            number: self.started,
-            task_thread: request.task_thread,
-        });
+        swap(&mut flight.key, &mut request.key);
+        swap(&mut flight.tags, &mut request.tags);
+        (flight.hash, flight.same, flight.number) = (hash, request.same, self.started);
+        (flight.doomed, flight.task_thread) =
+            (request.manner == Manner::Aside, request.task_thread);
         Ticket { run: RunId(std::ptr::from_ref(self).addr(), self.started), hash, place: at }
     }
 
@@ -179,24 +189,27 @@ impl Flights {
     fn grow(&mut self) {
         let (old, new) = (self.places.len(), (2 * self.places.len()).max(1));
         self.places.reserve_exact(new - old);
-        self.places.resize_with(new, || Place { flight: None, next: NONE });
+        self.places.resize_with(new, Flight::vacant);
         self.buckets = vec![NONE; new];
         for at in 0..new {
-            let head = match self.places[at].flight.as_ref().map(|flight| self.bucket(flight.hash))
-            {
-                Some(bucket) => &mut self.buckets[bucket],
-                None => &mut self.vacant,
-            };
-            self.places[at].next = std::mem::replace(head, at as u32);
+            let bucket = self.bucket(self.places[at].hash);
+            let head = if at < old { &mut self.buckets[bucket] } else { &mut self.vacant };
+            self.places[at].next = replace(head, at as u32);
         }
     }
 
-    /// Ends a run. The caller drops the flight outside the lock.
     #[inline(always)]
-    pub(crate) fn end(&mut self, ticket: Ticket) -> Flight {
-        let place = &mut self.places[ticket.place as usize];
-        let next = std::mem::replace(&mut place.next, self.vacant);
-        self.vacant = ticket.place;
+    pub(crate) fn end(&mut self, ticket: Ticket) -> Ended {
+        let flight = &mut self.places[ticket.place as usize];
+        assert!(take(&mut flight.number) != 0, "a ticket is used once");
+        let ended = Ended {
+            key: replace(&mut flight.key, Owned::nothing()),
+            same: flight.same,
+            tags: take(&mut flight.tags),
+            doomed: replace(&mut flight.doomed, true),
+            waiters: flight.waiters.take(),
+        };
+        let next = replace(&mut flight.next, replace(&mut self.vacant, ticket.place));
         let bucket = self.bucket(ticket.hash);
         let mut link = &mut self.buckets[bucket];
         while *link != ticket.place {
@@ -205,11 +218,11 @@ impl Flights {
         }
         *link = next;
         self.len -= 1;
-        let flight = self.places[ticket.place as usize].flight.take();
+
         if self.places.len() > KEPT_PLACES {
             self.shrink();
         }
-        flight.expect("a ticket is used once")
+        ended
     }
 
     /// How many runs have ever started.
@@ -243,11 +256,11 @@ impl Flights {
 
     fn doom_found(&mut self, hash: u32, wanted: impl Fn(&Flight) -> bool) {
         for at in self.search(hash, wanted).collect::<Vec<usize>>() {
-            self.places[at].flight.iter_mut().for_each(|flight| flight.doomed = true);
+            self.places[at].doomed = true;
         }
     }
 
     pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Flight> {
-        self.places.iter_mut().filter_map(|place| place.flight.as_mut())
+        self.places.iter_mut().filter(|flight| flight.number != 0)
     }
 }

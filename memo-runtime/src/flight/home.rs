@@ -10,7 +10,7 @@ use crate::raw::{Cloner, Owned, Ref};
 /// Something that holds entries and their runs in flight.
 pub trait Home {
     /// The stored value, or else the key's hash. It may overlook a value; `claim` does not.
-    fn look_up<V: Clone + 'static>(&self, query: &impl Query<Owned: 'static>) -> Result<V, u32>;
+    fn look_up<V: Clone + 'static>(&self, query: impl Query<Owned: 'static>) -> Result<V, u32>;
 
     /// The stored value, if it is one of the few that can be had more quickly than by `look_up`.
     #[inline]
@@ -24,13 +24,13 @@ pub trait Home {
         &self,
         query: impl Query<Owned: Copy + 'static>,
     ) -> Result<V, u32> {
-        self.look_up(&query)
+        self.look_up(query)
     }
 
     fn hash(&self, query: impl Query) -> u32;
 
-    /// Finds the value, joins a run, or starts one. Once it has started a run it calls no user code.
-    fn claim(&self, request: &mut Request) -> Claim;
+    /// Finds the value, joins a run, or starts one and sets `start`, after which it calls no user code.
+    fn claim(&self, request: &mut Request, start: &mut Option<Start>) -> Claim;
 
     /// Ends a run, and releases its waiters with `ending()`. If it panics with `start` still in
     /// place, the run has not ended.
@@ -58,7 +58,7 @@ pub trait Home {
 pub enum Claim {
     Hit(Owned),
     Wait(Arc<Signal>),
-    Run(Start),
+    Run,
 }
 
 /// A run that has begun.

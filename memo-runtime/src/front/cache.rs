@@ -187,7 +187,7 @@ impl<K: 'static, V: Clone + 'static> Cache<K, V> {
         K: Borrow<Q>,
     {
         let (core, matches) = (self.core.get()?, |stored: &K| stored.borrow() == key);
-        match core.try_get(&key, matches) {
+        match core.try_get(key, matches) {
             Ok(value) => Some(value),
             Err(hash) => Some(
                 core.get_locked(hash, &|key| matches(key.get()))?.slot().value().get::<V>().clone(),

@@ -12,7 +12,7 @@ use once_cell::sync::OnceCell;
 use crate::call::Keyed;
 use crate::call::outcome::Outcome;
 use crate::flight::{
-    Claim, Company, Ending, Flight, Flights, Home, Landed, Landing, Manner, Request, Start,
+    Claim, Company, Ended, Ending, Flights, Home, Landed, Landing, Manner, Request, Start,
     Stopwatch,
 };
 use crate::key::Query;
@@ -119,7 +119,7 @@ impl<K, V> Last<K, V> {
 
 impl Home for Single {
     #[inline]
-    fn look_up<V: Clone + 'static>(&self, query: &impl Query<Owned: 'static>) -> Result<V, u32> {
+    fn look_up<V: Clone + 'static>(&self, query: impl Query<Owned: 'static>) -> Result<V, u32> {
         let entry = lock(&self.0).entry.clone();
         entry
             .filter(|entry| query.matches(entry.0.as_ref().get()))
@@ -131,7 +131,7 @@ impl Home for Single {
         0
     }
 
-    fn claim(&self, request: &mut Request) -> Claim {
+    fn claim(&self, request: &mut Request, start: &mut Option<Start>) -> Claim {
         let mut state = lock(&self.0);
         if request.wants_value()
             && let Some(entry) =
@@ -146,12 +146,13 @@ impl Home for Single {
             }
             _ => {
                 let ticket = state.flights.start(request);
-                Claim::Run(Start {
+                *start = Some(Start {
                     ticket,
                     clone: request.clone,
                     stopwatch: Stopwatch::default(),
                     company: Company::Some,
-                })
+                });
+                Claim::Run
             }
         }
     }
@@ -165,7 +166,7 @@ impl Home for Single {
         let Start { ticket, clone, .. } = start.expect("a run lands once");
         let value = if let Landing::Value(value) = landing { Some(clone(value)) } else { None };
         // All that is the user's is declared before the lock, so that it is dropped after.
-        let flight: Flight;
+        let flight: Ended;
         let _old: Option<Arc<Entry>>;
         let mut state = lock(&self.0);
         flight = state.flights.end(ticket);

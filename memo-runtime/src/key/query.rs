@@ -16,9 +16,10 @@ pub trait Query: Copy {
 }
 
 /// Lets a query go where `Hash` is wanted.
-pub(crate) struct Hashed<'a, Q>(pub(crate) &'a Q);
+#[derive(Clone, Copy)]
+pub(crate) struct Hashed<Q>(pub(crate) Q);
 
-impl<Q: Query> Hash for Hashed<'_, Q> {
+impl<Q: Query> Hash for Hashed<Q> {
     #[inline]
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         self.0.feed(hasher);

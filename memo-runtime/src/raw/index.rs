@@ -25,6 +25,12 @@ struct Group {
     ids: [AtomicU32; LANES],
 }
 
+pub(super) enum Guess {
+    Absent,
+    Likely(u32),
+    Unknown,
+}
+
 /// Invariant: the number of groups is zero or a power of two.
 #[derive(Default)]
 pub(super) struct Index(Box<[Group]>);
@@ -45,13 +51,17 @@ impl Index {
         (step < self.0.len()).then(|| &self.0[at & (self.0.len() - 1)])
     }
 
-    /// A quick test that settles most searches for what is not there.
+    /// The first step of [`Self::find`], which settles most searches.
     #[inline(always)]
-    pub(super) fn lacks(&self, hash: u32) -> bool {
-        self.group(hash, 0).is_none_or(|group| {
-            let control = group.control.load(Relaxed);
-            candidates(control, hash) | control & !(PASSED - 1) == 0
-        })
+    pub(super) fn guess(&self, hash: u32) -> Guess {
+        let Some(group) = self.group(hash, 0) else { return Guess::Absent };
+        // `SeqCst` orders this load after the reader's announcement.
+        let control = group.control.load(SeqCst);
+        match candidates(control, hash) {
+            0 if control < PASSED => Guess::Absent,
+            0 => Guess::Unknown,
+            lanes => Guess::Likely(group.ids[first(lanes)].load(Acquire)),
+        }
     }
 
     /// Offers `visit` each id that may have `hash`, until it returns something.
@@ -60,7 +70,6 @@ impl Index {
         let mut step = 0;
         loop {
             let group = self.group(hash, step)?;
-            // `SeqCst` orders this load after the reader's announcement.
             let control = group.control.load(SeqCst);
             let mut lanes = candidates(control, hash);
             while lanes != 0 {

@@ -17,4 +17,4 @@ mod threads;
 pub(crate) use copies::{Cells, Copied, Shortcut, Tag};
 pub(crate) use erased::{Cloner, Contents, Owned, Ref, Same, cloner};
 pub(crate) use slots::{Incoming, Shape, Slot};
-pub(crate) use table::{Entry, PRESENT, Pinned, Slots, Table, Writer};
+pub(crate) use table::{Entry, PRESENT, Pinned, Slots, Stranded, Table, Writer};

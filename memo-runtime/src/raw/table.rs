@@ -17,7 +17,7 @@ use std::sync::atomic::compiler_fence;
 
 use super::copies::{Cells, Copies};
 use super::erased::{Owned, Ref};
-use super::index::{Index, SHARD_BITS};
+use super::index::{Guess, Index, SHARD_BITS};
 use super::readers::{Reader, Readers};
 use super::slots::{Header, Incoming, Pages, Shape, Slot};
 use crate::stats::Cause;
@@ -50,6 +50,14 @@ impl View {
         self.pages.get(id).expect("an issued id has a slot")
     }
 
+    /// The first id with `hash` whose key satisfies `matches`. Only the writer may look at keys.
+    #[inline(never)]
+    fn search(&self, hash: u32, matches: Option<&dyn Fn(Ref<'_>) -> bool>) -> Option<u32> {
+        let wanted =
+            |slot: Slot<'_>| slot.hash() == hash && matches.is_none_or(|it| it(slot.key()));
+        self.index.find(hash, |id| wanted(self.slot(id)).then_some(id))
+    }
+
     fn live(&self) -> impl Iterator<Item = (u32, Slot<'_>)> {
         (0..).map_while(|id| Some((id, self.pages.get(id)?))).filter(|(_, slot)| slot.hash() != 0)
     }
@@ -72,12 +80,17 @@ type Guard<'a, W> = MutexGuard<'a, Option<Box<Ledger<W>>>>;
 #[repr(align(64))]
 struct Line<T>(T);
 
-struct Shard<W> {
-    at: usize,
-    /// While false, no reader starts to use `view`.
+struct Flags {
+    /// Which shard this is.
+    at: u8,
+    /// While false, no reader starts to use the view.
     open: AtomicBool,
     /// A writer left entries in limbo, for whoever was using them to reclaim.
     stranded: AtomicBool,
+}
+
+struct Shard<W> {
+    flags: Flags,
     view: UnsafeCell<View>,
     /// Apart from the fields above, which every hit reads.
     ledger: Line<Mutex<Option<Box<Ledger<W>>>>>,
@@ -87,8 +100,10 @@ struct Shard<W> {
 pub(crate) struct Table<W> {
     /// Invariant: the length is a power of two.
     shards: Box<[Shard<W>]>,
+    /// That length less one.
+    mask: usize,
     readers: Readers,
-    /// Invariant: each copy is of a live slot.
+    /// Invariant: each copy is of a live slot whose mark is not zero.
     copies: Copies,
     shape: &'static Shape,
 }
@@ -100,15 +115,18 @@ unsafe impl<W: Send> Sync for Table<W> {}
 impl<W> Table<W> {
     pub(crate) fn new(shape: &'static Shape, shards: usize, seats: usize) -> Self {
         let shard = |at| Shard {
-            at,
-            open: AtomicBool::new(true),
-            stranded: AtomicBool::new(false),
+            flags: Flags {
+                at: at as u8,
+                open: AtomicBool::new(true),
+                stranded: AtomicBool::new(false),
+            },
             view: UnsafeCell::new(View::empty(shape)),
             ledger: Line(Mutex::new(None)),
         };
         let shards = 1 << shards.max(1).ilog2().min(SHARD_BITS);
+        let mask = shards - 1;
         let (shards, readers) = ((0..shards).map(shard).collect(), Readers::new(seats));
-        Self { shards, readers, copies: Copies::default(), shape }
+        Self { shards, mask, readers, copies: Copies::default(), shape }
     }
 
     #[inline]
@@ -118,7 +136,7 @@ impl<W> Table<W> {
 
     #[inline]
     pub(crate) fn shard_of(&self, hash: u32) -> usize {
-        hash as usize & (self.shards.len() - 1)
+        hash as usize & self.mask
     }
 
     #[inline]
@@ -134,7 +152,11 @@ impl<W> Table<W> {
     /// Finds a slot with `hash`, without a lock. It may miss one that is there, and looks no further
     /// than the first, so a caller that is not satisfied asks again under the lock.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn read(&self, hash: u32, shape: &'static Shape) -> Option<Held<'_>> {
+    pub(crate) fn read(
+        &self,
+        hash: u32,
+        shape: &'static Shape,
+    ) -> Option<(Held<'_>, Stranded<'_>)> {
         let at = self.shard_of(hash);
         // SAFETY: `at` is masked by the length less one, and the length is not zero.
         let shard = unsafe { self.shards.get_unchecked(at) };
@@ -142,27 +164,26 @@ impl<W> Table<W> {
             return None;
         }
         let reader = self.readers.enter(at)?;
-        if !shard.open.load(SeqCst) {
+        if !shard.flags.open.load(SeqCst) {
             return None;
         }
         // SAFETY: we announced a search and then saw the shard open, so `reshape` waits for us.
         let view = unsafe { &*shard.view.get() };
         let hash = hash | PRESENT;
-        let slot = view.index.find(hash, |id| {
-            // SAFETY: the id is from the index, and the shape is the table's.
-            Some(unsafe { view.pages.get_unchecked(id, shape) }).filter(|slot| slot.hash() == hash)
-        })?;
+        // SAFETY: the id is from the index, and the shape is the table's.
+        let slot = |id: u32| unsafe { view.pages.get_unchecked(id, shape) };
+        let slot = match view.index.guess(hash) {
+            Guess::Absent => return None,
+            Guess::Likely(id)
+                if let likely = slot(id)
+                    && likely.hash() == hash =>
+            {
+                likely
+            }
+            _ => slot(view.search(hash, None)?),
+        };
         reader.hold(slot.address());
-        Some(Held { slot, reader })
-    }
-
-    /// Whether a reader that has just let go of a slot should lock its shard and reclaim, because a
-    /// writer may have left the slot to it.
-    #[inline]
-    pub(crate) fn is_stranded(&self, hash: u32) -> bool {
-        compiler_fence(SeqCst);
-        // SAFETY: the index is masked by the length less one, and the length is not zero.
-        unsafe { self.shards.get_unchecked(self.shard_of(hash)) }.stranded.load(Relaxed)
+        Some((Held { slot, reader }, Stranded(&shard.flags)))
     }
 
     /// Makes room for copies of entries, from now on.
@@ -185,7 +206,7 @@ impl<W> Table<W> {
     /// Whether this thread could use a copy with `hash`, and there is room or `displace` is true.
     #[inline]
     pub(crate) fn wants_copy(&self, hash: u32, displace: bool) -> bool {
-        self.readers.provide_counter() && (displace || self.copies.has_room(hash))
+        self.readers.provide_counter() && self.copies.want(hash, displace)
     }
 }
 
@@ -235,7 +256,7 @@ impl<W> Drop for Shard<W> {
     }
 }
 
-/// A slot kept in place by a reader's seat. Whoever drops it then asks [`Table::is_stranded`].
+/// A slot kept in place by a reader's seat. Whoever drops it then checks its [`Stranded`].
 pub(crate) struct Held<'a> {
     slot: Slot<'a>,
     reader: Reader<'a>,
@@ -251,6 +272,18 @@ impl Held<'_> {
     #[inline]
     pub(crate) fn count_hit(&self) -> u64 {
         self.reader.count_hit()
+    }
+}
+
+/// Tells a reader that has let go of a slot whether a writer may have left the slot to it.
+pub(crate) struct Stranded<'a>(&'a Flags);
+
+impl Stranded<'_> {
+    /// The shard to lock and reclaim, if so.
+    #[inline]
+    pub(crate) fn check(&self) -> Option<usize> {
+        compiler_fence(SeqCst);
+        self.0.stranded.load(Relaxed).then(|| self.0.at.into())
     }
 }
 
@@ -303,6 +336,14 @@ impl<'a> Slots<'a> {
         self.0.live()
     }
 
+    /// The only way to lower a mark. Hits on a copy leave none, so the copy goes.
+    #[inline]
+    pub(crate) fn set_mark(self, id: u32, mark: u32) {
+        let slot = self.header(id);
+        slot.mark.store(mark, Relaxed);
+        self.withdraw_copy(slot);
+    }
+
     /// Has hits on `slot` come to the slot itself again.
     #[inline]
     pub(crate) fn withdraw_copy(self, slot: &Header) {
@@ -311,14 +352,10 @@ impl<'a> Slots<'a> {
 
     #[inline(always)]
     pub(crate) fn find(self, hash: u32, matches: &dyn Fn(Ref<'_>) -> bool) -> Option<u32> {
-        if self.0.index.lacks(hash | PRESENT) { None } else { self.search(hash, matches) }
-    }
-
-    #[inline(never)]
-    fn search(self, hash: u32, matches: &dyn Fn(Ref<'_>) -> bool) -> Option<u32> {
-        let hash = hash | PRESENT;
-        let wanted = |slot: Slot<'_>| slot.hash() == hash && matches(slot.key());
-        self.0.index.find(hash, |id| wanted(self.0.slot(id)).then_some(id))
+        match self.0.index.guess(hash | PRESENT) {
+            Guess::Absent => None,
+            _ => self.0.search(hash | PRESENT, Some(matches)),
+        }
     }
 }
 
@@ -341,14 +378,14 @@ impl<'a, W> Writer<'a, W> {
     pub(crate) fn copy(&mut self, id: u32, deadline: u64, coin: bool) {
         let slots = self.split().0;
         // SAFETY: the slot is live, and we have the lock.
-        slots.get(id).inspect(|&slot| unsafe {
+        slots.get(id).filter(|slot| slot.mark.load(Relaxed) != 0).inspect(|&slot| unsafe {
             slots.1.write(slot.hash() & !PRESENT, slot, deadline, coin)
         });
     }
 
     #[inline]
     pub(crate) fn shard(&self) -> usize {
-        self.shard.at
+        usize::from(self.shard.flags.at)
     }
 
     /// How many slots are live, how many are in limbo, and the bound on ids.
@@ -402,12 +439,12 @@ impl<'a, W> Writer<'a, W> {
     /// Runs `change` while no reader is searching. Readers may still hold slots, at the addresses
     /// given: `change` must leave the pages of those, and of pins, allocated.
     fn reshape<R>(&mut self, change: impl FnOnce(&mut View, &mut Ledger<W>, &[usize]) -> R) -> R {
-        self.shard.open.store(false, SeqCst);
-        let held = self.table.readers.survey(self.shard.at);
+        self.shard.flags.open.store(false, SeqCst);
+        let held = self.table.readers.survey(usize::from(self.shard.flags.at));
         // SAFETY: earlier searches are over, later ones see the shard closed, and we have the lock.
         let (view, ledger) = unsafe { (&mut *self.shard.view.get(), self.ledger.as_mut()) };
         let result = change(view, ledger, &held);
-        self.shard.open.store(true, SeqCst);
+        self.shard.flags.open.store(true, SeqCst);
         result
     }
 
@@ -417,7 +454,9 @@ impl<'a, W> Writer<'a, W> {
         let copies = &self.table.copies;
         let (view, ledger) = self.parts();
         let slot = Slots(view, copies).of(id);
-        copies.withdraw(slot.hash() & !PRESENT);
+        if slot.mark.load(Relaxed) != 0 {
+            copies.withdraw(slot.hash() & !PRESENT);
+        }
         view.index.remove(slot.hash(), id);
         slot.hash.store(0, Relaxed);
         ledger.live -= 1;
@@ -425,11 +464,12 @@ impl<'a, W> Writer<'a, W> {
     }
 
     /// Frees each slot in limbo that nobody is using. With a `sink`, their entries go there, and
-    /// the last user of any other is told, by [`Table::is_stranded`], to come back for it. Without one,
+    /// the last user of any other is told, by [`Stranded::check`], to come back for it. Without one,
     /// the entries are forgotten.
     #[inline]
     pub(crate) fn reclaim(&mut self, mut sink: Option<impl FnMut(Entry, Cause)>) {
-        let (readers, shard, at) = (&self.table.readers, self.shard, self.shard.at);
+        let (readers, shard, at) =
+            (&self.table.readers, self.shard, usize::from(self.shard.flags.at));
         let (view, Ledger { limbo, free, pins, .. }) = self.parts();
         let in_limbo =
             |address: usize| limbo.iter().any(|&(id, _)| view.slot(id).address() == address);
@@ -440,7 +480,7 @@ impl<'a, W> Writer<'a, W> {
                 // is what keeps a hit cheap. One that missed the flag has a store on its way to
                 // us, so look again for a while. Should it take longer still, the entry is dropped
                 // by the shard's next user: late, but safely.
-                shard.stranded.store(true, SeqCst);
+                shard.flags.stranded.store(true, SeqCst);
                 let _ = (0..PATIENCE).find(|_| !readers.hold_any(at, &in_limbo));
             }
             held = readers.survey(at);
@@ -465,8 +505,8 @@ impl<'a, W> Writer<'a, W> {
         }
         limbo.truncate(kept);
         let stranded = sink.is_some() && kept != 0;
-        if shard.stranded.load(Relaxed) != stranded {
-            shard.stranded.store(stranded, SeqCst);
+        if shard.flags.stranded.load(Relaxed) != stranded {
+            shard.flags.stranded.store(stranded, SeqCst);
         }
     }
 

@@ -47,8 +47,8 @@ impl<K: 'static, V> Codec<K, V> {
 
     /// Encodes a call's key, and tags the call so that other processes' notices find it.
     pub(super) fn label(&self, miss: &mut Miss<&'static Core>) -> Result<Key> {
-        let key = miss.request.key.as_ref().expect("the run has not started");
-        self.encode(Tier::of(miss.home), key.as_ref().get())
+        let key = &miss.request.key;
+        self.encode(Tier::of(miss.run.home), key.as_ref().get())
             .inspect(|key| miss.request.tags = Notice::tags(key))
     }
 }

@@ -9,8 +9,8 @@ use super::codec::{Codec, StoredKey, StoredValue};
 use super::parking::Parking;
 use super::run::StoredRun;
 use crate::cache::Core;
-use crate::call::miss::Miss;
 use crate::call::outcome::{Outcome, Split};
+use crate::call::pending::Pending;
 use crate::call::place::Place;
 use crate::call::{Call, Keyed};
 use crate::flight::Pace;
@@ -78,13 +78,13 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
     pub fn run(self, body: impl FnOnce() -> R) -> R {
         match self.call {
             Call::Hit(value) => S::from_value(value),
-            Call::Miss(miss, _) => Self::run_blocking(miss, self.codec, body),
+            Call::Miss(miss) => Self::run_blocking(miss, self.codec, body),
         }
     }
 
     #[inline(never)]
     fn run_blocking(
-        miss: Miss<&'static Core>,
+        miss: Pending<&'static Core, K, V, R, S>,
         codec: &'static Codec<K, V>,
         body: impl FnOnce() -> R,
     ) -> R {
@@ -108,7 +108,7 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
     pub async fn run_async<F: Future<Output = R>>(self, body: impl FnOnce() -> F) -> R {
         let miss = match self.call {
             Call::Hit(value) => return S::from_value(value),
-            Call::Miss(miss, _) => miss,
+            Call::Miss(miss) => miss.erase(),
         };
         // Boxed, to keep the store's state out of the future of a hit.
         let mut run =

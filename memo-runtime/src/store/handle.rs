@@ -29,12 +29,13 @@ impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
     /// It is a run without a body, so that an invalidation that overtakes it keeps it from memory.
     pub async fn __prime(self, pace: Pace, value: V, _tags: [String; 0]) -> Result<()> {
         let (codec, tier) = (self.codec, Tier::of(self.keyed.place));
-        let Call::Miss(mut miss, _) = self.keyed.refresh_if(true) else {
+        let Call::Miss(miss) = self.keyed.refresh_if(true) else {
             unreachable!("a refresh misses")
         };
+        let mut miss = miss.erase();
         let key = codec.label(&mut miss);
-        let Claim::Run(start) = miss.claim(pace) else { unreachable!("a refresh runs") };
-        let mut run = StoredRun::<_, V, R, S>::new(miss.into_run(start), codec, pace);
+        let Claim::Run = miss.claim(pace) else { unreachable!("a refresh runs") };
+        let mut run = StoredRun::<_, V, R, S>::new(miss, codec, pace);
         run.leave_untimed();
         let (fresh, record) = run.appraise(key.as_deref().unwrap_or_default(), value);
         // A value that has no record still removes the old one.

@@ -13,8 +13,9 @@ use super::link::{Key, Lease};
 use super::parking::{Lingers, Parking};
 use super::tier::{self, Found, Tier, Verdict};
 use crate::cache::Core;
-use crate::call::miss::{Miss, Step};
+use crate::call::miss::Miss;
 use crate::call::outcome::Split;
+use crate::call::pending::Pending;
 use crate::call::run::Run;
 use crate::call::typed::{answered, finish};
 use crate::clock::NEVER;
@@ -52,11 +53,12 @@ pub(super) enum Ended<V, Parked> {
 
 impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
     pub(super) fn new(
-        run: Run<&'static Core>,
+        miss: Miss<&'static Core>,
         codec: &'static Codec<K, V>,
         pace: Pace,
     ) -> Box<Self> {
-        let (core, refreshes) = (run.home, run.manner == Manner::Refresh);
+        let (core, refreshes, run) =
+            (miss.run.home, miss.request.manner == Manner::Refresh, miss.run);
         Tier::of(core).counts.bodiless.fetch_add(1, Relaxed);
 
         Box::new(Self {
@@ -75,10 +77,10 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
     /// Out of line, as is `finish_blocking`, to keep the frames of a recursive function small.
     #[inline(never)]
     pub(super) fn begin_blocking(
-        miss: Miss<&'static Core>,
+        miss: Pending<&'static Core, K, V, R, S>,
         codec: &'static Codec<K, V>,
     ) -> ControlFlow<R, Box<Self>> {
-        at_once(Self::begin(miss, codec, Pace::Blocking))
+        at_once(Self::begin(miss.erase(), codec, Pace::Blocking))
     }
 
     #[inline(never)]
@@ -95,14 +97,15 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         codec: &'static Codec<K, V>,
         pace: Pace,
     ) -> ControlFlow<R, Box<Self>> {
-        let (core, tier) = (miss.home, Tier::of(miss.home));
+        let (core, tier) = (miss.run.home, Tier::of(miss.run.home));
         let key = codec.label(&mut miss);
-        let step = if pace == Pace::Async { miss.begin_async().await } else { miss.begin() };
-        let mut this = match step {
-            Step::Answer(answer) => return Break(answered::<V, R, S>(answer)),
-            Step::Run(run) => Self::new(run, codec, pace),
-        };
-        let (manner, start) = (this.run.manner, this.run.start.expect("the run has just begun"));
+        let answer = if pace == Pace::Async { miss.begin_async().await } else { miss.begin() };
+        if let Some(answer) = answer {
+            return Break(answered::<V, R, S>(answer));
+        }
+        let (manner, start) =
+            (miss.request.manner, miss.run.start.expect("the run has just begun"));
+        let mut this = Self::new(miss, codec, pace);
         // A run that is aside breaks a cycle of waits, or its cache is disabled.
         if let Some(Ok(key)) = (manner != Manner::Aside).then(|| tier.count(key)) {
             let open = |record| tier::open(codec.read, core.terms(), &key, record);

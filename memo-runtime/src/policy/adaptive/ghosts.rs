@@ -53,7 +53,12 @@ impl Ghosts {
     #[inline]
     pub(super) fn take(&mut self, hash: u32) -> Option<(Queue, usize)> {
         let bucket = self.buckets.get_mut(self.bucket_of(hash))?;
-        let way = bucket.iter().position(|ghost| (ghost ^ hash) & KEY == 0)?;
+        let is_key = |ghost: &u32| (ghost ^ hash) & KEY == 0;
+        // With no early exit this is one vector comparison, and it settles most cases.
+        if !bucket.iter().fold(false, |any, ghost| any | is_key(ghost)) {
+            return None;
+        }
+        let way = bucket.iter().position(is_key)?;
         let ghost = bucket[way];
         for way in way..WAYS {
             bucket[way] = bucket.get(way + 1).copied().unwrap_or(0);
