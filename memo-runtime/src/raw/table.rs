@@ -206,7 +206,7 @@ impl<W> Table<W> {
     /// Whether this thread could use a copy with `hash`, and there is room or `displace` is true.
     #[inline]
     pub(crate) fn wants_copy(&self, hash: u32, displace: bool) -> bool {
-        self.readers.provide_counter() && self.copies.want(hash, displace)
+        self.readers.provide_counter() && (displace || self.copies.has_room(hash))
     }
 }
 
