@@ -273,6 +273,7 @@ fn a_change_elsewhere_reaches_a_hot_entry() {
     }
 
     (0..10_000).for_each(|_| assert_eq!(here(1), 1));
+    assert_eq!(elsewhere(1), 1);
     elsewhere::prime(1, 2).unwrap();
     eventually(|| here(1) == 2);
     (0..10_000).for_each(|_| assert_eq!(here(1), 2));
