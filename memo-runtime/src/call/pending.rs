@@ -10,6 +10,8 @@ use crate::flight::{Home, Manner, Request};
 use crate::observe::RunTrace;
 use crate::raw::{Contents, Owned, Ref, Same};
 
+type Types<K, V, R, S> = (Contents<K, V>, Outcome<V, R, S>);
+
 /// It is small, because it is moved about on the way to [`Self::erase`].
 pub struct Pending<H, K, V, R, S> {
     pub(super) home: H,
@@ -18,7 +20,7 @@ pub struct Pending<H, K, V, R, S> {
     manner: Manner,
     same: Same,
     pub(super) extras: Option<Box<Extras>>,
-    types: PhantomData<(Contents<K, V>, Outcome<V, R, S>)>,
+    types: PhantomData<Types<K, V, R, S>>,
 }
 
 /// What few calls have.
