@@ -116,6 +116,7 @@ fn race_invalidation<C: Default + Sync + 'static>(call: fn(&C, &Count) -> u32, i
         };
         together(&[&read, &read, &write]);
         read();
+        assert!(Value::alive().iter().all(|&number| number == 1), "an old value was stored");
     });
 }
 
