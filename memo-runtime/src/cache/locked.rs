@@ -19,6 +19,8 @@ const BATCH: usize = 32;
 /// A shard is compacted when it has used over `ROOMY` slots and under one in `SPARSE` is live.
 const ROOMY: u32 = size(64, 2) as u32;
 const SPARSE: usize = size(8, 2);
+/// The most entries that a call moves in passing, to compact a shard. More wait for a sweep.
+const FEW: usize = 512;
 
 impl Entries for Slots<'_> {
     #[inline(always)]
@@ -236,13 +238,19 @@ impl<'a> Locked<'a> {
         if self.dirty {
             self.dirty = false;
             self.publish_due();
-            let (live, limbo, issued) = self.writer.census();
-            if issued > ROOMY && live * SPARSE < issued as usize {
+            let (live, limbo, _) = self.writer.census();
+            if live <= FEW && self.is_sparse() {
                 self.compact();
             } else if self.core.drops_show || limbo >= BATCH.min(live / 4) {
                 self.reclaim();
             }
         }
+    }
+
+    #[inline]
+    pub(super) fn is_sparse(&mut self) -> bool {
+        let (live, _, issued) = self.writer.census();
+        issued > ROOMY && live * SPARSE < issued as usize
     }
 
     #[inline(never)]

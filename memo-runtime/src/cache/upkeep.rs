@@ -138,6 +138,15 @@ impl Core {
         }
     }
 
+    /// Gives back the memory of each shard that has lost most of its entries.
+    fn compact(&self) {
+        self.on_all_shards(|locked| {
+            if locked.is_sparse() {
+                locked.compact();
+            }
+        });
+    }
+
     /// Runs in flight have no value to show `doomed`, so none of them is stored.
     pub(crate) fn invalidate_if(&self, doomed: &mut dyn FnMut(Ref<'_>, Ref<'_>) -> bool) {
         self.on_all_shards(|locked| locked.flights().doom_all());
@@ -222,6 +231,7 @@ impl Control for Core {
                 self.free_orphans_among(locked, ids);
             });
         }
+        self.compact();
     }
 
     fn invalidate_tag(&self, tag: &str) {
@@ -252,7 +262,8 @@ impl Control for Core {
                 self.rules.exchange_load(0, weight);
             }
         });
-        self.trim(None);
+        drop(self.trim(None));
+        self.compact();
     }
 
     fn set_enabled(&self, enabled: bool) {

@@ -538,10 +538,12 @@ impl<'a, W> Writer<'a, W> {
             let old = std::mem::replace(view, View::empty(view.pages.shape));
             (ledger.live, ledger.issued, ledger.free, ledger.limbo) =
                 (0, 0, Vec::new(), Vec::new());
-            old.live().for_each(|(_, slot)| copies.withdraw(slot.hash() & !PRESENT));
-            // SAFETY: each live slot comes up once, nobody has it, and its page is freed next.
-            let out =
-                |slot: Slot<'_>| (slot.hash(), slot.time.load(Relaxed), unsafe { slot.take() });
+
+            let out = |slot: Slot<'_>| {
+                copies.withdraw(slot.hash() & !PRESENT);
+                // SAFETY: each live slot comes up once, nobody has it, and its page is freed next.
+                (slot.hash(), slot.time.load(Relaxed), unsafe { slot.take() })
+            };
             Some(old.live().map(|(id, slot)| (id, Some(out(slot)))).collect())
         })
     }

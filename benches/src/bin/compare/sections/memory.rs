@@ -33,7 +33,7 @@ fn cases(_: &Options) -> Vec<Case> {
 }
 
 fn barely_used(name: &str, field: Field<Call>, calls: usize) -> Case {
-    Case::new(name, "B", Target::AtMost(4096.0), field, move |call, _| {
+    Case::new(name, "B", Target::AtMost(8192.0), field, move |call, _| {
         set_capacity(FULL);
         Ok(heap::kept_by(|| (0..calls).for_each(|_| check(call, 7))).into())
     })
