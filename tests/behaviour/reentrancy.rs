@@ -217,6 +217,24 @@ fn a_cycle_through_a_thread_and_a_task_is_broken() {
 }
 
 #[test]
+fn a_cycle_of_callbacks_is_broken() {
+    static BOTH_RUNNING: Barrier = Barrier::new(2);
+    static DEPTHS: Log<u8> = Log::new();
+    #[memoize(callback = done, skip(outermost))]
+    fn f(n: u8, outermost: bool, done: Box<dyn FnOnce(u8) + Send>) {
+        if !outermost {
+            return done(0);
+        }
+        BOTH_RUNNING.wait();
+        f(1 - n, false, Box::new(|depth| done(depth + 1)));
+    }
+    let call = |n| spawn(move || f(n, true, Box::new(|depth| DEPTHS.push(depth))));
+    [0, 1].map(call).into_iter().for_each(Caller::join);
+    let depths = DEPTHS.take();
+    assert!(depths.len() == 2 && depths.contains(&1), "{depths:?}");
+}
+
+#[test]
 fn siblings_within_one_run_are_no_cycle_and_still_share() {
     #[memoize]
     async fn leaf() -> usize {

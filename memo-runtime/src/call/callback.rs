@@ -47,12 +47,15 @@ where
             match miss.claim(Pace::Blocking) {
                 Claim::Hit(value) => return done(S::from_value(value.take())),
                 Claim::Run => break,
-                Claim::Wait(signal) if Waiting::begin(signal.run).is_none() => {
-                    miss.request.manner = Manner::Aside;
-                }
                 Claim::Wait(signal) => {
+                    let Some(waiting) = Waiting::begin(signal.run) else {
+                        miss.request.manner = Manner::Aside;
+                        continue;
+                    };
                     let trace = WaitTrace::begin(miss.run.home.label(), false);
                     return signal.then(Box::new(move |ending| {
+                        // Kept until now, since the runs that made this call may need its answer.
+                        drop(waiting);
                         let answer = miss.answer(ending);
                         trace.end(answer.is_some());
                         if let Some(answer) = answer {
