@@ -235,6 +235,26 @@ fn a_cycle_of_callbacks_is_broken() {
 }
 
 #[test]
+fn what_a_cancelled_body_drops_may_call_the_function() {
+    static SEEN: Log<usize> = Log::new();
+    struct Calls;
+    impl Drop for Calls {
+        fn drop(&mut self) {
+            SEEN.push(finish(f()));
+        }
+    }
+    #[memoize]
+    async fn f() -> usize {
+        let run = run!();
+        let _calls = (run == 1).then(|| Calls);
+        pause().await;
+        run
+    }
+    elsewhere(|| drop(start(f())));
+    assert_eq!((SEEN.take(), finish(f())), (vec![2], 3));
+}
+
+#[test]
 fn siblings_within_one_run_are_no_cycle_and_still_share() {
     #[memoize]
     async fn leaf() -> usize {

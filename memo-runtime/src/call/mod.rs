@@ -2,6 +2,7 @@
 //!
 //! The sync, async and callback fronts differ only in how they wait and how they call the body.
 
+pub(crate) mod body;
 mod callback;
 mod keyed;
 pub(crate) mod miss;

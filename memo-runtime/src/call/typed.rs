@@ -8,6 +8,7 @@ use std::ops::Deref;
 use std::pin::pin;
 use std::sync::Arc;
 
+use super::body::Body;
 use super::miss::Answer;
 use super::outcome::Split;
 use super::pending::Pending;
@@ -105,13 +106,14 @@ impl<H: Deref<Target: Home>, K: 'static, V: 'static, R, S: Split<V, R>> Call<H, 
             return answered::<V, R, S>(answer);
         }
         let run = &mut miss.run;
-        let mut body = pin!({
+        let future = pin!({
             let _inside = run.enter();
-            body()
+            Some(body())
         });
+        let mut body = Body::new(future, run.start.as_ref());
         poll_fn(|context| {
             let _inside = run.enter();
-            body.as_mut().poll(context).map(|returned| finish::<H, V, R, S>(run, returned).0)
+            body.poll(context).map(|returned| finish::<H, V, R, S>(run, returned).0)
         })
         .await
     }

@@ -9,6 +9,7 @@ use super::codec::{Codec, StoredKey, StoredValue};
 use super::parking::Parking;
 use super::run::StoredRun;
 use crate::cache::Core;
+use crate::call::body::Body;
 use crate::call::outcome::{Outcome, Split};
 use crate::call::pending::Pending;
 use crate::call::place::Place;
@@ -116,13 +117,14 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
                 Break(answer) => return answer,
                 Continue(run) => run,
             };
-        let mut body = pin!({
+        let future = pin!({
             let _inside = run.run.enter();
-            body()
+            Some(body())
         });
+        let mut body = Body::new(future, run.run.start.as_ref());
         let ended = match poll_fn(|context| {
             let _inside = run.run.enter();
-            body.as_mut().poll(context).map(|returned| run.end::<P>(returned))
+            body.poll(context).map(|returned| run.end::<P>(returned))
         })
         .await
         {
