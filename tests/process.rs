@@ -114,6 +114,10 @@ fn a_hit_allocates_nothing() {
         [key = Identity::of(object)] (object: &Arc<u8> = &object);
         [capacity = 8, ttl = "1h", stale = "1h"] (_text: &str = "a");
         [tags = [format!("{text}!")]] (text: &str = "a");
+        [capacity = 8, policy = lru] (_text: &str = "a");
+        [capacity = 8, policy = cost] (_text: &str = "a");
+        [idle = "1h"] (_text: &str = "a");
+        [hasher = std::hash::RandomState::new()] (_text: &str = "a");
         [last] (_text: &str = "a");
         [local] (_text: &str = "a");
     }

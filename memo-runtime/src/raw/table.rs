@@ -223,7 +223,8 @@ impl<W: Default> Table<W> {
     #[cold]
     #[inline(never)]
     fn new_ledger() -> Box<Ledger<W>> {
-        Box::default()
+        // A hit that takes the lock pins its entry, and must not allocate.
+        Box::new(Ledger { pins: Vec::with_capacity(4), ..Ledger::default() })
     }
 
     /// Locks a shard, unless it has never been locked and so has nothing to show.
