@@ -162,6 +162,14 @@ alone! {
         }
     }
 
+    fn a_dropped_cache_leaves_nothing_with_the_timer() {
+        keeps_at_most(16, || {
+            for n in 0..1000 {
+                Cache::builder().sweep(secs(3600)).build().insert(n, n);
+            }
+        });
+    }
+
     fn endless_fresh_keys_use_memory_in_proportion_to_the_live_entries() {
         static CLOCK: ManualClock = ManualClock::new();
         #[memoize(ttl = 100, clock = &CLOCK, tags = [format!("expiring:{n}")])]

@@ -10,7 +10,9 @@ type Job = Box<dyn FnMut() -> Option<Duration> + Send>;
 
 struct Agenda {
     jobs: BTreeMap<(Instant, u64), Job>,
-    /// How many jobs were ever added, which tells apart those due at the same instant.
+    /// When the job of each living [`Alarm`] is due, or last was.
+    times: BTreeMap<u64, Instant>,
+    /// How many jobs were ever added, which gives each its number.
     added: u64,
     started: bool,
     /// When the thread next looks at the jobs unasked. Alarms are mostly dropped long before they
@@ -18,44 +20,59 @@ struct Agenda {
     next_look: Option<Instant>,
 }
 
-static AGENDA: Mutex<Agenda> =
-    Mutex::new(Agenda { jobs: BTreeMap::new(), added: 0, started: false, next_look: None });
+static AGENDA: Mutex<Agenda> = Mutex::new(Agenda {
+    jobs: BTreeMap::new(),
+    times: BTreeMap::new(),
+    added: 0,
+    started: false,
+    next_look: None,
+});
 static CHANGED: Condvar = Condvar::new();
 
 fn agenda() -> MutexGuard<'static, Agenda> {
     AGENDA.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn add(at: Instant, job: Job) -> (Instant, u64) {
+impl Agenda {
+    fn put(&mut self, at: Instant, number: u64, job: Job) {
+        self.jobs.insert((at, number), job);
+        self.times.insert(number, at);
+    }
+}
+
+fn add(at: Instant, job: Job) -> Alarm {
     let mut agenda = agenda();
     if !agenda.started {
         // If the system has no thread to give, the job stays due and the next one tries again.
         agenda.started = std::thread::Builder::new().name("memo-timer".into()).spawn(serve).is_ok();
     }
     agenda.added += 1;
-    let place = (at, agenda.added);
-    agenda.jobs.insert(place, job);
+    let number = agenda.added;
+    agenda.put(at, number, job);
     if agenda.next_look.is_none_or(|look| at < look) {
         CHANGED.notify_one();
     }
-    place
+    Alarm(number)
 }
 
 fn serve() {
     loop {
-        let mut job = next_due();
-        if let Some(at) = job().and_then(|pause| Instant::now().checked_add(pause)) {
-            add(at, job);
+        let ((_, number), mut job) = next_due();
+        if let Some(at) = job().and_then(|pause| Instant::now().checked_add(pause))
+            && let mut agenda = agenda()
+            && agenda.times.contains_key(&number)
+        {
+            agenda.put(at, number, job);
         }
     }
 }
 
-fn next_due() -> Job {
+fn next_due() -> ((Instant, u64), Job) {
     let mut agenda = agenda();
     loop {
         let now = Instant::now();
         let pause = match agenda.jobs.first_entry() {
-            Some(first) if first.key().0 <= now => return first.remove(),
+            Some(first) if first.key().0 <= now => return first.remove_entry(),
             Some(first) => first.key().0 - now,
             None => Duration::MAX,
         };
@@ -64,31 +81,36 @@ fn next_due() -> Job {
     }
 }
 
-/// Runs `job` every `period` until it returns false. A panic costs only that turn.
-pub(crate) fn every(period: Duration, mut job: impl FnMut() -> bool + Send + 'static) {
-    let period = period.max(Duration::from_millis(1));
-    let turn = move || catch_unwind(AssertUnwindSafe(&mut job)).unwrap_or(true).then_some(period);
-    if let Some(at) = Instant::now().checked_add(period) {
-        add(at, Box::new(turn));
-    }
-}
-
-/// Wakes a task at a given time, unless it is dropped first.
-pub(crate) struct Alarm((Instant, u64));
+/// A job for the timer, until this is dropped.
+pub(crate) struct Alarm(u64);
 
 impl Alarm {
+    /// Wakes a task at a given time.
     pub(crate) fn set(at: Instant, waker: std::task::Waker) -> Self {
         let ring = move || {
             let _ = catch_unwind(AssertUnwindSafe(|| waker.wake_by_ref()));
             None
         };
-        Self(add(at, Box::new(ring)))
+        add(at, Box::new(ring))
+    }
+
+    /// Runs `job` every `period`, unless that is too long ever to pass. A panic costs only that turn.
+    pub(crate) fn every(period: Duration, job: impl Fn() + Send + 'static) -> Option<Self> {
+        let period = period.max(Duration::from_millis(1));
+        let turn = move || {
+            let _ = catch_unwind(AssertUnwindSafe(&job));
+            Some(period)
+        };
+        Some(add(Instant::now().checked_add(period)?, Box::new(turn)))
     }
 }
 
 impl Drop for Alarm {
     fn drop(&mut self) {
-        // Bound to a name, so that the waker is dropped after the lock is released.
-        let _job = agenda().jobs.remove(&self.0);
+        let mut agenda = agenda();
+        let job = agenda.times.remove(&self.0).and_then(|at| agenda.jobs.remove(&(at, self.0)));
+        // A waker's drop is the executor's code.
+        drop(agenda);
+        drop(job);
     }
 }

@@ -32,6 +32,7 @@ pub(crate) use self::tiered::Terms;
 use crate::control::registry;
 use crate::flight::Flights;
 use crate::raw::{Same, Shape, Table};
+use crate::timer::Alarm;
 
 /// What a shard's lock guards, beside its entries.
 #[derive(Default)]
@@ -51,6 +52,8 @@ pub struct Core {
     appraises: bool,
     /// How keys compare, once one has been seen to hold an identity.
     watched: OnceCell<Same>,
+    /// For the `sweep` option.
+    sweeper: OnceCell<Alarm>,
 }
 
 impl Core {
@@ -59,7 +62,8 @@ impl Core {
         let rules = Rules::new(settings, table.shards());
         let drops_show = shape.needs_drop() || hooks.on_evict.is_some();
         let appraises = hooks.any_appraises();
-        Self { table, rules, hooks, drops_show, appraises, watched: OnceCell::new() }
+        let (watched, sweeper) = (OnceCell::new(), OnceCell::new());
+        Self { table, rules, hooks, drops_show, appraises, watched, sweeper }
     }
 
     /// Lets `invalidate_tag` find this cache, and `caches` too if it has a name. As for `publish`,
@@ -79,8 +83,10 @@ impl Core {
         if let Some(period) = this.rules.settings.sweep {
             let core = Arc::downgrade(this);
             let sweep =
-                move || core.upgrade().inspect(|core| registry::Control::sweep(&**core)).is_some();
-            crate::timer::every(period, sweep);
+                move || _ = core.upgrade().inspect(|core| registry::Control::sweep(&**core));
+            if let Some(alarm) = Alarm::every(period, sweep) {
+                let _ = this.sweeper.set(alarm);
+            }
         }
     }
 
