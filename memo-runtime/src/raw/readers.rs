@@ -72,7 +72,10 @@ impl Readers {
                 }
                 matches!(state, UNUSED | FREE) && self.seats[at].take(state, shard)
             })?;
-        USUAL.with(|usual| usual.set(at));
+        // The single seat of a `local` cache would send every thread to the same one in the others.
+        if self.seats.len() > 1 {
+            USUAL.with(|usual| usual.set(at));
+        }
         Some(Reader(&self.seats[at]))
     }
 
