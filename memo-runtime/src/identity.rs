@@ -13,7 +13,8 @@ use crate::sync::thread_local;
 /// A key that stands for one particular `Arc`, whatever it holds.
 ///
 /// It does not keep the object alive. It does reserve the object's address, so no later object is
-/// mistaken for it. Once the object is gone, the entry is freed like an expired one.
+/// mistaken for it. Once the object is gone, the entry is freed like an expired one, unless the key
+/// holds the identity inside an `Arc` or `Rc`, which hides it from the cache.
 ///
 /// ```
 /// use std::sync::Arc;

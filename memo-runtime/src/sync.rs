@@ -40,7 +40,7 @@ pub(crate) const fn size(real: usize, checked: usize) -> usize {
 }
 
 /// Locks `mutex`, ignoring poison: the only user code that runs under our locks is a key's `Eq` or
-/// `Clone`, and it runs before anything is changed.
+/// `Clone`, and it never runs while a change is half made.
 #[inline]
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
