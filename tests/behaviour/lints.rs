@@ -2,6 +2,7 @@
 //! by rustc or clippy is ours.
 
 #![deny(warnings, missing_docs, rust_2018_idioms, unreachable_pub, clippy::pedantic)]
+#![deny(clippy::nursery)]
 #![deny(unused_qualifications, unused_results, unused_lifetimes, trivial_casts)]
 #![forbid(unsafe_code)]
 
@@ -125,9 +126,15 @@ impl Sheet {
         pause().await;
         self.cells.len() + index
     }
+
+    #[memoize(key = self.cells)]
+    fn width(&self, _unused: u8) -> usize {
+        self.cells.len() + 1
+    }
 }
 
 #[test]
+#[allow(clippy::redundant_pub_crate, reason = "the function has it without the attribute")]
 fn a_handle_from_macro_rules_may_go_unused() {
     macro_rules! define {
         () => {
@@ -162,6 +169,7 @@ fn the_clean_functions_work() {
         old(),
         sheet.total() + sheet.count(),
         finish(sheet.row(1)),
+        sheet.width(0),
     ];
-    assert_eq!(answers, [1; 13]);
+    assert_eq!(answers, [1; 14]);
 }

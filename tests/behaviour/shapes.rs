@@ -457,6 +457,31 @@ fn a_future_is_send_when_its_body_is_and_need_not_be() {
 }
 
 #[test]
+fn a_future_is_send_although_its_error_is_not() {
+    type Parsed = Result<usize, Box<dyn std::error::Error>>;
+    fn answer(future: impl Future<Output = Parsed> + Send) -> Option<usize> {
+        finish(future).ok()
+    }
+    #[memoize]
+    async fn plain(text: &str) -> Parsed {
+        pause().await;
+        Ok(text.parse::<usize>()? + run!())
+    }
+    #[memoize(handle)]
+    async fn handled(text: &str) -> Parsed {
+        Ok(text.parse::<usize>()? + run!())
+    }
+    #[memoize]
+    fn boxed(text: String) -> Pin<Box<dyn Future<Output = Parsed> + Send>> {
+        Box::pin(async move { Ok(text.parse::<usize>()? + run!()) })
+    }
+    for (text, expected) in [("1", Some(2)), ("1", Some(2)), ("x", None)] {
+        let answers = [answer(plain(text)), answer(handled(text)), answer(boxed(text.into()))];
+        assert_eq!(answers, [expected; 3]);
+    }
+}
+
+#[test]
 fn a_future_does_nothing_until_it_is_polled() {
     #[memoize]
     async fn f() -> usize {

@@ -100,7 +100,11 @@ impl Expansion<'_> {
                 return None;
             };
             let uses = self.option_uses(argument);
-            Some(quote!(#(#attrs)* let #pat = #name; #uses))
+            Some(match argument.pattern {
+                Some(_) => quote!(#(#attrs)* let #pat = #name; #uses),
+                // Clippy takes a plain `let _name = ..` for a statement with no effect.
+                None => quote!(#(#attrs)* let (#pat,) = (#name,); #uses),
+            })
         });
         let block = |prelude: TokenStream, statements: TokenStream| {
             let mut block =
@@ -185,12 +189,15 @@ impl Expansion<'_> {
             let (look_up, hit) = (look_up(&self.returns()), local("hit"));
             match function.is_async() {
                 false => quote!(let #call = #look_up; #call.run(#body)),
+                // The `match` ends before the `await`, or the future would hold the return type,
+                // whose error need not be `Send`.
                 true => quote! {
                     let #call = #look_up;
-                    match #call.hit() {
-                        __memo::Break(#hit) => #hit,
-                        __memo::Continue(#call) => #call.run_async(#body).await,
-                    }
+                    let #call = match #call.hit() {
+                        __memo::Break(#hit) => return #hit,
+                        __memo::Continue(#call) => #call,
+                    };
+                    #call.run_async(#body).await
                 },
             }
         } else {
