@@ -85,7 +85,8 @@ use proc_macro::TokenStream;
 /// - `cache = expr`: *per call*, use a `Cache`, `Last` or `Slot` that you own, such as `self.area`.
 ///   It has its own settings, so `ttl`, `capacity` and their like are refused beside it.
 /// - `tags = [expr, ...]`: *per call*, on a miss, label the entry for `invalidate_tag`.
-/// - `name = "..."`: the cache's name. Default: the module path and the function's name.
+/// - `name = "..."`: the cache's name. Default: the path of the function's module, or of a method's
+///   type, and the function's name.
 /// - `store = STORE`: a second tier, with the `sqlite` or `redis` feature. Needs `name`.
 /// - `version = n`: with `store`, raise it to hide the older entries.
 /// - `crate = path`: where `memo_runtime` is, if it is renamed or re-exported.

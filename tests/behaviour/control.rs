@@ -205,3 +205,30 @@ fn the_report_has_a_row_for_each_cache() {
     let columns = ["entries", "hit", "run", "saved"];
     assert!(columns.iter().all(|column| header.contains(column)), "{header}");
 }
+
+#[test]
+fn methods_of_one_name_are_listed_under_their_types() {
+    trait Shape {
+        #[memoize(skip(self))]
+        fn sides(&self) {}
+    }
+    struct Circle;
+    struct Square;
+    impl Shape for Circle {}
+    impl Shape for Square {}
+    impl Circle {
+        #[memoize(skip(self))]
+        fn area(&self) {}
+        #[memoize(skip(self), name = "a named method")]
+        fn named(&self) {}
+    }
+    impl Square {
+        #[memoize(skip(self))]
+        fn area(&self) {}
+    }
+    let _ = [Circle.area(), Square.area(), Circle.sides(), Square.sides(), Circle.named()];
+    for owner in [std::any::type_name::<Circle>(), std::any::type_name::<Square>()] {
+        assert_eq!(["area", "sides"].map(|name| listed(&format!("{owner}::{name}")).len()), [1, 1]);
+    }
+    assert_eq!(listed("a named method").len(), 1);
+}

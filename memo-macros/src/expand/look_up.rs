@@ -3,6 +3,7 @@
 use proc_macro2::{Literal, Span, TokenStream};
 use quote::{ToTokens, quote};
 use syn::Ident;
+use syn::ext::IdentExt;
 
 use super::key::operand;
 use super::{Expansion, blame, local};
@@ -78,7 +79,16 @@ impl Expansion<'_> {
             .iter()
             .filter(|setting| setting.when == When::Once)
             .map(|setting| self.builder_call(setting));
-        quote!(|#builder| #builder #last #(#calls)*)
+        let name = self.member_name();
+        quote!(|#builder| #builder #name #last #(#calls)*)
+    }
+
+    /// Names a method's cache after its type, since a module may have many methods of one name.
+    fn member_name(&self) -> Option<TokenStream> {
+        let unnamed = !self.options.has("name") && !self.options.has("local");
+        let method = format!("::{}", self.function.signature.ident.unraw());
+        (unnamed && self.function.is_member())
+            .then(|| quote!(.__name([::core::any::type_name::<Self>(), #method].concat())))
     }
 
     fn builder_call(&self, Setting { name, value, .. }: &Setting) -> TokenStream {
