@@ -1,7 +1,7 @@
 //! The mistakes that show only when the options and the function are seen together.
 
 use proc_macro2::Span;
-use syn::{Error, Ident, ReturnType};
+use syn::{Error, Ident, ReturnType, Type};
 
 use crate::parse::{Function, Options, Returns, Setting, Value, When};
 use crate::scan;
@@ -44,7 +44,14 @@ struct Checker<'a> {
 pub(crate) fn check(options: &Options, function: &Function) -> Vec<Error> {
     let mut checker = Checker { options, function, errors: Vec::new() };
     // Later checks would only repeat an earlier one's complaint in other words.
-    let stages = [Checker::pairs, Checker::kind, Checker::names, Checker::types, Checker::scopes];
+    let stages = [
+        Checker::pairs,
+        Checker::kind,
+        Checker::names,
+        Checker::callback,
+        Checker::types,
+        Checker::scopes,
+    ];
     for stage in stages {
         if checker.errors.is_empty() {
             stage(&mut checker);
@@ -175,17 +182,28 @@ impl Checker<'_> {
                 self.refuse(name.span(), format!("there is no argument `{name}`; {fix}"));
             }
         }
-        if let Some(done) = self
-            .options
-            .names("callback")
-            .first()
-            .filter(|_| self.errors.is_empty() && self.options.has("handle"))
-            && function.callback_input(done).is_none()
-        {
-            self.refuse(
-                done.span(),
+    }
+
+    fn callback(&mut self) {
+        let Some(name) = self.options.names("callback").first() else { return };
+        let Some(done) = self.function.argument(name) else { return };
+        match scan::callable(&done.ty).map(scan::callback_input) {
+            Some(None) => self.refuse(
+                scan::first_span(&done.ty),
+                "a callback is called once, with one value; write `impl FnOnce(V) + Send + 'static`, with a tuple for several values",
+            ),
+            Some(Some(value)) => self.refuse_borrow(&value),
+            None if self.options.has("handle") && self.function.callback_input(name).is_none() => self.refuse(
+                name.span(),
                 "`handle` must name the value's type; write this argument's type with `FnOnce(..)`",
-            );
+            ),
+            None => {}
+        }
+    }
+
+    fn refuse_borrow(&mut self, value: &Type) {
+        if let Some(span) = scan::borrow(value) {
+            self.refuse(span, "a cached value outlives the call, so it cannot borrow; return an owned value or an `Arc`");
         }
     }
 
@@ -206,9 +224,7 @@ impl Checker<'_> {
             }
         }
         let stored = function.ok_beside_borrowed_error().filter(|_| !options.has("cache_errors"));
-        if let Some(span) = scan::borrow(stored.unwrap_or(&function.output)) {
-            self.refuse(span, "a cached value outlives the call, so it cannot borrow; return an owned value or an `Arc`");
-        }
+        self.refuse_borrow(stored.unwrap_or(&function.output));
     }
 
     fn scopes(&mut self) {

@@ -2,9 +2,12 @@
 
 use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::ToTokens;
+use syn::parse::Parser;
+use syn::punctuated::Punctuated;
 use syn::visit_mut::{self, VisitMut};
 use syn::{
-    Expr, GenericArgument, Generics, Ident, Lifetime, Pat, PathArguments, PathSegment, Type,
+    Expr, GenericArgument, Generics, Ident, Lifetime, Pat, PathArguments, PathSegment, Token, Type,
+    TypeParamBound,
 };
 
 /// Without the parentheses, or the invisible ones that `macro_rules!` adds.
@@ -37,6 +40,11 @@ pub(crate) fn type_arguments(segment: &PathSegment) -> Vec<&Type> {
             |argument| if let GenericArgument::Type(ty) = argument { Some(ty) } else { None },
         )
         .collect()
+}
+
+pub(crate) fn is_static_reference(ty: &Type) -> bool {
+    let Type::Reference(reference) = bare_type(ty) else { return false };
+    reference.lifetime.as_ref().is_some_and(|lifetime| lifetime.ident == "static")
 }
 
 pub(crate) fn first_span(node: &impl ToTokens) -> Span {
@@ -207,12 +215,33 @@ pub(crate) fn may_use_impl(tokens: TokenStream, declared: &Generics) -> bool {
     })
 }
 
+/// The signature that `ty` spells out, if it is a function pointer or a closure, boxed or not.
+pub(crate) fn callable(ty: &Type) -> Option<TokenStream> {
+    let bounds = match bare_type(ty) {
+        Type::FnPtr(pointer) => return Some(pointer.to_token_stream()),
+        Type::ImplTrait(opaque) => &opaque.bounds,
+        Type::TraitObject(object) => &object.bounds,
+        _ => {
+            let boxed = last_segment(ty).filter(|segment| segment.ident == "Box")?;
+            return callable(type_arguments(boxed).first()?);
+        }
+    };
+    bounds.iter().find_map(|bound| {
+        let TypeParamBound::Trait(bound) = bound else { return None };
+        let last = bound.path.segments.last()?;
+        matches!(last.arguments, PathArguments::Parenthesized(_)).then(|| last.to_token_stream())
+    })
+}
+
 /// The `R` of the first `FnOnce(R)` in `tokens`.
 pub(crate) fn callback_input(tokens: TokenStream) -> Option<Type> {
     let mut after_name = false;
     tokens.into_iter().find_map(|token| {
         let found = match &token {
-            TokenTree::Group(group) if after_name => syn::parse2(group.stream()).ok(),
+            TokenTree::Group(group) if after_name => {
+                let inputs = Punctuated::<Type, Token![,]>::parse_terminated.parse2(group.stream());
+                inputs.ok().filter(|inputs| inputs.len() == 1).map(|inputs| inputs[0].clone())
+            }
             TokenTree::Group(group) => callback_input(group.stream()),
             _ => None,
         };

@@ -102,3 +102,14 @@ fn a_boxed_callback_may_be_called_at_once_and_call_the_function() {
     elsewhere(move || Client.get(Box::new(again), 0));
     assert_eq!(SEEN.take(), [[1, 1]]);
 }
+
+#[test]
+fn the_value_of_a_callback_may_end_in_a_comma() {
+    #[memoize(callback = done, handle)]
+    #[rustfmt::skip]
+    fn double(n: u8, done: impl FnOnce(u8,) + Send + 'static) {
+        done(2 * n);
+    }
+    double(2, |_| ());
+    assert_eq!(double::peek(2), Some(4));
+}

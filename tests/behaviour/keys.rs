@@ -352,3 +352,24 @@ fn an_identity_entry_is_freed_once_its_object_is_gone() {
     f::cache().sweep();
     assert_eq!(token.copies(), 1);
 }
+
+#[test]
+fn a_static_reference_is_a_key_even_if_its_target_cannot_be_cloned() {
+    #[derive(Hash, PartialEq, Eq)]
+    struct Table(u8);
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Id(u8);
+    #[memoize(handle)]
+    fn by_table(_table: &'static Table) -> usize {
+        run!()
+    }
+    type Stored = (String, Id, Vec<(Id, f64)>);
+    static OWNED: memo_runtime::Cache<Stored, usize> = memo_runtime::Cache::new();
+    #[memoize(cache = OWNED)]
+    fn cloned(_text: &'static str, _id: &'static Id, _mixed: &'static [(Id, f64)]) -> usize {
+        run!()
+    }
+    assert_eq!([1, 2, 1].map(|n| by_table(Box::leak(Box::new(Table(n))))), [1, 2, 1]);
+    assert_eq!(by_table::peek(&Table(2)), Some(2));
+    assert_eq!(["a", "b", "a"].map(|text| cloned(text, &Id(1), &[(Id(1), 0.5)])), [1, 2, 1]);
+}

@@ -102,7 +102,8 @@ impl Expansion<'_> {
                 };
                 tuple(&fields.elems.iter().zip(0..).map(field).collect::<Vec<TokenStream>>())
             }
-            _ if by_reference => self.part(place, span),
+            // A `&'static T` can itself be the key, where `T` cannot be cloned.
+            _ if by_reference && !scan::is_static_reference(ty) => self.part(place, span),
             _ => self.part(&quote!(&#place), span),
         }
     }

@@ -193,6 +193,10 @@ fn interpret(expr: Expr, known: &Known) -> std::result::Result<Value, (Box<Expr>
         (Takes::Duration, Expr::Lit(ExprLit { lit, .. }), _) => {
             literal_duration(lit).map(Value::Duration)
         }
+        (_, Expr::Closure(_), _) if !example.contains('|') => Err(match name {
+            "ttl" => "`ttl` takes a duration, not a closure; write `expires = |v| ..`".into(),
+            _ => format!("`{name}` does not take a closure; write `{example}`"),
+        }),
         (Takes::Duration, ..) => Ok(Value::Time(expr.clone())),
         (Takes::Policy, _, Some(word)) if word.to_string().contains(char::is_lowercase) => {
             let variant = [("adaptive", "Adaptive"), ("lru", "Lru"), ("cost", "Cost")];

@@ -33,4 +33,10 @@ fn f9(n: u32) -> u32 { n }
 #[memoize("ttl")]
 fn f10(n: u32) -> u32 { n }
 
+#[memoize(key = |n| n % 2)]
+fn f11(n: u32) -> u32 { n }
+
+#[memoize(ttl = |v| v.lifetime)]
+fn f12(n: u32) -> u32 { n }
+
 fn main() {}
