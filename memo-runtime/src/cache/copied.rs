@@ -6,7 +6,6 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Core;
-
 use crate::clock::NEVER;
 use crate::key::{Hashed, Query};
 use crate::policy::is_saturated;

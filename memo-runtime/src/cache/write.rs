@@ -128,7 +128,8 @@ impl Home for Core {
             Departed::default()
         };
         let landed = Landed::release(waiters, ending);
-        drop((departed, trimmed));
+        // Now, since a panic in a drop on the way out would leak `landed`.
+        drop((departed, trimmed, key, value));
         Landed { stale: stale.map(|pin| Box::new(clone(pin.slot().value()))), ..landed }
     }
 

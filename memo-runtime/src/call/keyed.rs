@@ -1,4 +1,4 @@
-//! A cache and a key: where a call's types are erased.
+//! A cache and a key, and looking the one up in the other.
 
 use std::marker::PhantomData;
 use std::ops::Deref;

@@ -4,9 +4,12 @@ mod builder;
 mod cache;
 mod last;
 #[allow(missing_docs, reason = "reached only through `__private`")]
+mod local;
+#[allow(missing_docs, reason = "reached only through `__private`")]
 mod site;
 
 pub use builder::CacheBuilder;
 pub use cache::Cache;
 pub use last::{Last, Slot};
-pub use site::{LocalCache, LocalSite, Seconds, Shareable, Site, key_type, marker, never, type_of};
+pub use local::{LocalCache, LocalSite};
+pub use site::{Seconds, Shareable, Site, key_type, marker, never, type_of};

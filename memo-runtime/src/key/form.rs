@@ -1,7 +1,8 @@
 //! The ways in which a value can be a key.
 //!
 //! Where a type has `Hash`, its form hashes just as its owned form does, so that a `Cache` finds the
-//! same entry through `get` as through a memoized function.
+//! same entry through `get` as through a memoized function. A slice of references to integers is the
+//! exception: its owned form hashes as one run of bytes, which it cannot supply without allocating.
 
 use std::borrow::{Borrow, Cow};
 use std::hash::{Hash, Hasher};

@@ -1,7 +1,8 @@
 //! All of the crate's `unsafe` code, behind safe interfaces.
 //!
-//! It buys a hit that takes no lock and writes to no shared cache line ([`Table`]), a cache that is
-//! compiled once for all types ([`Owned`]), and the kernel's coarse clock ([`clock`]).
+//! It buys a hit that takes no lock and writes to no shared cache line ([`Table`]), a quicker one for
+//! `Copy` types ([`Cells`]), a cache that is compiled once for all types ([`Owned`]), and the kernel's
+//! coarse clock ([`clock`]).
 
 #![allow(unsafe_code)]
 

@@ -52,9 +52,9 @@ pub(crate) fn is_saturated(mark: &AtomicU32) -> bool {
 
 /// An entry's queue, in the lowest bit, and the time at which it last joined the back of it.
 #[derive(Clone, Copy, Default)]
-struct Ticket(u32);
+struct Stamp(u32);
 
-impl Ticket {
+impl Stamp {
     fn new(queue: Queue, now: u32) -> Self {
         Self(now << 1 | queue as u32)
     }
@@ -73,7 +73,7 @@ pub(crate) struct Adaptive {
     links: Links,
     window: List,
     main: List,
-    tickets: Column<Ticket>,
+    stamps: Column<Stamp>,
     ghosts: Ghosts,
     now: u32,
     /// The length that the window aims for, times [`PLACE`].
@@ -97,7 +97,7 @@ impl Adaptive {
     // Inlined so that `queue` is a constant on the path of a plain miss.
     #[inline(always)]
     fn push(&mut self, queue: Queue, id: u32) {
-        self.tickets.set(id, Ticket::new(queue, self.now));
+        self.stamps.set(id, Stamp::new(queue, self.now));
         match queue {
             Queue::Window => self.window.push_back(&mut self.links, id),
             Queue::Main => self.main.push_back(&mut self.links, id),
@@ -130,7 +130,7 @@ impl Adaptive {
     #[inline(never)]
     fn readmit(&mut self, id: u32, queue: Queue, late: usize) {
         let near_miss = late <= self.len() / 8;
-        let lap = self.window.front().map_or(0, |id| self.tickets[id].age(self.now));
+        let lap = self.window.front().map_or(0, |id| self.stamps[id].age(self.now));
         // The margin covers the ghosts' coarse times, and stops equals from trading places.
         let beats_main = lap + late < self.idle - self.idle / 4;
         let (change, home) = match queue {
@@ -198,7 +198,7 @@ impl Evictor for Adaptive {
     }
 
     fn remove(&mut self, id: u32) {
-        self.unlink(self.tickets[id].queue(), id);
+        self.unlink(self.stamps[id].queue(), id);
     }
 
     #[inline(always)]
@@ -206,7 +206,7 @@ impl Evictor for Adaptive {
         let target = self.target();
         self.turn_window(entries, target);
         let unused = self.turn_main(entries);
-        self.idle = unused.map_or(0, |id| self.tickets[id].age(self.now));
+        self.idle = unused.map_or(0, |id| self.stamps[id].age(self.now));
 
         let spare_window = self.window.len() < target && unused.is_some();
         match self.window.front() {

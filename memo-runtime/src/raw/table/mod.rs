@@ -1,0 +1,250 @@
+//! A sharded table whose readers take no lock.
+//!
+//! Each shard has one writer at a time. A slot goes round three states:
+//!
+//! - *free*: no entry, and nobody can reach it;
+//! - *live*: an entry, a non-zero hash, and a place in the index;
+//! - *in limbo*: an entry that has been removed, but that a reader or a pin may still be using.
+//!
+//! Only [`Writer::reclaim`] takes a slot from limbo to free, and only [`Writer::reshape`] changes
+//! what readers walk through. Both first survey the readers; that is the whole safety argument.
+
+mod writer;
+
+use std::cell::UnsafeCell;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::compiler_fence;
+
+pub(crate) use self::writer::{Pinned, Slots, Writer};
+use super::copies::{Cells, Copies};
+use super::erased::{Owned, Ref};
+use super::index::{Guess, Index, SHARD_BITS};
+use super::readers::{Reader, Readers};
+use super::slots::{Pages, Shape, Slot};
+use crate::stats::Cause;
+use crate::sync::{AtomicBool, Mutex, lock};
+
+/// Set in every stored hash, so that none is zero and the index can tell an empty lane.
+pub(crate) const PRESENT: u32 = 1 << 31;
+
+/// A key and its value.
+pub(crate) type Entry = (Owned, Owned);
+
+/// What a reader walks through. Invariant: each id in the index has a page.
+struct View {
+    index: Index,
+    pages: Pages,
+}
+
+impl View {
+    fn empty(shape: &'static Shape) -> Self {
+        Self { index: Index::default(), pages: Pages::new(shape) }
+    }
+
+    #[inline]
+    fn slot(&self, id: u32) -> Slot<'_> {
+        self.pages.get(id).expect("an issued id has a slot")
+    }
+
+    /// The first id with `hash` whose key satisfies `matches`. Only the writer may look at keys.
+    #[inline(never)]
+    fn search(&self, hash: u32, matches: Option<&dyn Fn(Ref<'_>) -> bool>) -> Option<u32> {
+        let wanted =
+            |slot: Slot<'_>| slot.hash() == hash && matches.is_none_or(|it| it(slot.key()));
+        self.index.find(hash, |id| wanted(self.slot(id)).then_some(id))
+    }
+
+    fn live(&self) -> impl Iterator<Item = (u32, Slot<'_>)> {
+        (0..).map_while(|id| Some((id, self.pages.get(id)?))).filter(|(_, slot)| slot.hash() != 0)
+    }
+}
+
+/// What only the writer sees.
+#[derive(Default)]
+struct Ledger<W> {
+    state: W,
+    live: usize,
+    /// Ids from here on have never been used.
+    issued: u32,
+    free: Vec<u32>,
+    limbo: Vec<(u32, Cause)>,
+    pins: Vec<u32>,
+}
+
+#[repr(align(64))]
+struct Line<T>(T);
+
+struct Flags {
+    /// Which shard this is.
+    at: u8,
+    /// While false, no reader starts to use the view.
+    open: AtomicBool,
+    /// A writer left entries in limbo, for whoever was using them to reclaim.
+    stranded: AtomicBool,
+}
+
+struct Shard<W> {
+    flags: Flags,
+    view: UnsafeCell<View>,
+    /// Apart from the fields above, which every hit reads.
+    ledger: Line<Mutex<Option<Box<Ledger<W>>>>>,
+}
+
+/// Entries of one shape, and for each shard a `W` that its lock also guards.
+pub(crate) struct Table<W> {
+    /// Invariant: the length is a power of two.
+    shards: Box<[Shard<W>]>,
+    /// That length less one.
+    mask: usize,
+    readers: Readers,
+    /// Invariant: each copy is of a live slot whose mark is not zero.
+    copies: Copies,
+    shape: &'static Shape,
+}
+
+// SAFETY: views are shared as this module describes, and a `W` is reached only under a lock. For the
+// entries, see `erased`.
+unsafe impl<W: Send> Sync for Table<W> {}
+
+impl<W> Table<W> {
+    pub(crate) fn new(shape: &'static Shape, shards: usize, seats: usize) -> Self {
+        let shard = |at| Shard {
+            flags: Flags {
+                at: at as u8,
+                open: AtomicBool::new(true),
+                stranded: AtomicBool::new(false),
+            },
+            view: UnsafeCell::new(View::empty(shape)),
+            ledger: Line(Mutex::new(None)),
+        };
+        let shards = 1 << shards.max(1).ilog2().min(SHARD_BITS);
+        let mask = shards - 1;
+        let (shards, readers) = ((0..shards).map(shard).collect(), Readers::new(seats));
+        Self { shards, mask, readers, copies: Copies::default(), shape }
+    }
+
+    #[inline]
+    pub(crate) fn shards(&self) -> usize {
+        self.shards.len()
+    }
+
+    #[inline]
+    pub(crate) fn shard_of(&self, hash: u32) -> usize {
+        hash as usize & self.mask
+    }
+
+    #[inline]
+    pub(crate) fn shape(&self) -> &'static Shape {
+        self.shape
+    }
+
+    /// All that [`Held::count_hit`] and [`Self::count_copied_hit`] have counted.
+    pub(crate) fn hits(&self) -> u64 {
+        self.readers.hits()
+    }
+
+    /// Finds a slot with `hash`, without a lock. It may miss one that is there, and looks no further
+    /// than the first, so a caller that is not satisfied asks again under the lock.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn read(
+        &self,
+        hash: u32,
+        shape: &'static Shape,
+    ) -> Option<(Held<'_>, Stranded<'_>)> {
+        let at = self.shard_of(hash);
+        // SAFETY: `at` is masked by the length less one, and the length is not zero.
+        let shard = unsafe { self.shards.get_unchecked(at) };
+        if !self.shape.is(shape) {
+            return None;
+        }
+        let reader = self.readers.enter(at)?;
+        if !shard.flags.open.load(SeqCst) {
+            return None;
+        }
+        // SAFETY: we announced a search and then saw the shard open, so `reshape` waits for us.
+        let view = unsafe { &*shard.view.get() };
+        let hash = hash | PRESENT;
+        // SAFETY: the id is from the index, and the shape is the table's.
+        let slot = |id: u32| unsafe { view.pages.get_unchecked(id, shape) };
+        let slot = match view.index.guess(hash) {
+            Guess::Absent => return None,
+            Guess::Likely(id)
+                if let likely = slot(id)
+                    && likely.hash() == hash =>
+            {
+                likely
+            }
+            _ => slot(view.search(hash, None)?),
+        };
+        reader.hold(slot.address());
+        Some((Held { slot, reader }, Stranded(&shard.flags)))
+    }
+
+    /// Makes room for copies of entries, from now on.
+    #[inline]
+    pub(crate) fn start_copies<K: Copy + 'static, V: Copy + 'static>(&self) {
+        self.copies.start::<K, V>(self.shape, self.shards());
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn copies<K: Copy + 'static, V: Copy + 'static>(&self) -> Option<Cells<'_, K, V>> {
+        self.copies.typed()
+    }
+
+    /// Returns false, having counted nothing, if this thread must do without copies.
+    #[inline]
+    pub(crate) fn count_copied_hit(&self) -> bool {
+        self.readers.count_own_hit()
+    }
+
+    /// Whether this thread could use a copy with `hash`, and there is room or `displace` is true.
+    #[inline]
+    pub(crate) fn wants_copy(&self, hash: u32, displace: bool) -> bool {
+        self.readers.provide_counter() && (displace || self.copies.has_room(hash))
+    }
+}
+
+impl<W> Drop for Shard<W> {
+    fn drop(&mut self) {
+        let view = &*self.view.get_mut();
+        let Some(ledger) = lock(&self.ledger.0).take().filter(|_| view.pages.shape.needs_drop())
+        else {
+            return;
+        };
+        let limbo = ledger.limbo.iter().map(|&(id, _)| view.slot(id));
+        let full = view.live().map(|(_, slot)| slot).chain(limbo);
+        // SAFETY: each slot with an entry comes up once, and nothing borrows the table any more.
+        crate::unwind::for_each(full, |slot| drop(unsafe { slot.take() }));
+    }
+}
+
+/// A slot kept in place by a reader's seat. Whoever drops it then checks its [`Stranded`].
+pub(crate) struct Held<'a> {
+    slot: Slot<'a>,
+    reader: Reader<'a>,
+}
+
+impl Held<'_> {
+    #[inline]
+    pub(crate) fn slot(&self) -> Slot<'_> {
+        self.slot
+    }
+
+    /// Counts a hit on the seat's own cache line, and returns the seat's count.
+    #[inline]
+    pub(crate) fn count_hit(&self) -> u64 {
+        self.reader.count_hit()
+    }
+}
+
+/// Tells a reader that has let go of a slot whether a writer may have left the slot to it.
+pub(crate) struct Stranded<'a>(&'a Flags);
+
+impl Stranded<'_> {
+    /// The shard to lock and reclaim, if so.
+    #[inline]
+    pub(crate) fn check(&self) -> Option<usize> {
+        compiler_fence(SeqCst);
+        self.0.stranded.load(Relaxed).then(|| self.0.at.into())
+    }
+}
