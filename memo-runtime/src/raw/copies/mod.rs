@@ -24,7 +24,8 @@ use crate::sync::{fence, size};
 
 /// The largest slot that is worth copying, in bytes.
 const LARGEST: usize = size(64, usize::MAX);
-const MOST_PAIRS: usize = 2048;
+const FEWEST_PAIRS: usize = size(16, 1);
+const MOST_PAIRS: usize = 4096;
 /// Outgrown sheets cannot be freed. Growing fast keeps them to a third of the newest.
 const GROWTH: usize = 4;
 
@@ -77,7 +78,7 @@ impl Copies {
     pub(super) fn start<K: Copy + 'static, V: Copy + 'static>(&self, own: &Shape, shards: usize) {
         let shape = Shape::of::<K, V>();
         if shape.fits_in(LARGEST) && self.sheet().is_none() && own.is(shape) {
-            self.replace(None, shape, shards, shards);
+            self.replace(None, shape, FEWEST_PAIRS.max(shards), shards);
         }
     }
 
