@@ -301,7 +301,6 @@ impl Pin<'_> {
 }
 
 impl Drop for Pin<'_> {
-    #[inline(always)]
     fn drop(&mut self) {
         let mut locked = self.core.lock(self.shard);
         if let Some(pinned) = self.pinned.take() {

@@ -70,7 +70,7 @@ impl Rules {
             | bit(locked, mode::LOCKED);
         Self {
             mode: AtomicU8::new(mode),
-            may_copy: mode & mode::UNUSUAL == 0 && !settings.local,
+            may_copy: mode & mode::UNUSUAL == 0,
             seed: Seed::random(),
             enabled: AtomicBool::new(true),
             ttl: AtomicU64::new(ttl),

@@ -4,13 +4,13 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 
 use super::outcome::{Outcome, Split};
-use super::pending::Pending;
+use super::pending::{Pending, Types};
 use super::place::{CopyPlace, Place};
 use super::typed::Call;
 use crate::cache::Core;
 use crate::flight::{Home, Manner};
 use crate::key::{Hashed, Query};
-use crate::raw::{Contents, Owned, Ref};
+use crate::raw::{Owned, Ref};
 
 /// A key in a cache.
 ///
@@ -21,7 +21,7 @@ pub struct Keyed<P, Q: Query, V, R, S>(AnyKeyed<P, Q, V, R, S>);
 pub struct AnyKeyed<P, Q: Query, V, R, S> {
     pub(crate) place: P,
     pub(crate) query: Q,
-    _types: (Contents<Q::Owned, V>, Outcome<V, R, S>),
+    _types: Types<Q::Owned, V, R, S>,
 }
 
 impl<P, Q: Query, V, R, S> Keyed<P, Q, V, R, S> {

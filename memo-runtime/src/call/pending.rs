@@ -10,7 +10,7 @@ use crate::flight::{Home, Manner, Request};
 use crate::observe::RunTrace;
 use crate::raw::{Contents, Owned, Ref, Same};
 
-type Types<K, V, R, S> = (Contents<K, V>, Outcome<V, R, S>);
+pub(super) type Types<K, V, R, S> = (Contents<K, V>, Outcome<V, R, S>);
 
 /// It is small, because it is moved about on the way to [`Self::erase`].
 pub struct Pending<H, K, V, R, S> {

@@ -62,7 +62,7 @@ impl<T: Home> Place for &Arc<T> {
     }
 }
 
-/// A place for keys `K` and values `V` that are `Copy`.
+/// A place for keys `K` and values `V` that are `Copy`. A `local` cache is none, so it keeps no copies.
 pub trait CopyPlace<K: Copy + 'static, V: Copy + 'static>: Place {
     /// As [`Home::copy`], but it may overlook one for `second_look` to find.
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -77,5 +77,4 @@ pub trait CopyPlace<K: Copy + 'static, V: Copy + 'static>: Place {
     }
 }
 
-impl<K: Copy + 'static, V: Copy + 'static> CopyPlace<K, V> for Rc<Arc<Core>> {}
 impl<K: Copy + 'static, V: Copy + 'static, T: Home> CopyPlace<K, V> for &Arc<T> {}

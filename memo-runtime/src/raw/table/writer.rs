@@ -206,7 +206,7 @@ impl<'a, W> Writer<'a, W> {
     /// given: `change` must leave the pages of those, and of pins, allocated.
     fn reshape<R>(&mut self, change: impl FnOnce(&mut View, &mut Ledger<W>, &[usize]) -> R) -> R {
         self.shard.flags.open.store(false, SeqCst);
-        let held = self.table.readers.survey(usize::from(self.shard.flags.at));
+        let held = self.table.readers.survey(self.shard());
         // SAFETY: earlier searches are over, later ones see the shard closed, and we have the lock.
         let (view, ledger) = unsafe { (&mut *self.shard.view.get(), self.ledger.as_mut()) };
         let result = change(view, ledger, &held);
@@ -219,9 +219,10 @@ impl<'a, W> Writer<'a, W> {
     pub(crate) fn remove(&mut self, id: u32, cause: Cause) {
         let copies = &self.table.copies;
         let (view, ledger) = self.parts();
-        let slot = Slots(view, copies).of(id);
+        let slots = Slots(view, copies);
+        let slot = slots.of(id);
         if slot.mark.load(Relaxed) != 0 {
-            copies.withdraw(slot.hash() & !PRESENT);
+            slots.withdraw_copy(&slot);
         }
         view.index.remove(slot.hash(), id);
         slot.hash.store(0, Relaxed);
@@ -234,8 +235,7 @@ impl<'a, W> Writer<'a, W> {
     /// the entries are forgotten.
     #[inline]
     pub(crate) fn reclaim(&mut self, mut sink: Option<impl FnMut(Entry, Cause)>) {
-        let (readers, shard, at) =
-            (&self.table.readers, self.shard, usize::from(self.shard.flags.at));
+        let (readers, shard, at) = (&self.table.readers, self.shard, self.shard());
         let (view, Ledger { limbo, free, pins, .. }) = self.parts();
         let in_limbo =
             |address: usize| limbo.iter().any(|&(id, _)| view.slot(id).address() == address);
@@ -306,7 +306,7 @@ impl<'a, W> Writer<'a, W> {
                 (0, 0, Vec::new(), Vec::new());
 
             let out = |slot: Slot<'_>| {
-                copies.withdraw(slot.hash() & !PRESENT);
+                Slots(&old, copies).withdraw_copy(&slot);
                 // SAFETY: each live slot comes up once, nobody has it, and its page is freed next.
                 (slot.hash(), slot.time.load(Relaxed), unsafe { slot.take() })
             };
