@@ -20,17 +20,17 @@ impl<T: Default> Column<T> {
     pub(crate) fn set(&mut self, id: u32, value: T) {
         match self.0.get_mut(id as usize) {
             Some(place) => *place = value,
-            None => self.extend(id, value),
+            None => *self.extend(id) = value,
         }
     }
 
     #[inline(never)]
-    fn extend(&mut self, id: u32, value: T) {
+    fn extend(&mut self, id: u32) -> &mut T {
         while self.0.len() <= id as usize {
             reserve_one(&mut self.0);
             self.0.push(T::default());
         }
-        self[id] = value;
+        &mut self[id]
     }
 
     #[inline]

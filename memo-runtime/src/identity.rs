@@ -50,7 +50,7 @@ thread_local! {
 /// itself: each one that takes part leaves word.
 #[inline]
 pub(crate) fn inspect(key: Ref<'_>, same: Same) -> Found {
-    if !key.needs_drop() || !IN_USE.load(Relaxed) {
+    if !IN_USE.load(Relaxed) {
         return Found::Nothing;
     }
     FOUND.with(|found| found.set(Found::Nothing));

@@ -2,74 +2,80 @@
 
 use crate::column::Column;
 
-const NONE: u32 = u32::MAX;
-
+/// The `previous` of a list's front and the `next` of its back mean nothing, so the usual steps of
+/// a queue touch no neighbour that they need not.
 #[derive(Clone, Copy, Default)]
-struct Link {
+struct Link<T> {
     previous: u32,
     next: u32,
+    note: T,
 }
 
-/// The links of any number of lists, of which an id is in at most one.
+/// The links of any number of lists, of which an id is in at most one, with a note for each id.
 #[derive(Default)]
-pub(crate) struct Links(Column<Link>);
+pub(crate) struct Links<T>(Column<Link<T>>);
 
+impl<T: Copy> Links<T> {
+    #[inline]
+    pub(crate) fn note(&self, id: u32) -> T {
+        self.0[id].note
+    }
+}
+
+#[derive(Default)]
 pub(crate) struct List {
     front: u32,
     back: u32,
-    len: usize,
-}
-
-impl Default for List {
-    fn default() -> Self {
-        Self { front: NONE, back: NONE, len: 0 }
-    }
+    len: u32,
 }
 
 impl List {
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.len
+        self.len as usize
     }
 
     #[inline]
     pub(crate) fn front(&self) -> Option<u32> {
-        (self.len() != 0).then_some(self.front)
+        (self.len != 0).then_some(self.front)
     }
 
-    pub(crate) fn iter<'a>(&self, links: &'a Links) -> impl Iterator<Item = u32> + use<'a> {
-        std::iter::successors(self.front(), |&id| {
-            Some(links.0[id].next).filter(|&next| next != NONE)
-        })
+    pub(crate) fn iter<'a, T>(
+        &self,
+        links: &'a Links<T>,
+    ) -> impl Iterator<Item = u32> + use<'a, T> {
+        let back = self.back;
+        std::iter::successors(self.front(), move |&id| (id != back).then(|| links.0[id].next))
     }
 
     #[inline(always)]
-    pub(crate) fn push_back(&mut self, links: &mut Links, id: u32) {
-        links.0.set(id, Link { previous: self.back, next: NONE });
-        match self.back {
-            NONE => self.front = id,
-            back => links.0[back].next = id,
+    pub(crate) fn push_back<T: Default>(&mut self, links: &mut Links<T>, id: u32, note: T) {
+        let previous = std::mem::replace(&mut self.back, id);
+        match self.len {
+            0 => self.front = id,
+            _ => links.0[previous].next = id,
         }
-        self.back = id;
         self.len += 1;
+        links.0.set(id, Link { previous, next: id, note });
     }
 
-    #[inline]
-    pub(crate) fn pop_front(&mut self, links: &mut Links) -> Option<u32> {
-        self.front().inspect(|&id| self.remove(links, id))
+    #[inline(always)]
+    pub(crate) fn pop_front<T>(&mut self, links: &Links<T>) -> Option<u32> {
+        let id = self.front()?;
+        (self.front, self.len) = (links.0[id].next, self.len - 1);
+        Some(id)
     }
 
     /// `id` must be in this list.
-    #[inline(always)]
-    pub(crate) fn remove(&mut self, links: &mut Links, id: u32) {
-        let Link { previous, next } = links.0[id];
-        match previous {
-            NONE => self.front = next,
-            _ => links.0[previous].next = next,
-        }
-        match next {
-            NONE => self.back = previous,
-            _ => links.0[next].previous = previous,
+    pub(crate) fn remove<T>(&mut self, links: &mut Links<T>, id: u32) {
+        let Link { previous, next, .. } = links.0[id];
+        if id == self.front {
+            self.front = next;
+        } else if id == self.back {
+            self.back = previous;
+        } else {
+            links.0[previous].next = next;
+            links.0[next].previous = previous;
         }
         self.len -= 1;
     }

@@ -7,13 +7,14 @@
 use std as provider;
 use std::hash::{BuildHasher, RandomState};
 use std::num::NonZero;
-use std::sync::{PoisonError, TryLockError};
+use std::sync::PoisonError;
+use std::time::Duration;
 
 use once_cell::sync::Lazy;
 #[cfg(all(test, memo_shuttle))]
 use shuttle as provider;
 
-pub(crate) use self::provider::hint::spin_loop;
+use self::provider::hint::spin_loop;
 pub(crate) use self::provider::sync::atomic::{
     AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence,
 };
@@ -46,12 +47,20 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// As [`lock`], unless that would wait.
-pub(crate) fn try_lock<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
-    match mutex.try_lock() {
-        Ok(guard) => Some(guard),
-        Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
-        Err(TryLockError::WouldBlock) => None,
+/// Asks until there is an answer. That takes nanoseconds as a rule, so spin, then make way. Sleeping
+/// in the end lets a thread of lower priority finish too.
+pub(crate) fn wait_until<T>(mut answer: impl FnMut() -> Option<T>) -> T {
+    let mut tries: u32 = 0;
+    loop {
+        if let Some(answer) = answer() {
+            return answer;
+        }
+        match tries {
+            0..64 => spin_loop(),
+            64..72 => thread::yield_now(),
+            _ => thread::sleep(Duration::from_micros(50)),
+        }
+        tries = tries.saturating_add(1);
     }
 }
 

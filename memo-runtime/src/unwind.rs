@@ -4,6 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 /// Calls `action` on every item, then resumes the first panic, unless the thread is already
 /// unwinding, where a second one would abort the process.
+#[inline]
 pub(crate) fn for_each<T>(items: impl IntoIterator<Item = T>, mut action: impl FnMut(T)) {
     let mut first = None;
     for item in items {

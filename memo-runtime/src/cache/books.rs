@@ -14,7 +14,8 @@ use crate::stats::Cause;
 use crate::sync::AtomicU64;
 
 /// Reading the clock twice would cost a quick run a good part of its time, so once this many have
-/// been quick in a row, only one in this many is timed.
+/// been quick in a row, only one in this many is timed. Runs that end in quick succession count as
+/// quick, as those of a recursion do, each of which lasts as long as all that it calls.
 const SAMPLE: u32 = 64;
 const QUICK_NANOS: u64 = 10_000;
 
@@ -26,23 +27,35 @@ pub(super) struct Facts {
     pub(super) cost: u64,
 }
 
+impl Facts {
+    /// Of a value about which no hook has anything to say.
+    #[inline(always)]
+    pub(super) fn plain(now: u64, run_time: u64) -> Self {
+        Self { life: Life::from(now), weight: 1, cost: run_time }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Counts {
     /// Only those that took the lock.
     pub(super) hits: u64,
-    misses: u64,
     evictions: u64,
     expirations: u64,
     timed_runs: u64,
     timed_nanos: u64,
+    /// When a timed run last ended.
+    last_end: u64,
     quick_runs: u32,
     untimed_runs: u32,
+    /// How many runs go untimed between two that are timed.
+    spared: u32,
+    /// The policy needs the time of every run.
+    times_all: bool,
 }
 
 impl Counts {
     pub(super) fn add_to(&self, all: &mut Summary) {
         all.stats.hits += self.hits;
-        all.stats.misses += self.misses;
         all.stats.evictions += self.evictions;
         all.stats.expirations += self.expirations;
         all.timed_runs += self.timed_runs;
@@ -55,27 +68,27 @@ impl Counts {
 
     /// Counts a run, and returns for how many its time will stand: zero if it is not to be timed.
     #[inline]
-    pub(super) fn begin_run(&mut self, rules: &Rules) -> u32 {
-        self.misses += 1;
+    pub(super) fn begin_run(&mut self) -> u32 {
         self.untimed_runs += 1;
-        let skip = self.quick_runs >= SAMPLE && self.untimed_runs < SAMPLE;
-        if skip && rules.settings.policy != Policy::Cost {
-            0
-        } else {
-            std::mem::take(&mut self.untimed_runs)
-        }
+        if self.untimed_runs <= self.spared { 0 } else { std::mem::take(&mut self.untimed_runs) }
     }
 
     #[inline]
     pub(super) fn end_run(&mut self, stopwatch: Stopwatch, now: u64) {
         if stopwatch.stands_for != 0 {
-            let (took, runs) =
-                (now.saturating_sub(stopwatch.began), u64::from(stopwatch.stands_for));
-            self.timed_runs += runs;
-            self.timed_nanos = self.timed_nanos.saturating_add(took.saturating_mul(runs));
-            self.quick_runs =
-                if took < QUICK_NANOS { self.quick_runs.saturating_add(1) } else { 0 };
+            self.end_timed_run(stopwatch, now);
         }
+    }
+
+    #[inline(never)]
+    fn end_timed_run(&mut self, stopwatch: Stopwatch, now: u64) {
+        let (took, runs) = (now.saturating_sub(stopwatch.began), u64::from(stopwatch.stands_for));
+        self.timed_runs += runs;
+        self.timed_nanos = self.timed_nanos.saturating_add(took.saturating_mul(runs));
+        let pace = now.saturating_sub(std::mem::replace(&mut self.last_end, now)) / runs;
+        let quick = took.min(pace) < QUICK_NANOS && !self.times_all;
+        self.quick_runs = if quick { self.quick_runs.saturating_add(1) } else { 0 };
+        self.spared = if self.quick_runs >= SAMPLE { SAMPLE - 1 } else { 0 };
     }
 }
 
@@ -123,14 +136,22 @@ impl Books {
         if let Some(expiry) = &mut self.expiry {
             expiry.insert(id, facts.life, rules);
         }
+        if self.extras.is_some() || !tags.is_empty() {
+            self.enter_extras(id, facts.weight, facts.cost, tags, rules);
+        }
+    }
+
+    #[inline(never)]
+    fn enter_extras(&mut self, id: u32, weight: u64, cost: u64, tags: &[String], rules: &Rules) {
+        let extras = self.extras.get_or_insert_default();
         if rules.settings.weighted {
-            self.extras.get_or_insert_default().weights.set(id, facts.weight);
+            extras.weights.set(id, weight);
         }
         if rules.settings.policy == Policy::Cost {
-            self.extras.get_or_insert_default().costs.set(id, facts.cost);
+            extras.costs.set(id, cost);
         }
         if !tags.is_empty() {
-            self.extras.get_or_insert_default().tags.insert(id, tags);
+            extras.tags.insert(id, tags);
         }
     }
 
@@ -198,6 +219,10 @@ impl Books {
         rules: &Rules,
     ) {
         self.edition = rules.edition();
+        self.counts.times_all = rules.settings.policy == Policy::Cost;
+        if rules.settings.weighted || self.counts.times_all {
+            self.extras.get_or_insert_default();
+        }
         slots.sort_by_key(|&(id, time)| self.life(id, time.load(Relaxed)).born);
         if self.policy.is_none() && rules.needs_policy() {
             let mut policy = rules.settings.policy.evictor();
@@ -226,7 +251,7 @@ impl Books {
                 .as_mut()
                 .map(|old| std::mem::replace(old, rules.settings.policy.evictor())),
             expiry: self.expiry.as_mut().map(std::mem::take),
-            extras: self.extras.take(),
+            extras: self.extras.as_mut().map(std::mem::take),
             ..Self::default()
         }
     }

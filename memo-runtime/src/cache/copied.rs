@@ -23,16 +23,19 @@ impl Core {
         self.table.copies()
     }
 
-    /// The value in `copies`, which are this cache's. It counts as a hit.
+    /// The value in `copies`, which are this cache's, or else the hash. It counts as a hit.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn get_copy<Q: Query<Owned: Copy + 'static>, V: Copy + 'static>(
         &self,
         copies: &Cells<'_, Q::Owned, V>,
         query: Q,
-    ) -> Option<V> {
-        let Copied { key, value, deadline } = copies.read(self.rules.seed.hash(&Hashed(query)))?;
+    ) -> Result<V, u32> {
+        let hash = self.rules.seed.hash(&Hashed(query));
+        let Copied { key, value, deadline } = copies.read(hash).ok_or(hash)?;
         let fresh = || deadline == NEVER || self.is_quietly_before(deadline);
-        (query.matches(&key) && fresh() && self.table.count_copied_hit()).then_some(value)
+        (query.matches(&key) && fresh() && self.table.count_copied_hit())
+            .then_some(value)
+            .ok_or(hash)
     }
 
     /// Whether the coarse clock is short of `limit`, and no expired entry waits for a call to free it.
@@ -42,25 +45,35 @@ impl Core {
         now < limit && !self.rules.is_due(now)
     }
 
-    /// As [`Self::try_get`], but it also sees to it that hot entries get copies.
-    #[inline]
+    /// As [`Self::try_get`], after [`Self::get_copy`], and it sees to it that hot entries get copies.
+    /// It hands `self` back, so that its caller need keep nothing in a register.
+    #[inline(never)]
     pub(crate) fn try_get_original<Q: Query<Owned: Copy + 'static>, V: Copy + 'static>(
         &self,
+        hash: u32,
         query: Q,
-    ) -> Result<V, u32> {
-        let hash = self.rules.seed.hash(&Hashed(query));
+    ) -> Result<V, (&Self, u32)> {
         let counted = |hits: u64| {
             if hits.is_multiple_of(COPY_EVERY) {
                 self.offer_copy(hash, hits);
             }
         };
-        let found =
-            self.try_get_hashed(hash, Hashed(query), move |key| query.matches(key), counted);
+        self.try_get_hashed(hash, Hashed(query), move |key| query.matches(key), counted)
+            .map_err(|hash| (self, hash))
+    }
+
+    /// As [`Self::try_get`], in a cache that has no copies, or none yet.
+    #[inline(never)]
+    pub(crate) fn try_get_uncopied<Q: Query<Owned: Copy + 'static>, V: Copy + 'static>(
+        &self,
+        query: Q,
+    ) -> Result<V, u32> {
+        let found = self.try_get_original(self.rules.seed.hash(&Hashed(query)), query);
         // On a miss, because a hit must not allocate.
         if found.is_err() && self.rules.may_copy {
             self.table.start_copies::<Q::Owned, V>();
         }
-        found
+        found.map_err(|(_, hash)| hash)
     }
 
     #[inline(never)]

@@ -1,7 +1,7 @@
 //! Entries that have left a cache, on their way out from under its lock.
 
 use super::Core;
-use crate::raw::Entry;
+use crate::raw::{Entry, Incoming, Owned};
 use crate::stats::Cause;
 use crate::unwind;
 
@@ -41,14 +41,32 @@ impl Batch<'_> {
 
     #[inline(never)]
     #[expect(clippy::boxed_local, reason = "unboxing it would be inlined into every unlock")]
-    fn see_off(self: Box<Self>) {
-        let on_evict = &self.core.hooks.on_evict;
-        unwind::for_each(self.entries(), |((key, value), cause)| {
-            if let Some(on_evict) = on_evict {
-                on_evict(key.as_ref(), value.as_ref(), cause);
-            }
-        });
+    fn see_off(mut self: Box<Self>) {
+        let (key, value) = &mut self.first.0;
+        let rest = self.rest.iter_mut().map(|((key, value), cause)| ((key, value), *cause));
+        see_off(self.core, std::iter::once(((key, value), self.first.1)).chain(rest));
     }
+}
+
+/// Tells `on_evict` of each entry, and drops it in place. No lock may be held.
+#[inline(always)]
+pub(super) fn see_off<'a>(core: &Core, entries: impl IntoIterator<Item = (Incoming<'a>, Cause)>) {
+    /// Drops its part even if the other's drop panics, or `on_evict`.
+    struct Part<'a>(&'a mut Owned);
+
+    impl Drop for Part<'_> {
+        #[inline(always)]
+        fn drop(&mut self) {
+            self.0.clear();
+        }
+    }
+
+    unwind::for_each(entries, |((key, value), cause)| {
+        let (key, value) = (Part(key), Part(value));
+        if let Some(on_evict) = &core.hooks.on_evict {
+            on_evict(key.0.as_ref(), value.0.as_ref(), cause);
+        }
+    });
 }
 
 impl Drop for Departed<'_> {

@@ -3,6 +3,7 @@
 //! It knows keys and values only with their types erased, so all but the first step of a look-up
 //! is compiled once.
 
+mod alone;
 mod books;
 mod copied;
 mod departed;
@@ -11,7 +12,9 @@ mod hashing;
 mod locked;
 mod read;
 mod rules;
+mod runs;
 mod settings;
+mod shard;
 mod tags;
 #[cfg(feature = "store")]
 mod tiered;

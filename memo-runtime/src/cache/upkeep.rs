@@ -10,7 +10,7 @@ use super::rules::mode;
 use crate::clock::nanos;
 use crate::control::registry::{Control, Summary, Tier};
 use crate::identity::{Found, inspect};
-use crate::raw::{Ref, Same};
+use crate::raw::{Owned, Ref, Same};
 use crate::stats::Cause;
 
 /// The most entries that a call frees or inspects in passing. Each call adds at most one, so any
@@ -21,7 +21,7 @@ const SWEEP_STEP: usize = 1024;
 
 impl Core {
     /// Frees a few entries that are no longer of use.
-    #[inline]
+    #[inline(always)]
     pub(super) fn tidy(&self, now: Option<u64>) {
         if self.rules.has(mode::TIMED) {
             let now = now.unwrap_or_else(|| self.rules.settings.clock.recent());
@@ -63,9 +63,12 @@ impl Core {
     }
 
     /// Starts looking for orphans, the entries whose identities are gone, if `key` could become one.
-    #[inline]
-    pub(super) fn watch(&self, key: Ref<'_>, same: Same) {
-        if !self.rules.has(mode::WATCHED) && inspect(key, same) != Found::Nothing {
+    #[inline(always)]
+    pub(super) fn watch(&self, key: &Owned, same: Same) {
+        if key.needs_drop()
+            && !self.rules.has(mode::WATCHED)
+            && inspect(key.as_ref(), same) != Found::Nothing
+        {
             self.watched.get_or_init(|| same);
             self.rules.mode.fetch_or(mode::WATCHED, SeqCst);
         }
@@ -151,7 +154,7 @@ impl Core {
     pub(crate) fn invalidate_if(&self, doomed: &mut dyn FnMut(Ref<'_>, Ref<'_>) -> bool) {
         self.on_all_shards(|locked| locked.flights().doom_all());
         for mut locked in self.each_shard() {
-            let (shard, bound) = (locked.shard(), locked.id_bound());
+            let (shard, bound) = (locked.number(), locked.id_bound());
             locked.books().walks += 1;
             drop(locked);
             let _walk = Walk(self, shard);
@@ -200,6 +203,7 @@ impl Control for Core {
         all.stats.waits = self.rules.busy.waits.load(Relaxed);
         for mut locked in self.each_shard() {
             all.stats.entries += locked.len() as u64;
+            all.stats.misses += locked.flights().started();
             locked.books().counts.add_to(&mut all);
         }
         self.tier().inspect(|tier| tier.amend(&mut all.stats));

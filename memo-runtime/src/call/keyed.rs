@@ -49,13 +49,9 @@ where
 {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn look_up(&self) -> Call<P::Kept, Q::Owned, V, R, S> {
-        if let Some(value) = self.place.first_look(self.query) {
-            return Call::Hit(value);
-        }
-        std::hint::cold_path();
-        match second_look(self.place.clone(), self.query) {
+        match self.place.look_up_copy(self.query) {
             Ok(value) => Call::Hit(value),
-            Err(hash) => self.0.missed(hash, Manner::Share),
+            Err((home, hash)) => self.0.missed(home, hash, Manner::Share),
         }
     }
 
@@ -73,7 +69,7 @@ impl<P: Place, Q: Query<Owned: 'static>, V: Clone + 'static, R, S: Split<V, R>>
     pub fn look_up(&self) -> Call<P::Kept, Q::Owned, V, R, S> {
         match self.place.home().look_up(self.query) {
             Ok(value) => Call::Hit(value),
-            Err(hash) => self.missed(hash, Manner::Share),
+            Err(hash) => self.missed(self.place.keep(), hash, Manner::Share),
         }
     }
 
@@ -84,22 +80,13 @@ impl<P: Place, Q: Query<Owned: 'static>, V: Clone + 'static, R, S: Split<V, R>>
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn missed(&self, hash: u32, manner: Manner) -> Call<P::Kept, Q::Owned, V, R, S> {
-        Call::Miss(Pending::new(self.place.keep(), self.query.own(), hash, manner, same::<Q>))
+    fn missed(&self, home: P::Kept, hash: u32, manner: Manner) -> Call<P::Kept, Q::Owned, V, R, S> {
+        Call::Miss(Pending::new(home, self.query.own(), hash, manner, same::<Q>))
     }
 
     fn refresh(&self) -> Call<P::Kept, Q::Owned, V, R, S> {
-        self.missed(self.place.home().hash(self.query), Manner::Refresh)
+        self.missed(self.place.keep(), self.place.home().hash(self.query), Manner::Refresh)
     }
-}
-
-/// Out of line, and given copies, so that a hit keeps its place and its query in registers.
-#[inline(never)]
-fn second_look<P: CopyPlace<Q::Owned, V>, Q: Query<Owned: Copy + 'static>, V: Copy + 'static>(
-    place: P,
-    query: Q,
-) -> Result<V, u32> {
-    place.second_look(query)
 }
 
 fn same<Q: Query<Owned: 'static>>(a: Ref<'_>, b: Ref<'_>) -> bool {

@@ -10,7 +10,6 @@ use crate::flight::{
 };
 use crate::observe::WaitTrace;
 use crate::raw::Owned;
-use crate::sync::thread;
 
 /// A caller that has waited through this many failed runs waits no more, so that an outage builds
 /// no queue.
@@ -53,7 +52,7 @@ impl<H: Deref<Target: Home>> Miss<H> {
 
     #[inline]
     pub(crate) fn claim(&mut self, pace: Pace) -> Claim {
-        self.request.task_thread = (pace == Pace::Async).then(|| thread::current().id());
+        self.request.set_pace(pace);
         self.run.home.claim(&mut self.request, &mut self.run.start)
     }
 

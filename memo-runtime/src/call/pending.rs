@@ -6,7 +6,7 @@ use std::ops::Deref;
 use super::miss::Miss;
 use super::outcome::{Outcome, Split};
 use super::run::{Run, Wanted};
-use crate::flight::{Home, Manner, Request};
+use crate::flight::{Home, Manner, Pace, Request};
 use crate::observe::RunTrace;
 use crate::raw::{Contents, Owned, Ref, Same};
 
@@ -38,21 +38,37 @@ impl<H, K, V, R, S> Pending<H, K, V, R, S> {
 }
 
 impl<H: Deref<Target: Home>, K: 'static, V: 'static, R, S: Split<V, R>> Pending<H, K, V, R, S> {
+    /// Starts the run if [`Home::claim_alone`] will.
     #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn start_alone(self, pace: Pace) -> Result<Run<H>, Self> {
+        if self.extras.is_some() {
+            return Err(self);
+        }
+        let Self { home, key, hash, manner, same, .. } = self;
+        let mut request = Self::request(key, hash, manner, same, Box::default());
+        request.set_pace(pace);
+        match home.claim_alone(&mut request) {
+            None => Err(Self::new(home, request.key.take(), hash, manner, same)),
+            start => {
+                // It owns nothing now.
+                std::mem::forget(request);
+                Ok(Run { home, start, wanted: None, trace: RunTrace::default() })
+            }
+        }
+    }
+
     pub(crate) fn erase(self) -> Miss<H> {
         let Extras { tags, wanted } = self.extras.map(|extras| *extras).unwrap_or_default();
         Miss {
             run: Run { home: self.home, start: None, wanted, trace: RunTrace::default() },
-            request: Request {
-                key: Owned::new(self.key),
-                hash: self.hash,
-                same: self.same,
-                clone: |value: Ref<'_>| Owned::new(S::clone_value(value.get())),
-                manner: self.manner,
-                tags,
-                task_thread: None,
-            },
+            request: Self::request(self.key, self.hash, self.manner, self.same, tags),
             accepts: S::accepts,
         }
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn request(key: K, hash: u32, manner: Manner, same: Same, tags: Box<[String]>) -> Request {
+        let clone = |value: Ref<'_>| Owned::new(S::clone_value(value.get()));
+        Request { key: Owned::new(key), hash, same, clone, manner, tags, task_thread: None }
     }
 }

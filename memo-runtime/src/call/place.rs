@@ -64,17 +64,13 @@ impl<T: Home> Place for &Arc<T> {
 
 /// A place for keys `K` and values `V` that are `Copy`. A `local` cache is none, so it keeps no copies.
 pub trait CopyPlace<K: Copy + 'static, V: Copy + 'static>: Place {
-    /// As [`Home::copy`], but it may overlook one for `second_look` to find.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn first_look(&self, query: impl Query<Owned = K>) -> Option<V> {
-        self.home().copy(query)
-    }
-
-    /// As [`Home::look_up`], after `first_look` has found nothing.
-    #[inline]
-    fn second_look(&self, query: impl Query<Owned = K>) -> Result<V, u32> {
-        self.home().look_up_original(query)
-    }
+    /// As [`Home::look_up_copy`], and a miss has the cache to keep.
+    fn look_up_copy(&self, query: impl Query<Owned = K>) -> Result<V, (Self::Kept, u32)>;
 }
 
-impl<K: Copy + 'static, V: Copy + 'static, T: Home> CopyPlace<K, V> for &Arc<T> {}
+impl<K: Copy + 'static, V: Copy + 'static, T: Home> CopyPlace<K, V> for &Arc<T> {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn look_up_copy(&self, query: impl Query<Owned = K>) -> Result<V, (Arc<T>, u32)> {
+        self.home().look_up_copy(query).map_err(|hash| (self.keep(), hash))
+    }
+}

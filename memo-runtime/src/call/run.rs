@@ -4,7 +4,7 @@ use std::ops::Deref;
 
 use crate::flight::{Ending, Home, Inside, Landed, Landing, SharedError, Start};
 use crate::observe::RunTrace;
-use crate::raw::Ref;
+use crate::raw::{Owned, Ref};
 
 /// The `cache_if` of a function whose cache is the user's.
 pub(super) type Wanted = Box<dyn Fn(Ref<'_>) -> bool + Send + Sync>;
@@ -26,15 +26,32 @@ impl<H: Deref<Target: Home>> Run<H> {
         (self.trace.enter(|| self.home.label()), inside)
     }
 
+    /// Whether [`Self::land_alone`] is worth a try.
+    #[inline(always)]
+    pub(super) fn may_land_alone(&self) -> bool {
+        self.wanted.is_none() && self.start.as_ref().is_some_and(|it| self.home.may_land_alone(it))
+    }
+
+    /// Returns false, and leaves `value` in place, if the run has yet to land.
+    #[inline(always)]
+    pub(super) fn land_alone(&mut self, value: &mut Owned) -> bool {
+        self.trace.returned(true);
+        self.home.land_alone(&mut self.start, value);
+        self.start.is_none()
+    }
+
     /// Lands with `value`, or else with a failure, of which `error` makes a copy if it can.
+    /// `declined` is what [`Self::land_alone`] left.
     #[inline]
     pub(super) fn land(
         &mut self,
         value: Option<Ref<'_>>,
+        declined: Option<&mut Owned>,
         error: &dyn Fn() -> Option<SharedError>,
     ) -> Landed {
         self.trace.returned(value.is_some());
         let landing = match value {
+            Some(_) if let Some(declined) = declined => Landing::Declined(declined),
             Some(value) if self.wanted.as_ref().is_none_or(|wanted| wanted(value)) => {
                 Landing::Value(value)
             }

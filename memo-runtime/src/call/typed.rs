@@ -14,8 +14,8 @@ use super::outcome::Split;
 use super::pending::Pending;
 use super::run::Run;
 use crate::cache::Core;
-use crate::flight::{Ending, Home, Waiters};
-use crate::raw::Ref;
+use crate::flight::{Ending, Home, Pace, Waiters};
+use crate::raw::{Owned, Ref};
 
 pub enum Call<H, K, V, R, S> {
     Hit(V),
@@ -78,12 +78,26 @@ impl<H: Deref<Target: Home>, K: 'static, V: 'static, R, S: Split<V, R>> Call<H, 
     /// Out of line, so that a hit does not pay for its stack frame.
     #[inline(never)]
     fn run_missed(miss: Pending<H, K, V, R, S>, body: impl FnOnce() -> R) -> R {
+        let mut run = match miss.start_alone(Pace::Blocking) {
+            Ok(run) => run,
+            Err(miss) => match Self::begin(miss) {
+                Continue(run) => run,
+                Break(answer) => return answer,
+            },
+        };
+        let _inside = run.enter();
+        finish::<H, V, R, S>(&mut run, body()).0
+    }
+
+    /// Answers the call, or else starts its run.
+    #[cold]
+    #[inline(never)]
+    fn begin(miss: Pending<H, K, V, R, S>) -> ControlFlow<R, Run<H>> {
         let mut miss = miss.erase();
-        if let Some(answer) = miss.begin() {
-            return answered::<V, R, S>(answer);
+        match miss.begin() {
+            Some(answer) => Break(answered::<V, R, S>(answer)),
+            None => Continue(miss.run),
         }
-        let _inside = miss.run.enter();
-        finish::<H, V, R, S>(&mut miss.run, body()).0
     }
 
     /// Lets an `async fn` return a hit without making the future of [`Self::run_async`].
@@ -98,14 +112,17 @@ impl<H: Deref<Target: Home>, K: 'static, V: 'static, R, S: Split<V, R>> Call<H, 
     /// The body's future is made only when it is needed, and held once.
     #[inline]
     pub async fn run_async<F: Future<Output = R>>(self, body: impl FnOnce() -> F) -> R {
-        let mut miss = match self {
+        let mut run = match self {
             Self::Hit(value) => return S::from_value(value),
-            Self::Miss(miss) => miss.erase(),
+            Self::Miss(miss) => match miss.start_alone(Pace::Async).map_err(Pending::erase) {
+                Ok(run) => run,
+                Err(mut miss) => match miss.begin_async().await {
+                    Some(answer) => return answered::<V, R, S>(answer),
+                    None => miss.run,
+                },
+            },
         };
-        if let Some(answer) = miss.begin_async().await {
-            return answered::<V, R, S>(answer);
-        }
-        let run = &mut miss.run;
+        let run = &mut run;
         let future = pin!({
             let _inside = run.enter();
             Some(body())
@@ -143,12 +160,31 @@ pub(crate) fn answered<V: 'static, R, S: Split<V, R>>(answer: Answer) -> R {
 
 /// Lands a run. Returns the caller's answer, and the waiters, whose callbacks are called when they
 /// are dropped.
-#[inline(never)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn finish<H: Deref<Target: Home>, V: 'static, R, S: Split<V, R>>(
     run: &mut Run<H>,
     returned: R,
 ) -> (R, Option<Waiters>) {
-    let landed = run.land(S::value(&returned).map(Ref::new), &|| S::share_error(&returned));
+    let Some(value) = S::value(&returned).filter(|_| run.may_land_alone()) else {
+        return finish_in_full::<H, V, R, S>(run, returned, None);
+    };
+    let mut value = Owned::new(S::clone_value(value));
+    if !run.land_alone(&mut value) {
+        return finish_in_full::<H, V, R, S>(run, returned, Some(&mut value));
+    }
+    // It has moved into the cache.
+    std::mem::forget(value);
+    (returned, None)
+}
+
+#[inline(never)]
+fn finish_in_full<H: Deref<Target: Home>, V: 'static, R, S: Split<V, R>>(
+    run: &mut Run<H>,
+    returned: R,
+    declined: Option<&mut Owned>,
+) -> (R, Option<Waiters>) {
+    let landed =
+        run.land(S::value(&returned).map(Ref::new), declined, &|| S::share_error(&returned));
     match landed.stale {
         Some(stale) => (S::from_value(stale.take()), landed.waiters),
         None => (returned, landed.waiters),

@@ -3,7 +3,7 @@
 //! Each thread knows the runs whose bodies it is inside; a task's runs count while it is polled.
 //! When code waits, all of those runs wait with it. A wait that would close a cycle is refused.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::sync::{Mutex, global, lock, thread_local};
@@ -12,9 +12,14 @@ use crate::sync::{Mutex, global, lock, thread_local};
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct RunId(pub(super) usize, pub(super) u64);
 
+/// No table has the address zero.
+const OUTSIDE: RunId = RunId(0, 0);
+
 thread_local! {
+    /// Apart from the runs around it, because a variable with no destructor is quicker to use.
+    static INNERMOST: Cell<RunId> = const { Cell::new(OUTSIDE) };
     /// The outermost comes first.
-    static INSIDE: RefCell<Vec<RunId>> = const { RefCell::new(Vec::new()) };
+    static AROUND: RefCell<Vec<RunId>> = const { RefCell::new(Vec::new()) };
 }
 
 global! {
@@ -23,21 +28,39 @@ global! {
 }
 
 /// Marks this thread as inside a run until it is dropped. Never held across an `await`.
-pub(crate) struct Inside(());
+pub(crate) struct Inside {
+    outer: RunId,
+}
 
 impl Inside {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn enter(run: RunId) -> Self {
+        let outer = INNERMOST.try_with(|innermost| innermost.replace(run)).unwrap_or(OUTSIDE);
+        if outer.0 != OUTSIDE.0 {
+            Self::nest(outer);
+        }
+        Self { outer }
+    }
+
+    #[inline(never)]
+    fn nest(outer: RunId) {
         // This fails only while the thread's own storage is being destroyed.
-        let _ = INSIDE.try_with(|runs| runs.borrow_mut().push(run));
-        Self(())
+        let _ = AROUND.try_with(|runs| runs.borrow_mut().push(outer));
+    }
+
+    #[inline(never)]
+    fn unnest() {
+        let _ = AROUND.try_with(|runs| runs.borrow_mut().pop());
     }
 }
 
 impl Drop for Inside {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        let _ = INSIDE.try_with(|runs| runs.borrow_mut().pop());
+        let _ = INNERMOST.try_with(|innermost| innermost.set(self.outer));
+        if self.outer.0 != OUTSIDE.0 {
+            Self::unnest();
+        }
     }
 }
 
@@ -51,7 +74,8 @@ impl Waiting {
     /// `None` if `target` cannot finish before the caller does.
     pub(crate) fn begin(target: RunId) -> Option<Self> {
         // A thread that has lost its record cannot rule out a cycle.
-        let from = INSIDE.try_with(|runs| runs.borrow().clone()).ok()?;
+        let mut from = AROUND.try_with(|runs| runs.borrow().clone()).ok()?;
+        from.extend(Some(INNERMOST.try_with(Cell::get).ok()?).filter(|&run| run != OUTSIDE));
         if !from.is_empty() {
             let mut waits = lock(&WAITS);
             let mut needed = BTreeSet::from([target]);

@@ -1,55 +1,16 @@
 //! The runs in flight in one shard, found by key.
 
-use std::mem::{replace, swap, take};
+use std::mem::{replace, take};
 use std::sync::Arc;
 
-use super::{RunId, Signal, Waiters};
-use crate::raw::{Cloner, Owned, Ref, Same};
+use super::{Manner, Request, RunId, Signal, Waiters};
+use crate::raw::{Owned, Ref, Same};
 use crate::sync::thread::ThreadId;
 
+/// The end of a chain, and the place of [`Flights::first`].
 const NONE: u32 = u32::MAX;
 /// A table that deep recursion or a crowd grew past this many places is freed when it empties.
 const KEPT_PLACES: usize = 256;
-
-/// How a caller that found no value goes about getting one.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Manner {
-    /// Joins a run in flight, or else starts one.
-    Share,
-    /// Starts a run beside any other, having waited long enough.
-    Impatient,
-    /// Starts a run even if there is a value, to replace it.
-    Refresh,
-    /// Starts a run that nobody joins and that is not stored.
-    Aside,
-}
-
-/// A call that needs a run, its own or another's.
-pub struct Request {
-    /// Moves into the flight when the run starts.
-    pub(crate) key: Owned,
-    pub(crate) hash: u32,
-    pub(crate) same: Same,
-    /// For the value.
-    pub(crate) clone: Cloner,
-    pub(crate) manner: Manner,
-    pub(crate) tags: Box<[String]>,
-    /// The calling thread, if the caller is a task.
-    pub(crate) task_thread: Option<ThreadId>,
-}
-
-impl Request {
-    /// Whether a stored value would answer it.
-    #[inline]
-    pub(crate) fn wants_value(&self) -> bool {
-        matches!(self.manner, Manner::Share | Manner::Impatient)
-    }
-
-    #[inline]
-    pub(crate) fn is_for(&self, key: Ref<'_>) -> bool {
-        (self.same)(self.key.as_ref(), key)
-    }
-}
 
 /// What the caller whose run it is needs in order to end it.
 #[derive(Clone, Copy)]
@@ -62,12 +23,12 @@ pub struct Ticket {
 pub(crate) struct Flight {
     pub(crate) key: Owned,
     pub(crate) hash: u32,
-    same: Same,
+    pub(crate) same: Same,
     pub(crate) tags: Box<[String]>,
     /// Nobody more may join it, and its result is not stored.
     pub(crate) doomed: bool,
     waiters: Option<Waiters>,
-    /// Zero in a vacant place, which owns nothing and is doomed.
+    /// Zero in a vacant place, which owns nothing.
     number: u64,
     task_thread: Option<ThreadId>,
     /// The next place in its bucket, or the next vacant one.
@@ -81,12 +42,24 @@ impl Flight {
             hash: 0,
             same: |_, _| false,
             tags: Box::default(),
-            doomed: true,
+            doomed: false,
             waiters: None,
             number: 0,
             task_thread: None,
             next: NONE,
         }
+    }
+
+    /// Whether it is a run with `hash` that may be joined.
+    #[inline(always)]
+    fn has(&self, hash: u32) -> bool {
+        self.number != 0 && self.hash == hash && !self.doomed
+    }
+
+    /// Whether its key is all that there is to it.
+    #[inline(always)]
+    pub(crate) fn is_plain(&self) -> bool {
+        !self.doomed && self.waiters.is_none() && self.tags.is_empty()
     }
 }
 
@@ -102,17 +75,21 @@ pub(crate) struct Ended {
 /// A chained hash table whose flights keep their places, so that ending a run compares no keys and
 /// so cannot panic.
 pub(crate) struct Flights {
+    /// Outside the table, since most runs are the only one in their shard.
+    first: Flight,
+    started: u64,
+    /// How many are in the table.
+    len: u32,
+    vacant: u32,
     places: Vec<Flight>,
     /// Invariant: zero or a power of two long, and no shorter than `places`.
     buckets: Vec<u32>,
-    vacant: u32,
-    len: u32,
-    started: u64,
 }
 
 impl Default for Flights {
     fn default() -> Self {
-        Self { places: Vec::new(), buckets: Vec::new(), vacant: NONE, len: 0, started: 0 }
+        let (places, buckets) = (Vec::new(), Vec::new());
+        Self { first: Flight::vacant(), started: 0, len: 0, vacant: NONE, places, buckets }
     }
 }
 
@@ -122,39 +99,47 @@ impl Flights {
         (hash >> 8) as usize & self.buckets.len().wrapping_sub(1)
     }
 
-    /// The places of the flights that have `hash`, are not doomed, and satisfy `wanted`.
+    #[inline(always)]
+    fn at(&mut self, place: u32) -> &mut Flight {
+        if place == NONE { &mut self.first } else { &mut self.places[place as usize] }
+    }
+
+    #[inline(always)]
+    pub(crate) fn of(&mut self, ticket: &Ticket) -> &mut Flight {
+        self.at(ticket.place)
+    }
+
+    /// The flights in the table that share a bucket with `hash`, after their places.
     #[inline]
-    fn search(&self, hash: u32, wanted: impl Fn(&Flight) -> bool) -> impl Iterator<Item = usize> {
+    fn chain(&self, hash: u32) -> impl Iterator<Item = (u32, &Flight)> {
         let mut next = self.buckets.get(self.bucket(hash)).copied().unwrap_or(NONE);
         std::iter::from_fn(move || {
-            loop {
-                let at = next as usize;
-                let flight = self.places.get(at)?;
-                next = flight.next;
-                if flight.hash == hash && !flight.doomed && wanted(flight) {
-                    return Some(at);
-                }
-            }
+            let flight = self.places.get(next as usize)?;
+            Some((replace(&mut next, flight.next), flight))
         })
+    }
+
+    /// The flights with `hash` that are not doomed, after their places.
+    fn search(&self, hash: u32) -> impl Iterator<Item = (u32, &Flight)> {
+        self.chain(hash).chain([(NONE, &self.first)]).filter(move |(_, flight)| flight.has(hash))
     }
 
     /// A quick test that is false for most keys with no run.
     #[inline(always)]
     pub(crate) fn may_have(&self, hash: u32) -> bool {
-        self.len != 0 && self.search(hash, |_| true).next().is_some()
+        self.first.has(hash) || self.len != 0 && self.chain(hash).any(|(_, it)| it.hash == hash)
     }
 
     /// The place of the newest run that `request` could join.
-    #[inline]
-    pub(crate) fn find(&self, request: &Request) -> Option<usize> {
-        self.search(request.hash, |flight| request.is_for(flight.key.as_ref()))
-            .max_by_key(|&at| self.places[at].number)
+    pub(crate) fn find(&self, request: &Request) -> Option<u32> {
+        let same = self.search(request.hash).filter(|(_, it)| request.is_for(it.key.as_ref()));
+        same.max_by_key(|(_, flight)| flight.number).map(|(place, _)| place)
     }
 
     /// Joins the run that [`Self::find`] named.
-    pub(crate) fn join(&mut self, place: usize) -> Arc<Signal> {
+    pub(crate) fn join(&mut self, place: u32) -> Arc<Signal> {
         let table = std::ptr::from_ref(self).addr();
-        let flight = &mut self.places[place];
+        let flight = self.at(place);
         let signal = || Signal::new(RunId(table, flight.number), flight.task_thread);
         Arc::clone(&flight.waiters.get_or_insert_with(|| Waiters(Arc::new(signal()))).0)
     }
@@ -162,26 +147,37 @@ impl Flights {
     /// Answers all who join a run, now or later, while it goes on.
     #[cfg(feature = "store")]
     pub(crate) fn forestall(&mut self, ticket: Ticket) -> Waiters {
-        Waiters(self.join(ticket.place as usize))
+        Waiters(self.join(ticket.place))
     }
 
+    /// Takes the request's key and tags.
     #[inline(always)]
     pub(crate) fn start(&mut self, request: &mut Request) -> Ticket {
         self.started += 1;
+        let (hash, run) = (request.hash, RunId(std::ptr::from_ref(self).addr(), self.started));
+        let place = if self.first.number == 0 { NONE } else { self.link(hash) };
+        let flight = self.at(place);
+        flight.key.take_over(&mut request.key);
+        if !request.tags.is_empty() {
+            flight.tags = take(&mut request.tags);
+        }
+        (flight.hash, flight.same, flight.number) = (hash, request.same, run.1);
+        (flight.doomed, flight.task_thread) =
+            (request.manner == Manner::Aside, request.task_thread);
+        Ticket { run, hash, place }
+    }
+
+    /// Puts a vacant place in the bucket of `hash`, and returns it.
+    #[inline(never)]
+    fn link(&mut self, hash: u32) -> u32 {
         if self.vacant == NONE {
             self.grow();
         }
-        let (hash, at) = (request.hash, self.vacant);
-        let bucket = self.bucket(hash);
-        let flight = &mut self.places[at as usize];
-        self.vacant = replace(&mut flight.next, replace(&mut self.buckets[bucket], at));
+        let (place, bucket) = (self.vacant, self.bucket(hash));
+        let next = replace(&mut self.buckets[bucket], place);
+        self.vacant = replace(&mut self.places[place as usize].next, next);
         self.len += 1;
-        swap(&mut flight.key, &mut request.key);
-        swap(&mut flight.tags, &mut request.tags);
-        (flight.hash, flight.same, flight.number) = (hash, request.same, self.started);
-        (flight.doomed, flight.task_thread) =
-            (request.manner == Manner::Aside, request.task_thread);
-        Ticket { run: RunId(std::ptr::from_ref(self).addr(), self.started), hash, place: at }
+        place
     }
 
     /// Doubles a full table.
@@ -198,42 +194,55 @@ impl Flights {
         }
     }
 
-    #[inline(always)]
-    pub(crate) fn end(&mut self, ticket: Ticket) -> Ended {
-        let flight = &mut self.places[ticket.place as usize];
-        assert!(take(&mut flight.number) != 0, "a ticket is used once");
+    pub(crate) fn end(&mut self, ticket: &Ticket) -> Ended {
+        let flight = self.of(ticket);
         let ended = Ended {
             key: replace(&mut flight.key, Owned::nothing()),
             same: flight.same,
             tags: take(&mut flight.tags),
-            doomed: replace(&mut flight.doomed, true),
+            doomed: flight.doomed,
             waiters: flight.waiters.take(),
         };
-        let next = replace(&mut flight.next, replace(&mut self.vacant, ticket.place));
-        let bucket = self.bucket(ticket.hash);
+        self.vacate(ticket);
+        ended
+    }
+
+    /// Ends a flight that no longer owns anything.
+    #[inline(always)]
+    pub(crate) fn vacate(&mut self, ticket: &Ticket) {
+        self.of(ticket).number = 0;
+        if ticket.place != NONE {
+            self.unlink(ticket.place, ticket.hash);
+        }
+    }
+
+    #[inline(never)]
+    fn unlink(&mut self, place: u32, hash: u32) {
+        let next = replace(&mut self.places[place as usize].next, replace(&mut self.vacant, place));
+        let bucket = self.bucket(hash);
         let mut link = &mut self.buckets[bucket];
-        while *link != ticket.place {
+        while *link != place {
             let at = *link as usize;
             link = &mut self.places[at].next;
         }
         *link = next;
         self.len -= 1;
-
-        if self.places.len() > KEPT_PLACES {
+        if self.len == 0 && self.places.len() > KEPT_PLACES {
             self.shrink();
         }
-        ended
     }
 
     /// How many runs have ever started.
+    #[inline]
     pub(crate) fn started(&self) -> u64 {
         self.started
     }
 
     /// Frees the table if it is empty.
+    #[cold]
     pub(crate) fn shrink(&mut self) {
         if self.len == 0 {
-            *self = Self { started: self.started, ..Self::default() };
+            (self.places, self.buckets, self.vacant) = (Vec::new(), Vec::new(), NONE);
         }
     }
 
@@ -243,24 +252,26 @@ impl Flights {
 
     /// Dooms the runs for a key.
     #[inline]
-    pub(crate) fn doom_key(&mut self, hash: u32, matches: impl Fn(Ref<'_>) -> bool) {
-        self.doom_found(hash, |flight| matches(flight.key.as_ref()));
+    pub(crate) fn doom_key(&mut self, hash: u32, matches: &dyn Fn(Ref<'_>) -> bool) {
+        self.doom_before(u64::MAX, hash, matches);
     }
 
     /// Dooms the runs for the same key that began before `winner`, whose result is being stored.
-    pub(crate) fn doom_older(&mut self, winner: Ticket, matches: &dyn Fn(Ref<'_>) -> bool) {
-        self.doom_found(winner.hash, |flight| {
-            flight.number < winner.run.1 && matches(flight.key.as_ref())
-        });
+    pub(crate) fn doom_older(&mut self, winner: &Ticket, matches: &dyn Fn(Ref<'_>) -> bool) {
+        self.doom_before(winner.run.1, winner.hash, matches);
     }
 
-    fn doom_found(&mut self, hash: u32, wanted: impl Fn(&Flight) -> bool) {
-        for at in self.search(hash, wanted).collect::<Vec<usize>>() {
-            self.places[at].doomed = true;
+    fn doom_before(&mut self, number: u64, hash: u32, matches: &dyn Fn(Ref<'_>) -> bool) {
+        if self.may_have(hash) {
+            let found =
+                self.search(hash).filter(|(_, it)| it.number < number && matches(it.key.as_ref()));
+            for place in found.map(|(place, _)| place).collect::<Vec<u32>>() {
+                self.at(place).doomed = true;
+            }
         }
     }
 
     pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Flight> {
-        self.places.iter_mut().filter(|flight| flight.number != 0)
+        self.places.iter_mut().chain([&mut self.first]).filter(|flight| flight.number != 0)
     }
 }

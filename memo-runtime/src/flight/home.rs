@@ -12,15 +12,9 @@ pub trait Home {
     /// The stored value, or else the key's hash. It may overlook a value; `claim` does not.
     fn look_up<V: Clone + 'static>(&self, query: impl Query<Owned: 'static>) -> Result<V, u32>;
 
-    /// The stored value, if it is one of the few that can be had more quickly than by `look_up`.
+    /// As [`Self::look_up`], where the key and the value allow a quicker way.
     #[inline]
-    fn copy<V: Copy + 'static>(&self, _query: impl Query<Owned: Copy + 'static>) -> Option<V> {
-        None
-    }
-
-    /// As [`Self::look_up`], after [`Self::copy`] has found nothing.
-    #[inline]
-    fn look_up_original<V: Copy + 'static>(
+    fn look_up_copy<V: Copy + 'static>(
         &self,
         query: impl Query<Owned: Copy + 'static>,
     ) -> Result<V, u32> {
@@ -28,6 +22,24 @@ pub trait Home {
     }
 
     fn hash(&self, query: impl Query) -> u32;
+
+    /// A quicker [`Self::claim`] for a request with no tags, whose key has no entry and no run. It
+    /// takes the key only if it starts a run, and may always decline.
+    #[inline]
+    fn claim_alone(&self, _request: &mut Request) -> Option<Start> {
+        None
+    }
+
+    /// Whether [`Self::land_alone`] is worth a try, and any value would be wanted.
+    #[inline]
+    fn may_land_alone(&self, _start: &Start) -> bool {
+        false
+    }
+
+    /// A quicker [`Self::land`] for a run that nobody waits for. If it declines, it leaves `start`
+    /// and `value` in place.
+    #[inline]
+    fn land_alone(&self, _start: &mut Option<Start>, _value: &mut Owned) {}
 
     /// Finds the value, joins a run, or starts one and sets `start`, after which it calls no user code.
     fn claim(&self, request: &mut Request, start: &mut Option<Start>) -> Claim;
@@ -91,6 +103,8 @@ pub(crate) struct Stopwatch {
 /// How a run ended.
 pub enum Landing<'a> {
     Value(Ref<'a>),
+    /// The cache's own clone of a value, which [`Home::land_alone`] declined.
+    Declined(&'a mut Owned),
     /// A value that is known to be wanted, and whose life does not begin now.
     #[cfg(feature = "store")]
     Dated {

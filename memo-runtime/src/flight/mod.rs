@@ -3,10 +3,12 @@
 mod cycles;
 mod flights;
 mod home;
+mod request;
 mod signal;
 
 pub(crate) use cycles::{Inside, RunId, Waiting};
-pub(crate) use flights::{Ended, Flights, Manner, Request, Ticket};
+pub(crate) use flights::{Ended, Flights, Ticket};
 pub(crate) use home::{Claim, Company, Home, Landed, Landing, Start, Stopwatch};
+pub(crate) use request::{Manner, Request};
 pub(crate) use signal::{Ending, SharedError, Signal, Waiters};
 pub use signal::{Pace, at_once};

@@ -169,11 +169,11 @@ impl Home for Single {
         let flight: Ended;
         let _old: Option<Arc<Entry>>;
         let mut state = lock(&self.0);
-        flight = state.flights.end(ticket);
+        flight = state.flights.end(&ticket);
         *start = None;
         state.flights.shrink();
         if !flight.doomed && matches!(landing, Landing::Value(_) | Landing::Unwanted) {
-            state.flights.doom_older(ticket, &|key| (flight.same)(key, flight.key.as_ref()));
+            state.flights.doom_older(&ticket, &|key| (flight.same)(key, flight.key.as_ref()));
             _old = match value {
                 Some(value) => state.entry.replace(Arc::new((flight.key, value))),
                 None => state

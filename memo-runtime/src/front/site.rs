@@ -17,6 +17,7 @@ use crate::call::Keyed;
 use crate::call::outcome::{Outcome, Whole};
 use crate::call::place::{CopyPlace, Place};
 use crate::control::AnyCache;
+use crate::flight::Home;
 use crate::key::form::{ByEquality, Plain};
 use crate::key::{Part, Query};
 use crate::raw::{Shortcut, Tag};
@@ -161,27 +162,31 @@ impl<K: 'static, V: 'static> Place for SitePlace<K, V> {
 
 impl<K: Copy + 'static, V: Copy + 'static> CopyPlace<K, V> for SitePlace<K, V> {
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn first_look(&self, query: impl Query<Owned = K>) -> Option<V> {
-        let (core, copies) = self.site.shortcut.get(self.tag)?;
-        core.get_copy(&copies, query)
-    }
-
-    #[inline]
-    fn second_look(&self, query: impl Query<Owned = K>) -> Result<V, u32> {
-        let core = match self.site.shortcut.get(self.tag) {
-            Some((core, _)) => core,
-            None => {
-                let core = self.keep();
-                if let Some(copies) = core.copies() {
-                    self.site.shortcut.set(self.tag, core, &copies);
-                    if let Some(value) = core.get_copy(&copies, query) {
-                        return Ok(value);
-                    }
-                }
-                core
-            }
+    fn look_up_copy(&self, query: impl Query<Owned = K>) -> Result<V, (&'static Core, u32)> {
+        let Some((core, copies)) = self.site.shortcut.get(self.tag) else {
+            std::hint::cold_path();
+            return self.clone().look_up_far(query);
         };
-        core.try_get_original(query)
+        match core.get_copy(&copies, query) {
+            Ok(value) => Ok(value),
+            Err(hash) => {
+                std::hint::cold_path();
+                core.try_get_original(hash, query)
+            }
+        }
+    }
+}
+
+impl<K: Copy + 'static, V: Copy + 'static> SitePlace<K, V> {
+    /// Does without the shortcut, and sets it if it can. Out of line, and given a copy of the place,
+    /// so that a hit need not build one.
+    #[inline(never)]
+    fn look_up_far(self, query: impl Query<Owned = K>) -> Result<V, (&'static Core, u32)> {
+        let core = self.keep();
+        if let Some(copies) = core.copies() {
+            self.site.shortcut.set(self.tag, core, &copies);
+        }
+        core.look_up_copy(query).map_err(|hash| (core, hash))
     }
 }
 

@@ -5,18 +5,18 @@ use crate::list::{Links, List};
 
 #[derive(Default)]
 pub(crate) struct Lru {
-    links: Links,
+    links: Links<()>,
     order: List,
 }
 
 impl Evictor for Lru {
     fn insert(&mut self, id: u32, _: u32, _: u64) {
-        self.order.push_back(&mut self.links, id);
+        self.order.push_back(&mut self.links, id, ());
     }
 
     fn touch(&mut self, id: u32) {
         self.order.remove(&mut self.links, id);
-        self.order.push_back(&mut self.links, id);
+        self.order.push_back(&mut self.links, id, ());
     }
 
     fn remove(&mut self, id: u32) {
@@ -28,6 +28,6 @@ impl Evictor for Lru {
     }
 
     fn evict(&mut self, _: &impl Entries) -> Option<u32> {
-        self.order.pop_front(&mut self.links)
+        self.order.pop_front(&self.links)
     }
 }

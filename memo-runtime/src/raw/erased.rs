@@ -133,14 +133,37 @@ impl Owned {
         unsafe { Ref::at(self.room.0.get().cast(), self.ty) }
     }
 
+    #[inline]
+    pub(crate) fn needs_drop(&self) -> bool {
+        self.ty.needs_drop()
+    }
+
+    /// Drops the value in place, and leaves [`Self::nothing`].
+    #[inline]
+    pub(crate) fn clear(&mut self) {
+        if let Some(drop) = std::mem::replace(&mut self.ty, Type::of::<()>()).drop {
+            // SAFETY: the room holds a stored value of that type, which is no longer claimed.
+            unsafe { drop(self.room.0.get().cast()) };
+        }
+    }
+
+    /// Takes over the value in `other`, which is left with nothing. Its own is forgotten.
+    #[inline(always)]
+    pub(crate) fn take_over(&mut self, other: &mut Self) {
+        let ty = std::mem::replace(&mut other.ty, Type::of::<()>());
+        // SAFETY: the room holds a stored value of this type, which `other` no longer claims.
+        unsafe { self.move_from(other.room.0.get().cast(), ty) };
+    }
+
+    /// Moves a value in, and forgets its own.
+    ///
     /// # Safety
     /// `place` holds a stored value of type `ty`, which is not used again.
-    #[inline]
-    pub(super) unsafe fn read(place: *const u8, ty: &'static Type) -> Self {
-        let room = Room::empty();
+    #[inline(always)]
+    pub(super) unsafe fn move_from(&mut self, place: *const u8, ty: &'static Type) {
+        self.ty = ty;
         // SAFETY: the caller's promise; any stored value fits a room.
-        unsafe { copy(place, room.0.get().cast(), ty.size) };
-        Self { room, ty }
+        unsafe { copy(place, self.room.0.get().cast(), ty.size) };
     }
 
     /// Moves the value out, and leaves [`Self::nothing`].
@@ -213,11 +236,6 @@ impl<'a> Ref<'a> {
         self.ty.assert_is(Type::of::<T>());
         // SAFETY: it points to a `T`.
         unsafe { &*self.value.as_ptr().cast() }
-    }
-
-    #[inline]
-    pub(crate) fn needs_drop(self) -> bool {
-        self.ty.needs_drop()
     }
 }
 

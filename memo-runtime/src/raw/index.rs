@@ -45,10 +45,10 @@ impl Index {
         self.0.len() * LOAD
     }
 
-    #[inline]
+    /// The group that is `step` after the first for `hash`. `None` only if there are no groups.
+    #[inline(always)]
     fn group(&self, hash: u32, step: usize) -> Option<&Group> {
-        let at = (hash >> SHARD_BITS) as usize + step;
-        (step < self.0.len()).then(|| &self.0[at & (self.0.len() - 1)])
+        self.0.get(((hash >> SHARD_BITS) as usize + step) & self.0.len().wrapping_sub(1))
     }
 
     /// The first step of [`Self::find`], which settles most searches.
@@ -67,8 +67,7 @@ impl Index {
     /// Offers `visit` each id that may have `hash`, until it returns something.
     #[inline]
     pub(super) fn find<R>(&self, hash: u32, mut visit: impl FnMut(u32) -> Option<R>) -> Option<R> {
-        let mut step = 0;
-        loop {
+        for step in 0..self.0.len() {
             let group = self.group(hash, step)?;
             let control = group.control.load(SeqCst);
             let mut lanes = candidates(control, hash);
@@ -79,47 +78,82 @@ impl Index {
                 lanes &= lanes - 1;
             }
             if control < PASSED {
-                return None;
+                break;
             }
-            step += 1;
         }
+        None
     }
 
     /// The caller has checked `room`.
     #[inline(always)]
     pub(super) fn insert(&self, hash: u32, id: u32) {
-        for step in 0.. {
-            let group = self.group(hash, step).expect("the index has room");
-            let control = group.control.load(Relaxed);
-            let empty = !control & HIGH_BITS;
-            if empty != 0 {
-                let lane = first(empty);
-                group.ids[lane].store(id, Release);
-                return group.control.store(control | u64::from(hash >> 24) << (8 * lane), Release);
-            }
-            group.control.store(control.checked_add(PASSED).unwrap_or(control), Release);
+        if !self.group(hash, 0).is_some_and(|group| group.take(hash, id)) {
+            self.insert_further(hash, id);
         }
+    }
+
+    #[inline(never)]
+    fn insert_further(&self, hash: u32, id: u32) {
+        self.pass(hash, PASSED, |group| group.take(hash, id));
     }
 
     /// The caller has checked that `id` is present.
     #[inline(always)]
     pub(super) fn remove(&self, hash: u32, id: u32) {
-        for step in 0.. {
-            let group = self.group(hash, step).expect("the id is in the index");
-            let control = group.control.load(Relaxed);
-            let mut lanes = candidates(control, hash);
-            while lanes != 0 {
-                let lane = first(lanes);
-                if group.ids[lane].load(Relaxed) == id {
-                    return group.control.store(control & !(0xff << (8 * lane)), Release);
-                }
-                lanes &= lanes - 1;
+        if !self.group(hash, 0).is_some_and(|group| group.give_up(hash, id)) {
+            self.remove_further(hash, id);
+        }
+    }
+
+    #[inline(never)]
+    fn remove_further(&self, hash: u32, id: u32) {
+        self.pass(hash, PASSED.wrapping_neg(), |group| group.give_up(hash, id));
+    }
+
+    /// Goes from group to group until one is `done`, and adds `count` to each that it passes.
+    fn pass(&self, hash: u32, count: u64, done: impl Fn(&Group) -> bool) {
+        for group in (0..self.0.len()).filter_map(|step| self.group(hash, step)) {
+            if done(group) {
+                return;
             }
             // A count that reached its limit no longer knows its true value, so it stays.
+            let control = group.control.load(Relaxed);
             if control.checked_add(PASSED).is_some() {
-                group.control.store(control - PASSED, Release);
+                group.control.store(control.wrapping_add(count), Release);
             }
         }
+        unreachable!("the index has room, and every live id");
+    }
+}
+
+impl Group {
+    /// Returns false if it is full.
+    #[inline(always)]
+    fn take(&self, hash: u32, id: u32) -> bool {
+        let control = self.control.load(Relaxed);
+        let empty = !control & HIGH_BITS;
+        if empty != 0 {
+            let lane = first(empty);
+            self.ids[lane].store(id, Release);
+            self.control.store(control | u64::from(hash >> 24) << (8 * lane), Release);
+        }
+        empty != 0
+    }
+
+    /// Returns false if it does not have `id`.
+    #[inline(always)]
+    fn give_up(&self, hash: u32, id: u32) -> bool {
+        let control = self.control.load(Relaxed);
+        let mut lanes = candidates(control, hash);
+        while lanes != 0 {
+            let lane = first(lanes);
+            if self.ids[lane].load(Relaxed) == id {
+                self.control.store(control & !(0xff << (8 * lane)), Release);
+                return true;
+            }
+            lanes &= lanes - 1;
+        }
+        false
     }
 }
 

@@ -10,6 +10,7 @@ pub(crate) mod clock;
 mod copies;
 mod erased;
 mod index;
+mod lock;
 mod readers;
 mod slots;
 mod table;

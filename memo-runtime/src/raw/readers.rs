@@ -7,10 +7,9 @@
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::time::Duration;
 
 use super::threads;
-use crate::sync::{AtomicU64, AtomicUsize, fence, spin_loop, thread, thread_local};
+use crate::sync::{AtomicU64, AtomicUsize, fence, thread_local, wait_until};
 
 /// No reader has sat here, and `used` may not cover it yet.
 const UNUSED: usize = 0;
@@ -89,22 +88,19 @@ impl Readers {
     }
 
     /// As [`Self::survey`], for a caller that asks only whether any held address is `wanted`.
-    pub(super) fn hold_any(&self, shard: usize, wanted: &dyn Fn(usize) -> bool) -> bool {
+    #[inline]
+    pub(super) fn hold_any(&self, shard: usize, wanted: impl Fn(usize) -> bool) -> bool {
         fence(SeqCst);
         let mut any = false;
         self.each_held(shard, |address| any |= wanted(address));
         any
     }
 
+    #[inline]
     fn each_held(&self, shard: usize, mut visit: impl FnMut(usize)) {
         for seat in &self.seats[..self.used.load(SeqCst)] {
-            let mut tries = 0;
-            let mut state = seat.state.load(Acquire);
-            while state == searching(shard) {
-                back_off(tries);
-                tries += 1;
-                state = seat.state.load(Acquire);
-            }
+            let state =
+                wait_until(|| Some(seat.state.load(Acquire)).filter(|&it| it != searching(shard)));
             if state > FREE && state.is_multiple_of(2) {
                 visit(state);
             }
@@ -130,16 +126,6 @@ impl Readers {
 
     pub(super) fn hits(&self) -> u64 {
         self.seats.iter().map(|seat| seat.hits.load(Relaxed) + seat.own_hits.load(Relaxed)).sum()
-    }
-}
-
-/// A search lasts nanoseconds unless its thread lost the processor, so spin, then make way. Sleeping
-/// in the end lets a thread of lower priority finish too.
-fn back_off(tries: u64) {
-    match tries {
-        0..64 => spin_loop(),
-        64..72 => thread::yield_now(),
-        _ => thread::sleep(Duration::from_micros(50)),
     }
 }
 

@@ -176,10 +176,22 @@ impl<'a> Slot<'a> {
     /// The slot has an entry, nobody else can reach it, and it counts as empty afterwards.
     #[inline]
     pub(super) unsafe fn take(self) -> (Owned, Owned) {
-        let Shape { key, value, key_at, value_at, .. } = *self.shape;
+        let (mut key, mut value) = (Owned::nothing(), Owned::nothing());
         // SAFETY: the caller's promise.
+        unsafe { self.empty((&mut key, &mut value)) };
+        (key, value)
+    }
+
+    /// As [`Self::take`], over a key and a value that are forgotten.
+    ///
+    /// # Safety
+    /// As for that.
+    #[inline(always)]
+    pub(super) unsafe fn empty(self, (key, value): Incoming<'_>) {
+        // SAFETY: the caller's promise, and the layout.
         unsafe {
-            (Owned::read(self.start.add(key_at), key), Owned::read(self.start.add(value_at), value))
+            key.move_from(self.start.add(self.shape.key_at), self.shape.key);
+            value.move_from(self.start.add(self.shape.value_at), self.shape.value);
         }
     }
 }

@@ -34,12 +34,17 @@ impl Ghosts {
         self.buckets.len() * WAYS / PER_ENTRY
     }
 
-    /// Notes an eviction from `queue`, by a policy that held `entries`.
-    #[inline(always)]
-    pub(super) fn add(&mut self, hash: u32, queue: Queue, entries: usize) {
-        if !(self.span() / 2..=self.span() * 3 / 2).contains(&entries) {
+    /// Suits the record to a policy that holds `entries`.
+    #[inline]
+    pub(super) fn fit(&mut self, entries: usize) {
+        if entries != 0 && !(self.span() / 2..=self.span() * 3 / 2).contains(&entries) {
             self.resize(entries);
         }
+    }
+
+    /// Notes an eviction from `queue`. The record has been fitted.
+    #[inline(always)]
+    pub(super) fn add(&mut self, hash: u32, queue: Queue) {
         let evictions = &mut self.evictions[queue as usize];
         *evictions = evictions.wrapping_add(1);
         let ghost = (hash & KEY) | (queue as u32 * QUEUE) | (self.time(queue) & TIME);
@@ -50,7 +55,7 @@ impl Ghosts {
 
     /// Forgets a key. Returns the queue that evicted it, and about how many others have left that
     /// queue since: how much longer the queue had to be to keep it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take(&mut self, hash: u32) -> Option<(Queue, usize)> {
         let bucket = self.buckets.get_mut(self.bucket_of(hash))?;
         let is_key = |ghost: &u32| (ghost ^ hash) & KEY == 0;

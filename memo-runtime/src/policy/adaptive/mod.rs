@@ -23,7 +23,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use self::ghosts::{Ghosts, Queue};
 use super::{Entries, Evictor};
-use crate::column::Column;
 use crate::list::{Links, List};
 use crate::sync::AtomicU32;
 
@@ -63,6 +62,7 @@ impl Stamp {
         if self.0 & 1 == 0 { Queue::Window } else { Queue::Main }
     }
 
+    #[inline(always)]
     fn age(self, now: u32) -> usize {
         (now.wrapping_sub(self.0 >> 1) & (u32::MAX >> 1)) as usize
     }
@@ -70,19 +70,22 @@ impl Stamp {
 
 #[derive(Default)]
 pub(crate) struct Adaptive {
-    links: Links,
+    links: Links<Stamp>,
     window: List,
     main: List,
-    stamps: Column<Stamp>,
-    ghosts: Ghosts,
     now: u32,
+    /// How long main's next victim had gone unused at the last eviction, or zero if none was found.
+    idle: u32,
     /// The length that the window aims for, times [`PLACE`].
     share: usize,
-    /// How long main's next victim had gone unused at the last eviction, or zero if none was found.
-    idle: usize,
+    /// The [`Self::target`] at an eviction from `fitted` entries. Zero entries if `share` has changed.
+    goal: u32,
+    fitted: u32,
+    ghosts: Ghosts,
 }
 
 impl Adaptive {
+    #[inline(always)]
     fn len(&self) -> usize {
         self.window.len() + self.main.len()
     }
@@ -91,48 +94,62 @@ impl Adaptive {
     #[inline(always)]
     fn target(&self) -> usize {
         let len = self.len();
-        (self.share / PLACE).clamp(len / 128, len - len / 8).max(MIN_WINDOW.min(len))
+        (self.share / PLACE).max(len / 128).min(len - len / 8).max(MIN_WINDOW.min(len))
     }
 
-    // Inlined so that `queue` is a constant on the path of a plain miss.
+    /// Works out what evictions from this many entries have in common.
+    #[inline(never)]
+    fn fit(&mut self) {
+        (self.goal, self.fitted) = (self.target() as u32, self.len() as u32);
+        self.ghosts.fit(self.len());
+    }
+
+    #[inline(always)]
+    fn list(&mut self, queue: Queue) -> (&mut List, &mut Links<Stamp>) {
+        (if queue == Queue::Window { &mut self.window } else { &mut self.main }, &mut self.links)
+    }
+
     #[inline(always)]
     fn push(&mut self, queue: Queue, id: u32) {
-        self.stamps.set(id, Stamp::new(queue, self.now));
-        match queue {
-            Queue::Window => self.window.push_back(&mut self.links, id),
-            Queue::Main => self.main.push_back(&mut self.links, id),
+        let stamp = Stamp::new(queue, self.now);
+        let (list, links) = self.list(queue);
+        list.push_back(links, id, stamp);
+    }
+
+    #[inline(always)]
+    fn pop(&mut self, queue: Queue) -> Option<u32> {
+        let (list, links) = self.list(queue);
+        list.pop_front(links)
+    }
+
+    /// Moves the front of one queue to the back of another, or of the same.
+    #[inline(always)]
+    fn pass(&mut self, from: Queue, to: Queue) {
+        if let Some(id) = self.pop(from) {
+            self.push(to, id);
         }
     }
 
     #[inline(always)]
-    fn unlink(&mut self, queue: Queue, id: u32) {
-        match queue {
-            Queue::Window => self.window.remove(&mut self.links, id),
-            Queue::Main => self.main.remove(&mut self.links, id),
-        }
+    fn age(&self, id: u32) -> usize {
+        self.links.note(id).age(self.now)
     }
 
-    #[inline(never)]
-    fn move_to(&mut self, queue: Queue, id: u32) {
-        self.remove(id);
-        self.push(queue, id);
-    }
-
-    /// Turns an entry of `queue` into a ghost.
+    /// Turns the front of `queue` into a ghost.
     #[inline(always)]
-    fn bury(&mut self, entries: &impl Entries, queue: Queue, id: u32) -> u32 {
-        self.ghosts.add(entries.hash(id), queue, self.len());
-        self.unlink(queue, id);
-        id
+    fn bury(&mut self, entries: &impl Entries, queue: Queue) -> Option<u32> {
+        let id = self.pop(queue)?;
+        self.ghosts.add(entries.hash(id), queue);
+        Some(id)
     }
 
     /// Places a key that returns `late` evictions after it left `queue`, and learns from it.
     #[inline(never)]
     fn readmit(&mut self, id: u32, queue: Queue, late: usize) {
         let near_miss = late <= self.len() / 8;
-        let lap = self.window.front().map_or(0, |id| self.stamps[id].age(self.now));
+        let lap = self.window.front().map_or(0, |id| self.age(id));
         // The margin covers the ghosts' coarse times, and stops equals from trading places.
-        let beats_main = lap + late < self.idle - self.idle / 4;
+        let beats_main = lap + late < (self.idle - self.idle / 4) as usize;
         let (change, home) = match queue {
             Queue::Main if near_miss => (-(PLACE as isize), Queue::Window),
             Queue::Main => (0, Queue::Window),
@@ -144,28 +161,33 @@ impl Adaptive {
             Queue::Window => (isize::from(late < self.main.len()), Queue::Main),
         };
         let share = self.target() * PLACE + self.share % PLACE;
-        self.share = share.saturating_add_signed(change);
+        (self.share, self.fitted) = (share.saturating_add_signed(change), 0);
         self.push(home, id);
     }
 
-    /// Moves used entries off the front of the window, for as long as it is `target` long.
+    /// The front of the window, if the window is long enough to give it up.
     #[inline(always)]
-    fn turn_window(&mut self, entries: &impl Entries, target: usize) {
+    fn due(&self) -> Option<u32> {
+        self.window.front().filter(|_| self.window.len() >= self.goal as usize)
+    }
+
+    /// Moves used entries off the front of the window, for as long as they are due.
+    #[inline(never)]
+    fn turn_window(&mut self, entries: &impl Entries) {
         for _ in 0..MAX_MOVES {
-            let Some(id) = self.window.front().filter(|_| self.window.len() >= target) else {
-                return;
-            };
+            let Some(id) = self.due() else { return };
             match entries.mark(id) {
                 0 => return,
-                1 => self.move_to(Queue::Window, id),
-                _ => self.move_to(Queue::Main, id),
+                uses => {
+                    self.pass(Queue::Window, if uses == 1 { Queue::Window } else { Queue::Main })
+                }
             }
             entries.set_mark(id, 0);
         }
     }
 
     /// Turns main's clock until an unused entry is at its front, and returns that one.
-    #[inline(always)]
+    #[inline(never)]
     fn turn_main(&mut self, entries: &impl Entries) -> Option<u32> {
         for _ in 0..MAX_MOVES {
             let id = self.main.front()?;
@@ -173,9 +195,18 @@ impl Adaptive {
                 0 => return Some(id),
                 uses => entries.set_mark(id, uses - 1),
             }
-            self.move_to(Queue::Main, id);
+            self.pass(Queue::Main, Queue::Main);
         }
         None
+    }
+
+    /// While there is room, main fills untested. Once the cache has been full, the window may run
+    /// over a little, or entries of uneven weight would pump a scan through main.
+    #[inline(never)]
+    fn spill(&mut self, slack: usize) {
+        if self.window.len() > self.target() + slack {
+            self.pass(Queue::Window, Queue::Main);
+        }
     }
 }
 
@@ -188,30 +219,35 @@ impl Evictor for Adaptive {
             Some((queue, late)) => self.readmit(id, queue, late),
         }
 
-        // While there is room, main fills untested. Once the cache has been full, the window may run
-        // over a little, or entries of uneven weight would pump a scan through main.
         let slack = self.ghosts.span() / 8;
-        let overflows = self.window.len() > slack && self.window.len() > self.target() + slack;
-        if let Some(oldest) = self.window.front().filter(|_| overflows) {
-            self.move_to(Queue::Main, oldest);
+        if self.window.len() > slack {
+            self.spill(slack);
         }
     }
 
     fn remove(&mut self, id: u32) {
-        self.unlink(self.stamps[id].queue(), id);
+        let (list, links) = self.list(self.links.note(id).queue());
+        list.remove(links, id);
     }
 
     #[inline(always)]
     fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
-        let target = self.target();
-        self.turn_window(entries, target);
-        let unused = self.turn_main(entries);
-        self.idle = unused.map_or(0, |id| self.stamps[id].age(self.now));
+        if self.len() != self.fitted as usize {
+            self.fit();
+        }
+        if self.due().is_some_and(|id| entries.mark(id) != 0) {
+            self.turn_window(entries);
+        }
+        let unused = match self.main.front() {
+            Some(id) if entries.mark(id) != 0 => self.turn_main(entries),
+            front => front,
+        };
+        self.idle = if let Some(id) = unused { self.age(id) as u32 } else { 0 };
 
-        let spare_window = self.window.len() < target && unused.is_some();
-        match self.window.front() {
-            Some(victim) if !spare_window => Some(self.bury(entries, Queue::Window, victim)),
-            _ => Some(self.bury(entries, Queue::Main, self.main.front()?)),
+        if self.due().is_some() || unused.is_none() && self.window.len() != 0 {
+            self.bury(entries, Queue::Window)
+        } else {
+            self.bury(entries, Queue::Main)
         }
     }
 }

@@ -19,10 +19,11 @@ pub(crate) use self::writer::{Pinned, Slots, Writer};
 use super::copies::{Cells, Copies};
 use super::erased::{Owned, Ref};
 use super::index::{Guess, Index, SHARD_BITS};
+use super::lock::Lock;
 use super::readers::{Reader, Readers};
 use super::slots::{Pages, Shape, Slot};
 use crate::stats::Cause;
-use crate::sync::{AtomicBool, Mutex, lock};
+use crate::sync::AtomicBool;
 
 /// Set in every stored hash, so that none is zero and the index can tell an empty lane.
 pub(crate) const PRESENT: u32 = 1 << 31;
@@ -43,7 +44,7 @@ impl View {
 
     #[inline]
     fn slot(&self, id: u32) -> Slot<'_> {
-        self.pages.get(id).expect("an issued id has a slot")
+        self.pages.get(id).unwrap_or_else(|| no_such_id())
     }
 
     /// The first id with `hash` whose key satisfies `matches`. Only the writer may look at keys.
@@ -57,6 +58,13 @@ impl View {
     fn live(&self) -> impl Iterator<Item = (u32, Slot<'_>)> {
         (0..).map_while(|id| Some((id, self.pages.get(id)?))).filter(|(_, slot)| slot.hash() != 0)
     }
+}
+
+/// Unlike `expect`, this costs its callers no instructions on their way past it.
+#[cold]
+#[inline(never)]
+fn no_such_id() -> ! {
+    panic!("an id names a slot that is in use")
 }
 
 /// What only the writer sees.
@@ -87,7 +95,7 @@ struct Shard<W> {
     flags: Flags,
     view: UnsafeCell<View>,
     /// Apart from the fields above, which every hit reads.
-    ledger: Line<Mutex<Option<Box<Ledger<W>>>>>,
+    ledger: Line<Lock<Option<Box<Ledger<W>>>>>,
 }
 
 /// Entries of one shape, and for each shard a `W` that its lock also guards.
@@ -115,7 +123,7 @@ impl<W> Table<W> {
                 stranded: AtomicBool::new(false),
             },
             view: UnsafeCell::new(View::empty(shape)),
-            ledger: Line(Mutex::new(None)),
+            ledger: Line(Lock::default()),
         };
         let shards = 1 << shards.max(1).ilog2().min(SHARD_BITS);
         let mask = shards - 1;
@@ -207,7 +215,7 @@ impl<W> Table<W> {
 impl<W> Drop for Shard<W> {
     fn drop(&mut self) {
         let view = &*self.view.get_mut();
-        let Some(ledger) = lock(&self.ledger.0).take().filter(|_| view.pages.shape.needs_drop())
+        let Some(ledger) = self.ledger.0.get_mut().take().filter(|_| view.pages.shape.needs_drop())
         else {
             return;
         };

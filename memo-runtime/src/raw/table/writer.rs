@@ -1,16 +1,18 @@
 //! A locked shard: all that changes a table.
 
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::{Entry, Ledger, PRESENT, Shard, Table, View};
+use super::{Entry, Ledger, PRESENT, Shard, Table, View, no_such_id};
 use crate::raw::copies::Copies;
 use crate::raw::erased::Ref;
 use crate::raw::index::{Guess, Index};
+use crate::raw::lock;
 use crate::raw::slots::{Header, Incoming, Slot};
 use crate::stats::Cause;
-use crate::sync::{MutexGuard, lock, size, try_lock};
+use crate::sync::size;
 
 /// How often a writer looks again at a held slot before it leaves the slot to its reader.
 const PATIENCE: usize = size(100, 1);
@@ -18,14 +20,14 @@ const PATIENCE: usize = size(100, 1);
 /// An entry, after its hash and its time.
 type Drained = (u32, u64, Entry);
 
-type Guard<'a, W> = MutexGuard<'a, Option<Box<Ledger<W>>>>;
+type Guard<'a, W> = lock::Guard<'a, Option<Box<Ledger<W>>>>;
 
 impl<W: Default> Table<W> {
     /// Locks a shard, first setting up its `W` if this is its first use.
     #[inline(always)]
     pub(crate) fn lock(&self, at: usize) -> Writer<'_, W> {
         let shard = &self.shards[at];
-        let mut guard = lock(&shard.ledger.0);
+        let mut guard = shard.ledger.0.lock();
         let ledger = NonNull::from_mut(&mut **guard.get_or_insert_with(Self::new_ledger));
         Writer { table: self, shard, ledger, _guard: guard }
     }
@@ -39,12 +41,12 @@ impl<W: Default> Table<W> {
 
     /// Locks a shard, unless it has never been locked and so has nothing to show.
     pub(crate) fn lock_if_used(&self, at: usize) -> Option<Writer<'_, W>> {
-        self.writer(at, lock(&self.shards[at].ledger.0))
+        self.writer(at, self.shards[at].ledger.0.lock())
     }
 
     /// As [`Self::lock_if_used`], but it does not wait.
     pub(crate) fn try_lock(&self, at: usize) -> Option<Writer<'_, W>> {
-        self.writer(at, try_lock(&self.shards[at].ledger.0)?)
+        self.writer(at, self.shards[at].ledger.0.try_lock()?)
     }
 
     fn writer<'a>(&'a self, at: usize, mut guard: Guard<'a, W>) -> Option<Writer<'a, W>> {
@@ -94,7 +96,7 @@ impl<'a> Slots<'a> {
     /// Panics unless the id is live.
     #[inline]
     pub(crate) fn of(self, id: u32) -> Slot<'a> {
-        self.get(id).expect("the id is live")
+        self.get(id).unwrap_or_else(|| no_such_id())
     }
 
     /// Every live id, with its slot.
@@ -116,12 +118,42 @@ impl<'a> Slots<'a> {
         self.1.withdraw(slot.hash() & !PRESENT);
     }
 
+    /// Whether a live slot has `hash`.
+    #[inline(always)]
+    pub(crate) fn may_have(self, hash: u32) -> bool {
+        !matches!(self.0.index.guess(hash | PRESENT), Guess::Absent)
+            && self.0.search(hash | PRESENT, None).is_some()
+    }
+
     #[inline(always)]
     pub(crate) fn find(self, hash: u32, matches: &dyn Fn(Ref<'_>) -> bool) -> Option<u32> {
         match self.0.index.guess(hash | PRESENT) {
             Guess::Absent => None,
             _ => self.0.search(hash | PRESENT, Some(matches)),
         }
+    }
+}
+
+/// A free slot of a locked shard.
+pub(crate) struct Vacancy<'a> {
+    view: &'a View,
+    live: &'a mut usize,
+    id: u32,
+}
+
+impl Vacancy<'_> {
+    /// Adds an entry, and returns its id.
+    #[inline(always)]
+    pub(crate) fn fill(self, hash: u32, time: u64, entry: Incoming<'_>) -> u32 {
+        let slot = self.view.slot(self.id);
+        // SAFETY: the slot is free, so nobody else can reach it until the index says so.
+        unsafe { slot.fill(entry) };
+        slot.mark.store(0, Relaxed);
+        slot.time.store(time, Relaxed);
+        slot.hash.store(hash | PRESENT, Relaxed);
+        self.view.index.insert(hash | PRESENT, self.id);
+        *self.live += 1;
+        self.id
     }
 }
 
@@ -161,39 +193,37 @@ impl<'a, W> Writer<'a, W> {
         (ledger.live, ledger.limbo.len(), ledger.issued)
     }
 
-    /// Adds an entry, and returns its id.
+    /// Finds a free slot.
     #[inline(always)]
-    pub(crate) fn insert(&mut self, hash: u32, time: u64, entry: Incoming<'_>) -> u32 {
-        let (view, ledger) = self.parts();
-        if ledger.live >= view.index.room() {
-            self.grow_index();
-        }
-        let id = self.parts().1.free.pop().unwrap_or_else(|| self.issue());
-        let (view, ledger) = self.parts();
-        let slot = view.slot(id);
-        // SAFETY: the slot is free, so nobody else can reach it until the index says so.
-        unsafe { slot.fill(entry) };
-        slot.mark.store(0, Relaxed);
-        slot.time.store(time, Relaxed);
-        slot.hash.store(hash | PRESENT, Relaxed);
-        view.index.insert(hash | PRESENT, id);
-        ledger.live += 1;
-        let live = ledger.live;
-        self.table.copies.suit(live, self.table.shards());
-        id
+    pub(crate) fn vacancy(&mut self) -> (Vacancy<'_>, &mut W) {
+        let id = match self.parts().1.free.pop() {
+            Some(id) => id,
+            // SAFETY: the copy stands in for `self` during the call, and does not unlock. That
+            // spares `self` an address, so that it can stay in registers.
+            None => ManuallyDrop::new(unsafe { std::ptr::read(self) }).issue(),
+        };
+        let (view, Ledger { live, state, .. }) = self.parts();
+        (Vacancy { view, live, id }, state)
     }
 
     #[cold]
     fn grow_index(&mut self) {
         let (view, ledger) = self.parts();
-        let index = Index::with_room(ledger.live + 1);
+        let index = Index::with_room(ledger.issued as usize + 1);
         view.live().for_each(|(id, slot)| index.insert(slot.hash(), id));
         self.reshape(|view, _, _| view.index = index);
     }
 
+    /// Makes room for one more id than there have ever been.
+    #[inline(never)]
     fn issue(&mut self) -> u32 {
         let (view, ledger) = self.parts();
-        let id = ledger.issued;
+        let (id, live) = (ledger.issued, ledger.live);
+        if id as usize >= view.index.room() {
+            self.grow_index();
+        }
+        self.table.copies.suit(live + 1, self.table.shards());
+        let (view, ledger) = self.parts();
         ledger.issued = id.checked_add(1).expect("a shard holds fewer than 2^32 entries");
         if view.pages.is_narrow_for(id) {
             self.reshape(|view, _, _| view.pages.widen());
@@ -240,14 +270,14 @@ impl<'a, W> Writer<'a, W> {
         let in_limbo =
             |address: usize| limbo.iter().any(|&(id, _)| view.slot(id).address() == address);
         let mut held = Vec::new();
-        if readers.hold_any(at, &in_limbo) {
+        if readers.hold_any(at, in_limbo) {
             if sink.is_some() {
                 // A reader frees its seat and then reads this flag, with no fence between, which
                 // is what keeps a hit cheap. One that missed the flag has a store on its way to
                 // us, so look again for a while. Should it take longer still, the entry is dropped
                 // by the shard's next user: late, but safely.
                 shard.flags.stranded.store(true, SeqCst);
-                let _ = (0..PATIENCE).find(|_| !readers.hold_any(at, &in_limbo));
+                let _ = (0..PATIENCE).find(|_| !readers.hold_any(at, in_limbo));
             }
             held = readers.survey(at);
         }
@@ -274,6 +304,25 @@ impl<'a, W> Writer<'a, W> {
         if shard.flags.stranded.load(Relaxed) != stranded {
             shard.flags.stranded.store(stranded, SeqCst);
         }
+    }
+
+    /// The quick way to reclaim, for a lone slot in limbo that nobody is using. Moves its entry to
+    /// `outgoing`, which holds nothing, and returns why it left.
+    #[inline]
+    pub(crate) fn reclaim_lone(&mut self, outgoing: Incoming<'_>) -> Option<Cause> {
+        let (readers, shard, at) = (&self.table.readers, self.shard, self.shard());
+        let (view, Ledger { limbo, free, pins, .. }) = self.parts();
+        let (&[(id, cause)], []) = (&limbo[..], &pins[..]) else { return None };
+        let slot = view.slot(id);
+        if shard.flags.stranded.load(Relaxed) || readers.hold_any(at, |held| held == slot.address())
+        {
+            return None;
+        }
+        limbo.clear();
+        free.push(id);
+        // SAFETY: it left the index before the survey, and no reader or pin has it.
+        unsafe { slot.empty(outgoing) };
+        Some(cause)
     }
 
     /// Keeps a live slot's entry in place after the lock is gone.

@@ -1,0 +1,157 @@
+//! A shard under its lock, which keeps the table and the books in step.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::books::{Books, Facts};
+use super::read::Matches;
+use super::rules::Rules;
+use super::{Core, State};
+use crate::flight::{Flights, Ticket};
+use crate::policy::{Entries, Evictor};
+use crate::raw::{Incoming, Owned, PRESENT, Slots, Writer};
+use crate::stats::Cause;
+
+/// Where nobody can tell when an entry is dropped, this many share one survey of the readers.
+const BATCH: usize = 32;
+
+impl Entries for Slots<'_> {
+    #[inline(always)]
+    fn hash(&self, id: u32) -> u32 {
+        self.header(id).hash()
+    }
+
+    #[inline(always)]
+    fn mark(&self, id: u32) -> u32 {
+        self.header(id).mark.load(Relaxed)
+    }
+
+    #[inline]
+    fn set_mark(&self, id: u32, mark: u32) {
+        Slots::set_mark(*self, id, mark);
+    }
+}
+
+/// Dropping it only unlocks. What a removal entails is for [`Locked`](super::locked::Locked).
+pub(super) struct Shard<'a> {
+    pub(super) writer: Writer<'a, State>,
+    pub(super) core: &'a Core,
+}
+
+impl<'a> Shard<'a> {
+    #[inline(always)]
+    pub(super) fn new(core: &'a Core, mut writer: Writer<'a, State>) -> Self {
+        if writer.split().1.books.edition != core.rules.edition() {
+            let (at, (slots, state)) = (writer.shard(), writer.split());
+            Self::refit(&core.rules, at, slots, &mut state.books);
+        }
+        Self { writer, core }
+    }
+
+    /// Locks the shard of `hash`.
+    #[inline(always)]
+    pub(super) fn of(core: &'a Core, hash: u32) -> Self {
+        Self::new(core, core.table.lock(core.table.shard_of(hash)))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn refit(rules: &Rules, shard: usize, slots: Slots<'_>, books: &mut Books) {
+        // Their deadlines may change.
+        slots.iter().for_each(|(_, slot)| slots.withdraw_copy(&slot));
+        let times = slots.iter().map(|(id, slot)| (id, &slot.header().time)).collect();
+        books.refit(times, &slots, rules);
+        books.publish_due(shard, rules);
+    }
+
+    #[inline(always)]
+    pub(super) fn books(&mut self) -> &mut Books {
+        &mut self.writer.split().1.books
+    }
+
+    #[inline(always)]
+    pub(super) fn flights(&mut self) -> &mut Flights {
+        &mut self.writer.split().1.flights
+    }
+
+    #[inline(always)]
+    pub(super) fn slots(&mut self) -> Slots<'_> {
+        self.writer.split().0
+    }
+
+    #[inline(always)]
+    pub(super) fn number(&self) -> usize {
+        self.writer.shard()
+    }
+
+    pub(super) fn len(&mut self) -> usize {
+        self.writer.census().0
+    }
+
+    /// Every live id is below this.
+    pub(super) fn id_bound(&mut self) -> u32 {
+        self.writer.census().2
+    }
+
+    #[inline(always)]
+    pub(super) fn find(&mut self, hash: u32, matches: Matches<'_>) -> Option<u32> {
+        self.slots().find(hash, matches)
+    }
+
+    /// Adds an entry whose weight is already in the load.
+    #[inline(always)]
+    pub(super) fn insert(
+        &mut self,
+        hash: u32,
+        entry: Incoming<'_>,
+        facts: &Facts,
+        tags: &[String],
+    ) {
+        let (vacancy, state) = self.writer.vacancy();
+        let id = vacancy.fill(hash, state.books.slot_time(facts.life, &self.core.rules), entry);
+        self.enter(id, hash, facts, tags);
+    }
+
+    /// As [`Self::insert`], under the key of a plain flight, which ends.
+    #[inline(always)]
+    pub(super) fn insert_run(&mut self, ticket: &Ticket, value: &mut Owned, facts: &Facts) {
+        let (hash, (vacancy, state)) = (ticket.hash, self.writer.vacancy());
+        let time = state.books.slot_time(facts.life, &self.core.rules);
+        let id = vacancy.fill(hash, time, (&mut state.flights.of(ticket).key, value));
+        state.flights.vacate(ticket);
+        self.enter(id, hash, facts, &[]);
+    }
+
+    #[inline(always)]
+    fn enter(&mut self, id: u32, hash: u32, facts: &Facts, tags: &[String]) {
+        let rules = &self.core.rules;
+        self.books().enter(id, hash | PRESENT, facts, tags, rules);
+        self.publish_due();
+    }
+
+    /// The entry that the policy gives up, which the caller must retire.
+    #[inline(always)]
+    pub(super) fn victim(&mut self) -> Option<u32> {
+        let (slots, state) = self.writer.split();
+        state.books.policy.as_mut()?.evict(&slots)
+    }
+
+    /// Sends an entry to limbo, and returns the weight for the caller to take off the load.
+    #[inline(always)]
+    pub(super) fn retire(&mut self, id: u32, cause: Cause) -> u64 {
+        self.writer.remove(id, cause);
+        self.books().strike(id, cause)
+    }
+
+    /// Whether it is time to reclaim what is in limbo.
+    #[inline(always)]
+    pub(super) fn has_backlog(&mut self) -> bool {
+        let (live, limbo, _) = self.writer.census();
+        self.core.drops_show || limbo >= BATCH || limbo >= live / 4
+    }
+
+    #[inline(always)]
+    pub(super) fn publish_due(&mut self) {
+        let (shard, rules) = (self.number(), &self.core.rules);
+        self.books().publish_due(shard, rules);
+    }
+}
