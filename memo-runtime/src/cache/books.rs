@@ -124,6 +124,7 @@ impl Books {
     #[inline(always)]
     pub(super) fn enter(
         &mut self,
+        entries: &impl Entries,
         id: u32,
         hash: u32,
         facts: &Facts,
@@ -131,7 +132,7 @@ impl Books {
         rules: &Rules,
     ) {
         if let Some(policy) = &mut self.policy {
-            policy.insert(id, hash, facts.cost);
+            policy.insert(entries, id, hash, facts.cost);
         }
         if let Some(expiry) = &mut self.expiry {
             expiry.insert(id, facts.life, rules);
@@ -227,7 +228,7 @@ impl Books {
         if self.policy.is_none() && rules.needs_policy() {
             let mut policy = rules.settings.policy.evictor();
             for &(id, _) in &slots {
-                policy.insert(id, entries.hash(id), 0);
+                policy.insert(entries, id, entries.hash(id), 0);
                 rules.exchange_load(self.weight(id), 0);
             }
             self.policy = Some(policy);

@@ -93,6 +93,7 @@ impl Core {
         }
     }
 
+    #[inline]
     pub(crate) fn is_enabled(&self) -> bool {
         self.rules.enabled.load(Relaxed)
     }

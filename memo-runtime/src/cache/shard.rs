@@ -123,8 +123,8 @@ impl<'a> Shard<'a> {
 
     #[inline(always)]
     fn enter(&mut self, id: u32, hash: u32, facts: &Facts, tags: &[String]) {
-        let rules = &self.core.rules;
-        self.books().enter(id, hash | PRESENT, facts, tags, rules);
+        let (rules, (slots, state)) = (&self.core.rules, self.writer.split());
+        state.books.enter(&slots, id, hash | PRESENT, facts, tags, rules);
         self.publish_due();
     }
 

@@ -1,6 +1,7 @@
 //! A call that found no value, while its key still has its type.
 
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::ops::Deref;
 
 use super::miss::Miss;
@@ -45,15 +46,18 @@ impl<H: Deref<Target: Home>, K: 'static, V: 'static, R, S: Split<V, R>> Pending<
             return Err(self);
         }
         let Self { home, key, hash, manner, same, .. } = self;
-        let mut request = Self::request(key, hash, manner, same, Box::default());
+        // No user code runs before its key has moved on, and it owns nothing else.
+        let mut request = ManuallyDrop::new(Self::request(key, hash, manner, same, Box::default()));
         request.set_pace(pace);
         match home.claim_alone(&mut request) {
-            None => Err(Self::new(home, request.key.take(), hash, manner, same)),
-            start => {
-                // It owns nothing now.
-                std::mem::forget(request);
-                Ok(Run { home, start, wanted: None, trace: RunTrace::default() })
-            }
+            None => Err(Self::new(
+                home,
+                ManuallyDrop::into_inner(request).key.take(),
+                hash,
+                manner,
+                same,
+            )),
+            start => Ok(Run { home, start, wanted: None, trace: RunTrace::default() }),
         }
     }
 

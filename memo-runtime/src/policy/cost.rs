@@ -25,7 +25,7 @@ impl Cost {
 }
 
 impl Evictor for Cost {
-    fn insert(&mut self, id: u32, _: u32, cost: u64) {
+    fn insert(&mut self, _: &impl Entries, id: u32, _: u32, cost: u64) {
         self.costs.set(id, cost);
         let rank = self.rank(id);
         self.order.push(id, rank);

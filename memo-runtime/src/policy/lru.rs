@@ -10,7 +10,7 @@ pub(crate) struct Lru {
 }
 
 impl Evictor for Lru {
-    fn insert(&mut self, id: u32, _: u32, _: u64) {
+    fn insert(&mut self, _: &impl Entries, id: u32, _: u32, _: u64) {
         self.order.push_back(&mut self.links, id, ());
     }
 

@@ -45,7 +45,7 @@ pub(crate) trait Entries {
 
 /// A policy's records for one shard.
 pub(crate) trait Evictor {
-    fn insert(&mut self, id: u32, hash: u32, cost: u64);
+    fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64);
 
     /// A hit, for the policies whose hits take the lock.
     fn touch(&mut self, _id: u32) {}
@@ -80,8 +80,8 @@ macro_rules! policies {
 
         impl Evictor for AnyEvictor {
             #[inline(always)]
-            fn insert(&mut self, id: u32, hash: u32, cost: u64) {
-                match self { $(Self::$name(own) => own.insert(id, hash, cost)),* }
+            fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64) {
+                match self { $(Self::$name(own) => own.insert(entries, id, hash, cost)),* }
             }
 
             fn touch(&mut self, id: u32) {

@@ -21,13 +21,6 @@ pub(crate) type Contents<K, V> = PhantomData<Arc<(K, V, fn(K, V))>>;
 #[repr(C, align(16))]
 pub(super) struct Room(UnsafeCell<MaybeUninit<[usize; 4]>>);
 
-impl Room {
-    #[inline]
-    pub(super) const fn empty() -> Self {
-        Self(UnsafeCell::new(MaybeUninit::uninit()))
-    }
-}
-
 /// How a type is stored: as itself, or as a `Box` of itself.
 pub(super) struct Type {
     id: TypeId,
@@ -94,16 +87,19 @@ unsafe impl Sync for Owned {}
 impl Owned {
     #[inline]
     pub(crate) fn new<T: 'static>(value: T) -> Self {
-        let room = Room::empty();
+        // Built in place, or the compiler fills the rest of the room with zeroes.
+        let mut this = MaybeUninit::<Self>::uninit();
         // SAFETY: either the value or its box fits the room, in size and alignment.
         unsafe {
+            let room = &raw mut (*this.as_mut_ptr()).room;
             if const { is_boxed::<T>() } {
-                room.0.get().cast::<Box<T>>().write(Box::new(value));
+                room.cast::<Box<T>>().write(Box::new(value));
             } else {
-                room.0.get().cast::<T>().write(value);
+                room.cast::<T>().write(value);
             }
+            (&raw mut (*this.as_mut_ptr()).ty).write(Type::of::<T>());
+            this.assume_init()
         }
-        Self { room, ty: Type::of::<T>() }
     }
 
     #[inline]

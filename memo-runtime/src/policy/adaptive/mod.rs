@@ -74,8 +74,6 @@ pub(crate) struct Adaptive {
     window: List,
     main: List,
     now: u32,
-    /// How long main's next victim had gone unused at the last eviction, or zero if none was found.
-    idle: u32,
     /// The length that the window aims for, times [`PLACE`].
     share: usize,
     /// The [`Self::target`] at an eviction from `fitted` entries. Zero entries if `share` has changed.
@@ -145,11 +143,12 @@ impl Adaptive {
 
     /// Places a key that returns `late` evictions after it left `queue`, and learns from it.
     #[inline(never)]
-    fn readmit(&mut self, id: u32, queue: Queue, late: usize) {
+    fn readmit(&mut self, entries: &impl Entries, id: u32, queue: Queue, late: usize) {
         let near_miss = late <= self.len() / 8;
         let lap = self.window.front().map_or(0, |id| self.age(id));
         // The margin covers the ghosts' coarse times, and stops equals from trading places.
-        let beats_main = lap + late < (self.idle - self.idle / 4) as usize;
+        let idle = self.turn_main(entries).map_or(0, |id| self.age(id));
+        let beats_main = lap + late < idle - idle / 4;
         let (change, home) = match queue {
             Queue::Main if near_miss => (-(PLACE as isize), Queue::Window),
             Queue::Main => (0, Queue::Window),
@@ -200,6 +199,16 @@ impl Adaptive {
         None
     }
 
+    /// Evicts from the window if it is long enough, or main has nothing unused.
+    #[inline(never)]
+    fn evict_either(&mut self, entries: &impl Entries) -> Option<u32> {
+        if self.due().is_some() || self.turn_main(entries).is_none() && self.window.len() != 0 {
+            self.bury(entries, Queue::Window)
+        } else {
+            self.bury(entries, Queue::Main)
+        }
+    }
+
     /// While there is room, main fills untested. Once the cache has been full, the window may run
     /// over a little, or entries of uneven weight would pump a scan through main.
     #[inline(never)]
@@ -212,11 +221,11 @@ impl Adaptive {
 
 impl Evictor for Adaptive {
     #[inline(always)]
-    fn insert(&mut self, id: u32, hash: u32, _cost: u64) {
+    fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, _cost: u64) {
         self.now = self.now.wrapping_add(1);
         match self.ghosts.take(hash) {
             None => self.push(Queue::Window, id),
-            Some((queue, late)) => self.readmit(id, queue, late),
+            Some((queue, late)) => self.readmit(entries, id, queue, late),
         }
 
         let slack = self.ghosts.span() / 8;
@@ -235,19 +244,12 @@ impl Evictor for Adaptive {
         if self.len() != self.fitted as usize {
             self.fit();
         }
-        if self.due().is_some_and(|id| entries.mark(id) != 0) {
+        if let Some(id) = self.due() {
+            if entries.mark(id) == 0 {
+                return self.bury(entries, Queue::Window);
+            }
             self.turn_window(entries);
         }
-        let unused = match self.main.front() {
-            Some(id) if entries.mark(id) != 0 => self.turn_main(entries),
-            front => front,
-        };
-        self.idle = if let Some(id) = unused { self.age(id) as u32 } else { 0 };
-
-        if self.due().is_some() || unused.is_none() && self.window.len() != 0 {
-            self.bury(entries, Queue::Window)
-        } else {
-            self.bury(entries, Queue::Main)
-        }
+        self.evict_either(entries)
     }
 }

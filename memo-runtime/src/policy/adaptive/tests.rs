@@ -61,7 +61,7 @@ impl Model {
         });
         self.slots.keys_and_marks[id as usize] = (key, AtomicU32::new(0));
         self.ids.insert(key, id);
-        self.policy.insert(id, scramble(key), 0);
+        self.policy.insert(&self.slots, id, scramble(key), 0);
     }
 
     fn remove(&mut self, key: u32) {

@@ -14,8 +14,8 @@ use std::any::TypeId;
 use std::marker::PhantomData;
 use std::mem::MaybeUninit;
 use std::ptr::{NonNull, null_mut};
-use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicPtr, AtomicUsize};
 
 pub(crate) use self::shortcut::{Shortcut, Tag};
 use super::erased::Contents;
@@ -44,6 +44,10 @@ struct Sheet {
     cells: Block,
     /// The number of pairs less one. That is a power of two, and no less than the number of shards.
     mask: usize,
+    /// The same for the pairs in use, which are the first. It rises when a copy finds no room, so
+    /// that calls which find no copy do not draw empty cells into the processor's caches. A copy
+    /// that this leaves in the wrong pair is like one in an outgrown sheet.
+    reach: AtomicUsize,
     shape: Shape,
     /// It is outgrown once a shard has more entries than this.
     suits: usize,
@@ -55,9 +59,26 @@ struct Sheet {
 impl Sheet {
     #[inline]
     fn pair<'a>(&self, hash: u32, shape: &'a Shape) -> [Slot<'a>; 2] {
-        let first = 2 * (hash as usize & self.mask);
+        let first = 2 * (hash as usize & self.reach.load(Relaxed));
         // SAFETY: the block has two cells for each pair, and callers pass the sheet's shape.
         unsafe { [self.cells.slot(first, shape), self.cells.slot(first + 1, shape)] }
+    }
+
+    /// The cell where `hash` is, or else one where it would displace no copy that can be found.
+    #[inline]
+    fn room_for(&self, hash: u32) -> Option<Slot<'_>> {
+        let (reach, pair) = (self.reach.load(Relaxed), self.pair(hash, &self.shape));
+        let vacant = |held: u32| held == 0 || (held ^ hash) as usize & reach != 0;
+        let own = pair.into_iter().find(|cell| cell.hash() == hash);
+        own.or_else(|| pair.into_iter().find(|cell| vacant(cell.hash())))
+    }
+
+    /// Takes more pairs into use, if there are more.
+    fn spread(&self) {
+        let reach = self.reach.load(Relaxed);
+        if reach < self.mask {
+            self.reach.fetch_max((GROWTH * (reach + 1) - 1).min(self.mask), Relaxed);
+        }
     }
 }
 
@@ -109,6 +130,7 @@ impl Copies {
         let new = Box::into_raw(Box::new(Sheet {
             cells,
             mask: pairs - 1,
+            reach: AtomicUsize::new(FEWEST_PAIRS.max(shards) - 1),
             shape: *shape,
             suits,
             older,
@@ -130,8 +152,8 @@ impl Copies {
     #[inline]
     pub(super) fn has_room(&self, hash: u32) -> bool {
         self.sheet().is_some_and(|sheet| {
-            let held = sheet.pair(hash, &sheet.shape).map(|cell| cell.hash());
-            held.contains(&0) && !held.contains(&hash)
+            let may_spread = || sheet.reach.load(Relaxed) < sheet.mask;
+            sheet.room_for(hash).map_or_else(may_spread, |cell| cell.hash() != hash)
         })
     }
 
@@ -141,9 +163,10 @@ impl Copies {
     /// The slot is live, `hash` is of its shard, and the caller has that shard's lock.
     pub(super) unsafe fn write(&self, hash: u32, slot: Slot<'_>, deadline: u64, coin: bool) {
         let Some(sheet) = self.sheet() else { return };
-        let pair = sheet.pair(hash, &sheet.shape);
-        let having = |hash: u32| pair.into_iter().find(|cell| cell.hash() == hash);
-        let cell = having(hash).or(having(0)).unwrap_or(pair[usize::from(coin)]);
+        let cell = sheet.room_for(hash).unwrap_or_else(|| {
+            sheet.spread();
+            sheet.room_for(hash).unwrap_or(sheet.pair(hash, &sheet.shape)[usize::from(coin)])
+        });
         let version = empty(&cell);
         fence(Release);
         cell.hash.store(hash, Relaxed);
