@@ -17,10 +17,12 @@ impl Core {
         if self.rules.settings.own_equality {
             return None;
         }
+        self.table.prefetch(self.table.shard_of(hash));
         let mut shard = Shard::of(self, hash);
         if !self.is_enabled() || shard.slots().may_have(hash) || shard.flights().may_have(hash) {
             return None;
         }
+        shard.prefetch(hash);
         Some(self.start(&mut shard, request, Company::None))
     }
 

@@ -107,7 +107,7 @@ pub(super) struct Books {
     pub(super) walks: u32,
     /// Where the search for identities that are gone has got to.
     pub(super) cursor: u32,
-    pub(super) policy: Option<Box<AnyEvictor>>,
+    pub(super) policy: Option<AnyEvictor>,
     /// With this part a slot's `time` is its deadline; without it, its birth.
     pub(super) expiry: Option<Box<Expiry>>,
     extras: Option<Box<Extras>>,

@@ -62,7 +62,8 @@ impl Settings {
         if self.local || self.weighted || self.policy != Policy::Adaptive {
             return 1;
         }
-        (4 * cores()).min(self.capacity.map_or(usize::MAX, |capacity| capacity / MIN_SHARD))
+        (size(8, 4) * cores())
+            .min(self.capacity.map_or(usize::MAX, |capacity| capacity / MIN_SHARD))
     }
 
     /// More than there are cores, because a thread that loses its core mid-hit keeps its seat.

@@ -8,7 +8,7 @@ use super::rules::Rules;
 use super::{Core, State};
 use crate::flight::{Flights, Ticket};
 use crate::policy::{Entries, Evictor};
-use crate::raw::{Incoming, Owned, PRESENT, Slots, Writer};
+use crate::raw::{Incoming, Owned, PRESENT, Slots, Writer, prefetch};
 use crate::stats::Cause;
 
 /// Where nobody can tell when an entry is dropped, this many share one survey of the readers.
@@ -28,6 +28,11 @@ impl Entries for Slots<'_> {
     #[inline]
     fn set_mark(&self, id: u32, mark: u32) {
         Slots::set_mark(*self, id, mark);
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, id: u32) {
+        prefetch(self.header(id));
     }
 }
 
@@ -126,6 +131,15 @@ impl<'a> Shard<'a> {
         let (rules, (slots, state)) = (&self.core.rules, self.writer.split());
         state.books.enter(&slots, id, hash | PRESENT, facts, tags, rules);
         self.publish_due();
+    }
+
+    /// Says that an entry with `hash` is likely to be inserted soon.
+    #[inline(always)]
+    pub(super) fn prefetch(&mut self, hash: u32) {
+        let (slots, state) = self.writer.split();
+        if let Some(policy) = &state.books.policy {
+            policy.prefetch(&slots, hash | PRESENT);
+        }
     }
 
     /// The entry that the policy gives up, which the caller must retire.

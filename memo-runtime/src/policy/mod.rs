@@ -41,11 +41,18 @@ pub(crate) trait Entries {
     fn mark(&self, id: u32) -> u32;
 
     fn set_mark(&self, id: u32, mark: u32);
+
+    /// Says that the entry is about to be looked at.
+    fn prefetch(&self, _id: u32) {}
 }
 
 /// A policy's records for one shard.
 pub(crate) trait Evictor {
     fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64);
+
+    /// Says that an entry with `hash` is likely to be inserted soon, after an eviction.
+    #[inline]
+    fn prefetch(&self, _entries: &impl Entries, _hash: u32) {}
 
     /// A hit, for the policies whose hits take the lock.
     fn touch(&mut self, _id: u32) {}
@@ -71,10 +78,10 @@ macro_rules! policies {
         }
 
         impl Policy {
-            pub(crate) fn evictor(self) -> Box<AnyEvictor> {
-                Box::new(match self {
+            pub(crate) fn evictor(self) -> AnyEvictor {
+                match self {
                     $(Self::$name => AnyEvictor::$name(<$evictor>::default())),*
-                })
+                }
             }
         }
 
@@ -82,6 +89,11 @@ macro_rules! policies {
             #[inline(always)]
             fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64) {
                 match self { $(Self::$name(own) => own.insert(entries, id, hash, cost)),* }
+            }
+
+            #[inline(always)]
+            fn prefetch(&self, entries: &impl Entries, hash: u32) {
+                match self { $(Self::$name(own) => own.prefetch(entries, hash)),* }
             }
 
             fn touch(&mut self, id: u32) {

@@ -11,6 +11,7 @@ mod copies;
 mod erased;
 mod index;
 mod lock;
+mod prefetch;
 mod readers;
 mod slots;
 mod table;
@@ -18,5 +19,6 @@ mod threads;
 
 pub(crate) use copies::{Cells, Copied, Shortcut, Tag};
 pub(crate) use erased::{Cloner, Contents, Owned, Ref, Same, cloner};
+pub(crate) use prefetch::prefetch;
 pub(crate) use slots::{Incoming, Shape, Slot};
 pub(crate) use table::{Entry, PRESENT, Pinned, Slots, Stranded, Table, Writer};

@@ -224,7 +224,7 @@ impl Drop for Block {
 /// A shard's pages. Dropping them drops no entry.
 pub(super) struct Pages {
     /// The pages so far, and then nulls.
-    starts: Vec<AtomicPtr<u8>>,
+    starts: Box<[AtomicPtr<u8>]>,
     pub(super) shape: &'static Shape,
     /// The shape's, one load nearer.
     stride: usize,
@@ -232,7 +232,7 @@ pub(super) struct Pages {
 
 impl Pages {
     pub(super) fn new(shape: &'static Shape) -> Self {
-        Self { starts: Vec::new(), shape, stride: shape.stride }
+        Self { starts: Box::default(), shape, stride: shape.stride }
     }
 
     /// The slot with this id, with or without an entry.
@@ -263,7 +263,9 @@ impl Pages {
     }
 
     pub(super) fn widen(&mut self) {
-        self.starts.resize_with(2 * self.starts.len() + 1, AtomicPtr::default);
+        let mut starts = std::mem::take(&mut self.starts).into_vec();
+        starts.resize_with(2 * starts.len() + 1, AtomicPtr::default);
+        self.starts = starts.into();
     }
 
     /// Makes the id's page if it does not exist. Readers may be at work meanwhile.

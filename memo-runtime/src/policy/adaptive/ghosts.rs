@@ -1,5 +1,7 @@
 //! A lossy record of recently evicted keys, at four bytes each.
 
+use crate::raw::prefetch;
+
 /// Ghosts in a bucket, newest first.
 const WAYS: usize = 4;
 /// Ghosts for each entry held.
@@ -30,6 +32,7 @@ pub(super) struct Ghosts {
 
 impl Ghosts {
     /// The number of entries that the record is sized for: zero until the first eviction.
+    #[inline(always)]
     pub(super) fn span(&self) -> usize {
         self.buckets.len() * WAYS / PER_ENTRY
     }
@@ -73,6 +76,11 @@ impl Ghosts {
         Some((queue, (age as usize + 1) << self.coarseness))
     }
 
+    #[inline(always)]
+    pub(super) fn prefetch(&self, hash: u32) {
+        prefetch(self.buckets.as_ptr().wrapping_add(self.bucket_of(hash)));
+    }
+
     /// Starts afresh, since a ghost keeps too little of its hash to be moved.
     #[cold]
     fn resize(&mut self, entries: usize) {
@@ -80,11 +88,13 @@ impl Ghosts {
         self.coarseness = (entries / 32).max(1).ilog2();
     }
 
+    #[inline(always)]
     fn time(&self, queue: Queue) -> u32 {
         self.evictions[queue as usize] >> self.coarseness
     }
 
     /// Scrambles the hash first, so that the keys of one bucket differ in the bits that ghosts keep.
+    #[inline(always)]
     fn bucket_of(&self, hash: u32) -> usize {
         ((u64::from(hash.wrapping_mul(0x9E37_79B1)) * self.buckets.len() as u64) >> 32) as usize
     }

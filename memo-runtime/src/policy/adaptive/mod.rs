@@ -234,6 +234,14 @@ impl Evictor for Adaptive {
         }
     }
 
+    #[inline(always)]
+    fn prefetch(&self, entries: &impl Entries, hash: u32) {
+        self.ghosts.prefetch(hash);
+        if let Some(id) = self.window.front() {
+            entries.prefetch(id);
+        }
+    }
+
     fn remove(&mut self, id: u32) {
         let (list, links) = self.list(self.links.note(id).queue());
         list.remove(links, id);

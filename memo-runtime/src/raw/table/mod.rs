@@ -68,7 +68,6 @@ fn no_such_id() -> ! {
 }
 
 /// What only the writer sees.
-#[derive(Default)]
 struct Ledger<W> {
     state: W,
     live: usize,
@@ -79,8 +78,13 @@ struct Ledger<W> {
     pins: Vec<u32>,
 }
 
-#[repr(align(64))]
-struct Line<T>(T);
+impl<W: Default> Default for Ledger<W> {
+    fn default() -> Self {
+        // A hit that takes the lock pins its entry, and must not allocate.
+        let (free, limbo, pins) = (Vec::new(), Vec::new(), Vec::with_capacity(4));
+        Self { state: W::default(), live: 0, issued: 0, free, limbo, pins }
+    }
+}
 
 struct Flags {
     /// Which shard this is.
@@ -91,11 +95,12 @@ struct Flags {
     stranded: AtomicBool,
 }
 
+/// One cache line, which every hit reads and an ordinary miss does not write to.
+#[repr(align(64))]
 struct Shard<W> {
     flags: Flags,
     view: UnsafeCell<View>,
-    /// Apart from the fields above, which every hit reads.
-    ledger: Line<Lock<Option<Box<Ledger<W>>>>>,
+    ledger: Lock<Ledger<W>>,
 }
 
 /// Entries of one shape, and for each shard a `W` that its lock also guards.
@@ -123,7 +128,7 @@ impl<W> Table<W> {
                 stranded: AtomicBool::new(false),
             },
             view: UnsafeCell::new(View::empty(shape)),
-            ledger: Line(Lock::default()),
+            ledger: Lock::new(),
         };
         let shards = 1 << shards.max(1).ilog2().min(SHARD_BITS);
         let mask = shards - 1;
@@ -139,6 +144,13 @@ impl<W> Table<W> {
     #[inline]
     pub(crate) fn shard_of(&self, hash: u32) -> usize {
         hash as usize & self.mask
+    }
+
+    /// A hash will do for `at`.
+    #[inline(always)]
+    fn shard(&self, at: usize) -> &Shard<W> {
+        // SAFETY: the mask is the length less one, and the length is not zero.
+        unsafe { self.shards.get_unchecked(at & self.mask) }
     }
 
     #[inline]
@@ -160,8 +172,7 @@ impl<W> Table<W> {
         shape: &'static Shape,
     ) -> Option<(Held<'_>, Stranded<'_>)> {
         let at = self.shard_of(hash);
-        // SAFETY: `at` is masked by the length less one, and the length is not zero.
-        let shard = unsafe { self.shards.get_unchecked(at) };
+        let shard = self.shard(at);
         if !self.shape.is(shape) {
             return None;
         }
@@ -215,8 +226,7 @@ impl<W> Table<W> {
 impl<W> Drop for Shard<W> {
     fn drop(&mut self) {
         let view = &*self.view.get_mut();
-        let Some(ledger) = self.ledger.0.get_mut().take().filter(|_| view.pages.shape.needs_drop())
-        else {
+        let Some(ledger) = self.ledger.try_lock().filter(|_| view.pages.shape.needs_drop()) else {
             return;
         };
         let limbo = ledger.limbo.iter().map(|&(id, _)| view.slot(id));

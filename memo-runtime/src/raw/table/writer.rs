@@ -2,14 +2,13 @@
 
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
-use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::{Entry, Ledger, PRESENT, Shard, Table, View, no_such_id};
 use crate::raw::copies::Copies;
 use crate::raw::erased::Ref;
 use crate::raw::index::{Guess, Index};
-use crate::raw::lock;
+use crate::raw::lock::Guard;
 use crate::raw::slots::{Header, Incoming, Slot};
 use crate::stats::Cause;
 use crate::sync::size;
@@ -20,38 +19,30 @@ const PATIENCE: usize = size(100, 1);
 /// An entry, after its hash and its time.
 type Drained = (u32, u64, Entry);
 
-type Guard<'a, W> = lock::Guard<'a, Option<Box<Ledger<W>>>>;
-
 impl<W: Default> Table<W> {
     /// Locks a shard, first setting up its `W` if this is its first use.
     #[inline(always)]
     pub(crate) fn lock(&self, at: usize) -> Writer<'_, W> {
-        let shard = &self.shards[at];
-        let mut guard = shard.ledger.0.lock();
-        let ledger = NonNull::from_mut(&mut **guard.get_or_insert_with(Self::new_ledger));
-        Writer { table: self, shard, ledger, _guard: guard }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn new_ledger() -> Box<Ledger<W>> {
-        // A hit that takes the lock pins its entry, and must not allocate.
-        Box::new(Ledger { pins: Vec::with_capacity(4), ..Ledger::default() })
+        let shard = self.shard(at);
+        Writer { table: self, shard, ledger: shard.ledger.lock() }
     }
 
     /// Locks a shard, unless it has never been locked and so has nothing to show.
     pub(crate) fn lock_if_used(&self, at: usize) -> Option<Writer<'_, W>> {
-        self.writer(at, self.shards[at].ledger.0.lock())
+        let shard = self.shard(at);
+        Some(Writer { table: self, shard, ledger: shard.ledger.lock_if_used()? })
     }
 
     /// As [`Self::lock_if_used`], but it does not wait.
     pub(crate) fn try_lock(&self, at: usize) -> Option<Writer<'_, W>> {
-        self.writer(at, self.shards[at].ledger.0.try_lock()?)
+        let shard = self.shard(at);
+        Some(Writer { table: self, shard, ledger: shard.ledger.try_lock()? })
     }
 
-    fn writer<'a>(&'a self, at: usize, mut guard: Guard<'a, W>) -> Option<Writer<'a, W>> {
-        let ledger = NonNull::from_mut(guard.as_deref_mut()?);
-        Some(Writer { table: self, shard: &self.shards[at], ledger, _guard: guard })
+    /// Says that a shard is about to be locked and changed.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, at: usize) {
+        self.shard(at).ledger.prefetch();
     }
 }
 
@@ -72,9 +63,7 @@ impl Pinned<'_> {
 pub(crate) struct Writer<'a, W> {
     table: &'a Table<W>,
     shard: &'a Shard<W>,
-    /// What `_guard` guards.
-    ledger: NonNull<Ledger<W>>,
-    _guard: Guard<'a, W>,
+    ledger: Guard<'a, Ledger<W>>,
 }
 
 /// The live slots of a locked shard.
@@ -160,9 +149,8 @@ impl Vacancy<'_> {
 impl<'a, W> Writer<'a, W> {
     #[inline(always)]
     fn parts(&mut self) -> (&View, &mut Ledger<W>) {
-        // SAFETY: only `reshape` changes the view, and it needs `self`, which this borrows. The
-        // ledger is ours while we have the guard.
-        unsafe { (&*self.shard.view.get(), self.ledger.as_mut()) }
+        // SAFETY: only `reshape` changes the view, and it needs `self`, which this borrows.
+        (unsafe { &*self.shard.view.get() }, &mut self.ledger)
     }
 
     #[inline(always)]
@@ -238,8 +226,8 @@ impl<'a, W> Writer<'a, W> {
         self.shard.flags.open.store(false, SeqCst);
         let held = self.table.readers.survey(self.shard());
         // SAFETY: earlier searches are over, later ones see the shard closed, and we have the lock.
-        let (view, ledger) = unsafe { (&mut *self.shard.view.get(), self.ledger.as_mut()) };
-        let result = change(view, ledger, &held);
+        let view = unsafe { &mut *self.shard.view.get() };
+        let result = change(view, &mut self.ledger, &held);
         self.shard.flags.open.store(true, SeqCst);
         result
     }
