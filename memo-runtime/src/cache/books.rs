@@ -18,6 +18,8 @@ use crate::sync::AtomicU64;
 /// quick, as those of a recursion do, each of which lasts as long as all that it calls.
 const SAMPLE: u32 = 64;
 const QUICK_NANOS: u64 = 10_000;
+/// Longer, because a shard sees only some of the runs.
+const QUICK_PACE: u64 = 200_000;
 
 /// All that the books hold about one entry, but for its tags.
 #[derive(Clone, Copy)]
@@ -86,7 +88,7 @@ impl Counts {
         self.timed_runs += runs;
         self.timed_nanos = self.timed_nanos.saturating_add(took.saturating_mul(runs));
         let pace = now.saturating_sub(std::mem::replace(&mut self.last_end, now)) / runs;
-        let quick = took.min(pace) < QUICK_NANOS && !self.times_all;
+        let quick = (took < QUICK_NANOS || pace < QUICK_PACE) && !self.times_all;
         self.quick_runs = if quick { self.quick_runs.saturating_add(1) } else { 0 };
         self.spared = if self.quick_runs >= SAMPLE { SAMPLE - 1 } else { 0 };
     }

@@ -53,8 +53,8 @@ impl Core {
         hash: u32,
         query: Q,
     ) -> Result<V, (&Self, u32)> {
-        let counted = |hits: u64| {
-            if hits.is_multiple_of(COPY_EVERY) {
+        let counted = |hits: u64, saturated: bool| {
+            if hits.is_multiple_of(COPY_EVERY) && saturated {
                 self.offer_copy(hash, hits);
             }
         };

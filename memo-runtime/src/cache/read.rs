@@ -38,18 +38,19 @@ impl Core {
         key: impl Hash,
         matches: impl Fn(&K) -> bool,
     ) -> Result<V, u32> {
-        self.try_get_hashed(self.rules.seed.hash(&key), key, matches, |_| ())
+        self.try_get_hashed(self.rules.seed.hash(&key), key, matches, |_, _| ())
     }
 
     /// As [`Self::try_get`], given the default hasher's hash. After a hit in a cache with no unusual
-    /// options, `counted` gets the number of hits so far in this thread's seat.
+    /// options, `counted` gets the number of hits so far in this thread's seat, and whether the entry's
+    /// mark was saturated.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn try_get_hashed<K: 'static, V: Clone + 'static>(
         &self,
         hash: u32,
         key: impl Hash,
         matches: impl Fn(&K) -> bool,
-        counted: impl FnOnce(u64),
+        counted: impl FnOnce(u64, bool),
     ) -> Result<V, u32> {
         let mode = self.rules.mode.load(Relaxed);
         if mode & mode::UNUSUAL != 0 {
@@ -57,8 +58,9 @@ impl Core {
         }
         let copy =
             |slot: Slot<'_>| matches(slot.key().get()).then(|| slot.value().get::<V>().clone());
-        let (value, hits) = self.read(hash, mode, Shape::of::<K, V>(), copy).ok_or(hash)?;
-        counted(hits);
+        let (value, hits, saturated) =
+            self.read(hash, mode, Shape::of::<K, V>(), copy).ok_or(hash)?;
+        counted(hits, saturated);
         Ok(value)
     }
 
@@ -71,7 +73,7 @@ impl Core {
         mode: u8,
         shape: &'static Shape,
         visit: impl FnOnce(Slot<'_>) -> Option<R>,
-    ) -> Option<(R, u64)> {
+    ) -> Option<(R, u64, bool)> {
         let collector;
         let (held, stranded) = self.table.read(hash, shape)?;
         let slot = held.slot();
@@ -81,14 +83,14 @@ impl Core {
             _ => Some(self.rules.settings.clock.before(slot.time.load(Relaxed))?),
         };
         let found = visit(slot)?;
-        note_use(&slot.mark);
+        let saturated = note_use(&slot.mark);
         let hits = held.count_hit();
         drop(held);
         drop(collector);
         if let Some(now) = now.filter(|&now| self.rules.is_due(now)) {
             self.free_expired(now);
         }
-        Some((found, hits))
+        Some((found, hits, saturated))
     }
 
     #[cold]
@@ -144,7 +146,7 @@ impl Core {
         let mode = self.rules.mode.load(Relaxed);
         if mode & mode::LOCKED == 0 {
             let show = |slot: Slot<'_>| matches(slot.key()).then(|| visit(slot.value()));
-            if let Some(((), hits)) = self.read(hash, mode, self.table.shape(), show)
+            if let Some(((), hits, _)) = self.read(hash, mode, self.table.shape(), show)
                 && mode & mode::WATCHED != 0
                 && hits.is_multiple_of(WATCH_EVERY)
             {

@@ -111,17 +111,17 @@ impl<'a> Shard<'a> {
         facts: &Facts,
         tags: &[String],
     ) {
-        let (vacancy, state) = self.writer.vacancy();
-        let id = vacancy.fill(hash, state.books.slot_time(facts.life, &self.core.rules), entry);
+        let (vacancy, state) = self.writer.vacancy(hash);
+        let id = vacancy.fill(state.books.slot_time(facts.life, &self.core.rules), entry);
         self.enter(id, hash, facts, tags);
     }
 
     /// As [`Self::insert`], under the key of a plain flight, which ends.
     #[inline(always)]
     pub(super) fn insert_run(&mut self, ticket: &Ticket, value: &mut Owned, facts: &Facts) {
-        let (hash, (vacancy, state)) = (ticket.hash, self.writer.vacancy());
+        let (hash, (vacancy, state)) = (ticket.hash, self.writer.vacancy(ticket.hash));
         let time = state.books.slot_time(facts.life, &self.core.rules);
-        let id = vacancy.fill(hash, time, (&mut state.flights.of(ticket).key, value));
+        let id = vacancy.fill(time, (&mut state.flights.of(ticket).key, value));
         state.flights.vacate(ticket);
         self.enter(id, hash, facts, &[]);
     }

@@ -35,11 +35,23 @@ pub(super) enum Guess {
 #[derive(Default)]
 pub(super) struct Index(Box<[Group]>);
 
-impl Index {
+/// An index whose memory is still being cleared, and the groups that it is to have.
+pub(super) struct Blank(Vec<Group>, usize);
+
+impl Blank {
     pub(super) fn with_room(ids: usize) -> Self {
-        Self((0..ids.div_ceil(LOAD).next_power_of_two()).map(|_| Group::default()).collect())
+        let groups = ids.div_ceil(LOAD).next_power_of_two();
+        Self(Vec::with_capacity(groups), groups)
     }
 
+    /// Clears up to `groups` more, and returns the index if those were the last.
+    pub(super) fn clear(&mut self, groups: usize) -> Option<Index> {
+        self.0.resize_with(self.1.min(self.0.len() + groups), Group::default);
+        (self.0.len() == self.1).then(|| Index(std::mem::take(&mut self.0).into()))
+    }
+}
+
+impl Index {
     #[inline]
     pub(super) fn room(&self) -> usize {
         self.0.len() * LOAD
@@ -82,6 +94,20 @@ impl Index {
             }
         }
         None
+    }
+
+    /// Every id, in order. Where few are left, this is far quicker than a walk over the slots.
+    pub(super) fn ids(&self) -> Vec<u32> {
+        let mut ids = Vec::new();
+        for group in &self.0 {
+            let mut lanes = group.control.load(Relaxed) & HIGH_BITS;
+            while lanes != 0 {
+                ids.push(group.ids[first(lanes)].load(Relaxed));
+                lanes &= lanes - 1;
+            }
+        }
+        ids.sort_unstable();
+        ids
     }
 
     /// The caller has checked `room`.

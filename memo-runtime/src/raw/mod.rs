@@ -11,6 +11,7 @@ mod copies;
 mod erased;
 mod index;
 mod lock;
+mod pages;
 mod prefetch;
 mod readers;
 mod slots;

@@ -1,16 +1,14 @@
-//! Where entries lie: in slots that never move, allocated a page at a time and named by dense ids.
+//! The slot, in which an entry lies.
 
 use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
 use std::any::TypeId;
 use std::hint::select_unpredictable;
 use std::ops::Deref;
-use std::sync::atomic::AtomicPtr;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::erased::{Owned, Ref, Room, Type};
+use super::erased::{Owned, Ref, Type};
+use super::prefetch::LINE;
 use crate::sync::{AtomicU32, AtomicU64};
-
-const PER_PAGE: usize = 16;
 
 /// A key and a value that are to be moved into a slot. Lending them saves copying them about.
 pub(crate) type Incoming<'a> = (&'a mut Owned, &'a mut Owned);
@@ -75,12 +73,17 @@ impl Shape {
         !self.key.boxed && !self.value.boxed && self.stride <= bytes
     }
 
-    fn layout(&self, slots: usize, align: usize) -> Layout {
+    #[inline]
+    pub(super) fn stride(&self) -> usize {
+        self.stride
+    }
+
+    pub(super) fn layout(&self, slots: usize, align: usize) -> Layout {
         Layout::from_size_align(slots * self.stride, align).expect("slots are small")
     }
 
     /// Allocates slots with no entries.
-    fn allocate(&self, layout: Layout) -> *mut u8 {
+    pub(super) fn allocate(&self, layout: Layout) -> *mut u8 {
         // SAFETY: a slot is never empty, and the layout has room for these headers, aligned.
         unsafe {
             let start = alloc(layout);
@@ -112,6 +115,13 @@ impl Deref for Slot<'_> {
 }
 
 impl<'a> Slot<'a> {
+    /// # Safety
+    /// A slot of this shape starts there, and stays for as long as the result is used.
+    #[inline]
+    pub(super) unsafe fn at(start: *mut u8, shape: &'a Shape) -> Self {
+        Self { start, shape }
+    }
+
     #[inline]
     pub(crate) fn header(self) -> &'a Header {
         // SAFETY: every slot of a page gets its header when the page is made.
@@ -201,7 +211,7 @@ pub(super) struct Block(*mut u8, Layout);
 
 impl Block {
     pub(super) fn new(slots: usize, shape: &Shape) -> Self {
-        let layout = shape.layout(slots, 64);
+        let layout = shape.layout(slots, LINE);
         Self(shape.allocate(layout), layout)
     }
 
@@ -218,86 +228,5 @@ impl Drop for Block {
     fn drop(&mut self) {
         // SAFETY: it was allocated with this layout.
         unsafe { dealloc(self.0, self.1) };
-    }
-}
-
-/// A shard's pages. Dropping them drops no entry.
-pub(super) struct Pages {
-    /// The pages so far, and then nulls.
-    starts: Box<[AtomicPtr<u8>]>,
-    pub(super) shape: &'static Shape,
-    /// The shape's, one load nearer.
-    stride: usize,
-}
-
-impl Pages {
-    pub(super) fn new(shape: &'static Shape) -> Self {
-        Self { starts: Box::default(), shape, stride: shape.stride }
-    }
-
-    /// The slot with this id, with or without an entry.
-    #[inline]
-    pub(super) fn get(&self, id: u32) -> Option<Slot<'_>> {
-        let page = self.starts.get(id as usize / PER_PAGE)?.load(Acquire);
-        let start = page.wrapping_add(id as usize % PER_PAGE * self.stride);
-        (!page.is_null()).then_some(Slot { start, shape: self.shape })
-    }
-
-    /// A `shape` that the compiler can see makes the layout constant.
-    ///
-    /// # Safety
-    /// The id's page exists, and `shape` is the same as the pages' own.
-    #[inline]
-    pub(super) unsafe fn get_unchecked<'a>(&self, id: u32, shape: &'a Shape) -> Slot<'a> {
-        let (page, place) = (id as usize / PER_PAGE, id as usize % PER_PAGE);
-        // SAFETY: the caller's promise.
-        let start =
-            unsafe { self.starts.get_unchecked(page).load(Acquire).add(place * shape.stride) };
-        Slot { start, shape }
-    }
-
-    /// Whether [`Self::provide`] must be preceded by [`Self::widen`].
-    #[inline]
-    pub(super) fn is_narrow_for(&self, id: u32) -> bool {
-        id as usize / PER_PAGE >= self.starts.len()
-    }
-
-    pub(super) fn widen(&mut self) {
-        let mut starts = std::mem::take(&mut self.starts).into_vec();
-        starts.resize_with(2 * starts.len() + 1, AtomicPtr::default);
-        self.starts = starts.into();
-    }
-
-    /// Makes the id's page if it does not exist. Readers may be at work meanwhile.
-    #[inline]
-    pub(super) fn provide(&self, id: u32) {
-        let start = &self.starts[id as usize / PER_PAGE];
-        if start.load(Relaxed).is_null() {
-            start.store(self.shape.allocate(self.layout()), Release);
-        }
-    }
-
-    fn layout(&self) -> Layout {
-        self.shape.layout(PER_PAGE, align_of::<Room>())
-    }
-
-    pub(super) fn contain_any(&self, addresses: &[usize]) -> bool {
-        let within = |start: usize, address: usize| {
-            (start..start + PER_PAGE * self.shape.stride).contains(&address)
-        };
-        addresses.iter().any(|&address| {
-            self.starts.iter().any(|start| within(start.load(Relaxed).addr(), address))
-        })
-    }
-}
-
-impl Drop for Pages {
-    fn drop(&mut self) {
-        for start in
-            self.starts.iter().map(|start| start.load(Relaxed)).filter(|start| !start.is_null())
-        {
-            // SAFETY: `provide` allocated it with this layout.
-            unsafe { dealloc(start, self.layout()) };
-        }
     }
 }

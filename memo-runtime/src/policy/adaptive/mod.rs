@@ -19,6 +19,7 @@ mod ghosts;
 #[cfg(test)]
 mod tests;
 
+use std::hint::select_unpredictable;
 use std::sync::atomic::Ordering::Relaxed;
 
 use self::ghosts::{Ghosts, Queue};
@@ -35,13 +36,13 @@ const MIN_WINDOW: usize = 4;
 /// One place in the window, in the units of [`Adaptive::share`]. Weak evidence is worth one unit.
 const PLACE: usize = 16;
 
-/// Records a hit, writing only if that changes the mark.
+/// Records a hit, writing to the mark only if that changes it. Returns [`is_saturated`] as of before.
 #[inline]
-pub(crate) fn note_use(mark: &AtomicU32) {
-    let uses = mark.load(Relaxed);
-    if uses < MAX_USES {
-        mark.store(uses + 1, Relaxed);
-    }
+pub(crate) fn note_use(mark: &AtomicU32) -> bool {
+    // Not a branch, which would be mispredicted just after the wait for the entry's memory.
+    let (uses, nowhere) = (mark.load(Relaxed), AtomicU32::new(0));
+    select_unpredictable(uses < MAX_USES, mark, &nowhere).store(uses + 1, Relaxed);
+    uses >= MAX_USES
 }
 
 /// Whether further hits would tell the policy nothing, until it next sets the mark.

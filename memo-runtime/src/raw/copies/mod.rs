@@ -215,6 +215,10 @@ impl<K: Copy + 'static, V: Copy + 'static> Cells<'_, K, V> {
     pub(crate) fn read(&self, hash: u32) -> Option<Copied<K, V>> {
         let [first, second] = self.0.pair(hash, Shape::of::<K, V>());
         let cell = first.or(second, first.hash() != hash);
+        // First, since the version of another key's cell is hard to predict.
+        if cell.hash() != hash {
+            return None;
+        }
         let version = cell.mark.load(Acquire);
         if version.is_multiple_of(2) {
             return None;

@@ -9,19 +9,22 @@
 //! Only [`Writer::reclaim`] takes a slot from limbo to free, and only [`Writer::reshape`] changes
 //! what readers walk through. Both first survey the readers; that is the whole safety argument.
 
+mod growth;
 mod writer;
 
 use std::cell::UnsafeCell;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::compiler_fence;
 
+use self::growth::Growth;
 pub(crate) use self::writer::{Pinned, Slots, Writer};
 use super::copies::{Cells, Copies};
 use super::erased::{Owned, Ref};
 use super::index::{Guess, Index, SHARD_BITS};
 use super::lock::Lock;
+use super::pages::Pages;
 use super::readers::{Reader, Readers};
-use super::slots::{Pages, Shape, Slot};
+use super::slots::{Shape, Slot};
 use crate::stats::Cause;
 use crate::sync::AtomicBool;
 
@@ -42,7 +45,7 @@ impl View {
         Self { index: Index::default(), pages: Pages::new(shape) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn slot(&self, id: u32) -> Slot<'_> {
         self.pages.get(id).unwrap_or_else(|| no_such_id())
     }
@@ -76,13 +79,14 @@ struct Ledger<W> {
     free: Vec<u32>,
     limbo: Vec<(u32, Cause)>,
     pins: Vec<u32>,
+    growth: Option<Box<Growth>>,
 }
 
 impl<W: Default> Default for Ledger<W> {
     fn default() -> Self {
         // A hit that takes the lock pins its entry, and must not allocate.
         let (free, limbo, pins) = (Vec::new(), Vec::new(), Vec::with_capacity(4));
-        Self { state: W::default(), live: 0, issued: 0, free, limbo, pins }
+        Self { state: W::default(), live: 0, issued: 0, free, limbo, pins, growth: None }
     }
 }
 
@@ -243,7 +247,7 @@ pub(crate) struct Held<'a> {
 }
 
 impl Held<'_> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn slot(&self) -> Slot<'_> {
         self.slot
     }

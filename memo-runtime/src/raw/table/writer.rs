@@ -4,10 +4,10 @@ use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::{Entry, Ledger, PRESENT, Shard, Table, View, no_such_id};
+use super::{Entry, Growth, Ledger, PRESENT, Shard, Table, View, no_such_id};
 use crate::raw::copies::Copies;
 use crate::raw::erased::Ref;
-use crate::raw::index::{Guess, Index};
+use crate::raw::index::Guess;
 use crate::raw::lock::Guard;
 use crate::raw::slots::{Header, Incoming, Slot};
 use crate::stats::Cause;
@@ -128,19 +128,20 @@ pub(crate) struct Vacancy<'a> {
     view: &'a View,
     live: &'a mut usize,
     id: u32,
+    hash: u32,
 }
 
 impl Vacancy<'_> {
     /// Adds an entry, and returns its id.
     #[inline(always)]
-    pub(crate) fn fill(self, hash: u32, time: u64, entry: Incoming<'_>) -> u32 {
+    pub(crate) fn fill(self, time: u64, entry: Incoming<'_>) -> u32 {
         let slot = self.view.slot(self.id);
         // SAFETY: the slot is free, so nobody else can reach it until the index says so.
         unsafe { slot.fill(entry) };
         slot.mark.store(0, Relaxed);
         slot.time.store(time, Relaxed);
-        slot.hash.store(hash | PRESENT, Relaxed);
-        self.view.index.insert(hash | PRESENT, self.id);
+        slot.hash.store(self.hash, Relaxed);
+        self.view.index.insert(self.hash, self.id);
         *self.live += 1;
         self.id
     }
@@ -181,42 +182,52 @@ impl<'a, W> Writer<'a, W> {
         (ledger.live, ledger.limbo.len(), ledger.issued)
     }
 
-    /// Finds a free slot.
+    /// Finds a free slot for an entry with `hash`.
     #[inline(always)]
-    pub(crate) fn vacancy(&mut self) -> (Vacancy<'_>, &mut W) {
-        let id = match self.parts().1.free.pop() {
-            Some(id) => id,
+    pub(crate) fn vacancy(&mut self, hash: u32) -> (Vacancy<'_>, &mut W) {
+        let (hash, ledger) = (hash | PRESENT, &mut *self.ledger);
+        let id = if ledger.growth.is_none()
+            && let Some(id) = ledger.free.pop()
+        {
+            id
+        } else {
             // SAFETY: the copy stands in for `self` during the call, and does not unlock. That
             // spares `self` an address, so that it can stay in registers.
-            None => ManuallyDrop::new(unsafe { std::ptr::read(self) }).issue(),
+            ManuallyDrop::new(unsafe { std::ptr::read(self) }).grow(hash)
         };
         let (view, Ledger { live, state, .. }) = self.parts();
-        (Vacancy { view, live, id }, state)
+        (Vacancy { view, live, id, hash }, state)
     }
 
-    #[cold]
-    fn grow_index(&mut self) {
+    /// The rest of [`Self::vacancy`], for a shard that is growing.
+    #[inline(never)]
+    fn grow(&mut self, hash: u32) -> u32 {
+        let id = self.ledger.free.pop().unwrap_or_else(|| self.issue());
         let (view, ledger) = self.parts();
-        let index = Index::with_room(ledger.issued as usize + 1);
-        view.live().for_each(|(id, slot)| index.insert(slot.hash(), id));
-        self.reshape(|view, _, _| view.index = index);
+        let Some(growth) = &mut ledger.growth else { return id };
+        match growth.step(view, ledger.issued) {
+            Some(index) => {
+                self.reshape(|view, ledger, _| (view.index, ledger.growth) = (index, None))
+            }
+            None => growth.mirror(id).into_iter().for_each(|index| index.insert(hash, id)),
+        }
+        id
     }
 
     /// Makes room for one more id than there have ever been.
-    #[inline(never)]
+    #[inline]
     fn issue(&mut self) -> u32 {
+        self.table.copies.suit(self.ledger.live + 1, self.table.shards());
         let (view, ledger) = self.parts();
-        let (id, live) = (ledger.issued, ledger.live);
-        if id as usize >= view.index.room() {
-            self.grow_index();
+        let id = ledger.issued;
+        if id as usize >= view.index.room() && ledger.growth.is_none() {
+            ledger.growth = Some(Box::new(Growth::new(id as usize + 1)));
         }
-        self.table.copies.suit(live + 1, self.table.shards());
-        let (view, ledger) = self.parts();
-        ledger.issued = id.checked_add(1).expect("a shard holds fewer than 2^32 entries");
         if view.pages.is_narrow_for(id) {
             self.reshape(|view, _, _| view.pages.widen());
         }
         self.parts().0.pages.provide(id);
+        self.ledger.issued += 1;
         id
     }
 
@@ -243,6 +254,10 @@ impl<'a, W> Writer<'a, W> {
             slots.withdraw_copy(&slot);
         }
         view.index.remove(slot.hash(), id);
+        if let Some(growth) = &ledger.growth {
+            std::hint::cold_path();
+            growth.mirror(id).inspect(|index| index.remove(slot.hash(), id));
+        }
         slot.hash.store(0, Relaxed);
         ledger.live -= 1;
         ledger.limbo.push((id, cause));
@@ -341,13 +356,14 @@ impl<'a, W> Writer<'a, W> {
             let old = std::mem::replace(view, View::empty(view.pages.shape));
             (ledger.live, ledger.issued, ledger.free, ledger.limbo) =
                 (0, 0, Vec::new(), Vec::new());
+            ledger.growth = None;
 
             let out = |slot: Slot<'_>| {
                 Slots(&old, copies).withdraw_copy(&slot);
                 // SAFETY: each live slot comes up once, nobody has it, and its page is freed next.
                 (slot.hash(), slot.time.load(Relaxed), unsafe { slot.take() })
             };
-            Some(old.live().map(|(id, slot)| (id, Some(out(slot)))).collect())
+            Some(old.index.ids().into_iter().map(|id| (id, Some(out(old.slot(id))))).collect())
         })
     }
 }
