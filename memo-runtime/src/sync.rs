@@ -48,7 +48,8 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 /// Asks until there is an answer. That takes nanoseconds as a rule, so spin, then make way. Sleeping
-/// in the end lets a thread of lower priority finish too.
+/// in the end lets a thread of lower priority finish too. The naps lengthen, up to 13 ms, or a
+/// crowd of waiters would take the processor from the thread that they wait for.
 pub(crate) fn wait_until<T>(mut answer: impl FnMut() -> Option<T>) -> T {
     let mut tries: u32 = 0;
     loop {
@@ -58,7 +59,7 @@ pub(crate) fn wait_until<T>(mut answer: impl FnMut() -> Option<T>) -> T {
         match tries {
             0..64 => spin_loop(),
             64..72 => thread::yield_now(),
-            _ => thread::sleep(Duration::from_micros(50)),
+            _ => thread::sleep(Duration::from_micros(50 << ((tries - 72) / 2).min(8))),
         }
         tries = tries.saturating_add(1);
     }

@@ -207,6 +207,27 @@ fn the_report_has_a_row_for_each_cache() {
 }
 
 #[test]
+fn the_mean_run_time_is_right_whether_runs_are_sampled_or_not() {
+    static CLOCK: ManualClock = ManualClock::new();
+    // One shard, so that the samples do not depend on the hash seed.
+    #[memoize(name = "sampled", clock = &CLOCK, policy = lru, skip(micros))]
+    fn f(_key: u32, micros: u64) {
+        CLOCK.advance(std::time::Duration::from_micros(micros));
+    }
+    let mean = || {
+        let table = report().to_string();
+        let row = table.lines().find(|row| row.starts_with("sampled")).unwrap();
+        row.split_whitespace().nth(3).unwrap().to_owned()
+    };
+    (0..6400).for_each(|key| f(key, 2));
+    assert_eq!(mean(), "2.0µs");
+    (6400..12_800).for_each(|key| f(key, 150));
+    // Sampling would miss this one.
+    f(12_800, 1_000_000_000);
+    assert_eq!(mean(), "78.2ms");
+}
+
+#[test]
 fn methods_of_one_name_are_listed_under_their_types() {
     trait Shape {
         #[memoize(skip(self))]

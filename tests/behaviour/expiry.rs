@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use memo_runtime::{ManualClock, memoize};
+use memo_runtime::{Cache, ManualClock, memoize};
 
 use crate::run;
 use crate::support::*;
@@ -24,6 +24,42 @@ fn ttl_counts_from_the_end_of_the_body_and_use_does_not_extend_it() {
         run!()
     }
     assert_eq!(after(&CLOCK, [0, 4, 4, 1, 1, 9, 1], f), [1, 1, 1, 1, 2, 2, 3]);
+}
+
+#[test]
+fn a_slow_clone_does_not_lengthen_a_life() {
+    static CLOCK: ManualClock = ManualClock::new();
+    struct Bulky;
+    impl Clone for Bulky {
+        fn clone(&self) -> Self {
+            CLOCK.advance(secs(6));
+            Self
+        }
+    }
+    #[memoize(ttl = 10, clock = &CLOCK, handle)]
+    fn f() -> Bulky {
+        Bulky
+    }
+    f();
+    CLOCK.advance(secs(4));
+    assert!(f::peek().is_none());
+}
+
+#[test]
+fn a_slow_on_evict_does_not_lengthen_a_life() {
+    static CLOCK: ManualClock = ManualClock::new();
+    let slow = |_: &u8, _: &(), _| CLOCK.advance(secs(6));
+    let cache = Cache::builder().ttl(secs(10)).clock(&CLOCK).capacity(1).on_evict(slow).build();
+    cache.insert(0, ());
+    // The waiter takes the run off its short path, after it has freed the expired entry.
+    let mut _waiter = None;
+    cache.get_or_insert_with(&1, || {
+        let join = || _waiter = Some(start(cache.get_or_insert_with_async(&1, || async {})));
+        std::thread::scope(|scope| _ = scope.spawn(join));
+        CLOCK.advance(secs(10));
+    });
+    CLOCK.advance(secs(4));
+    assert_eq!(cache.get(&1), None);
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod growth;
 mod items;
 mod model;
 mod options;
+mod ordering;
 mod real_time;
 mod subject;
 mod trial;

@@ -27,9 +27,8 @@ impl Core {
     }
 
     #[inline(never)]
-    pub(super) fn end_alone(&self, start: &mut Option<Start>, value: &mut Owned) {
+    pub(super) fn end_alone(&self, start: &mut Option<Start>, value: &mut Owned, now: u64) {
         let Some(Start { ticket, stopwatch, .. }) = start else { return };
-        let now = self.birth_time(stopwatch.stands_for != 0);
         self.tidy(Some(now));
         let facts = Facts::plain(now, now.saturating_sub(stopwatch.began));
 

@@ -1,14 +1,14 @@
 //! A locked shard that puts off all user code that a removal entails until the lock is gone.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::Core;
 use super::departed::Departed;
 use super::shard::Shard;
 use crate::raw::{Pinned, Slot};
 use crate::stats::Cause;
-use crate::sync::size;
+use crate::sync::{fence, size};
 
 /// A shard is compacted when it has used over `ROOMY` slots and under one in `SPARSE` is live.
 const ROOMY: u32 = size(64, 2) as u32;
@@ -156,6 +156,9 @@ impl<'a> Locked<'a> {
     fn settle(&mut self) {
         if self.dirty {
             self.dirty = false;
+            // Neither unlocking nor a hit on a copy is a fence. Without one, the removal might
+            // show to other threads only after the call that made it has returned.
+            fence(SeqCst);
             self.publish_due();
             if self.len() <= FEW && self.is_sparse() {
                 self.compact();

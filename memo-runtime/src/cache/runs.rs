@@ -46,13 +46,14 @@ impl Home for Core {
     }
 
     #[inline]
-    fn may_land_alone(&self, start: &Start) -> bool {
-        start.company == Company::None && !self.appraises
+    fn time_alone(&self, start: &Start) -> Option<u64> {
+        (start.company == Company::None && !self.appraises)
+            .then(|| self.birth_time(start.stopwatch.stands_for != 0))
     }
 
     #[inline]
-    fn land_alone(&self, start: &mut Option<Start>, value: &mut Owned) {
-        self.end_alone(start, value);
+    fn land_alone(&self, start: &mut Option<Start>, value: &mut Owned, now: u64) {
+        self.end_alone(start, value, now);
     }
 
     fn claim(&self, request: &mut Request, start: &mut Option<Start>) -> Claim {
@@ -94,7 +95,10 @@ impl Home for Core {
         ending: &dyn Fn() -> Option<Ending>,
     ) -> Landed {
         let Start { ticket, clone, stopwatch, company } = start.expect("a run lands once");
-        let now = self.birth_time(stopwatch.stands_for != 0);
+        let now = match landing {
+            Landing::Declined(_, now) => now,
+            _ => self.birth_time(stopwatch.stands_for != 0),
+        };
         let run_time = now.saturating_sub(stopwatch.began);
         // All that is the user's is declared before the lock, so that it is dropped after.
         let mut value = Owned::nothing();
@@ -102,8 +106,8 @@ impl Home for Core {
             Landing::Value(own) => {
                 self.appraise(*own, now, run_time).inspect(|_| value = clone(*own))
             }
-            Landing::Declined(cloned) => {
-                value.take_over(cloned);
+            Landing::Declined(cloned, _) => {
+                std::mem::swap(&mut value, cloned);
                 self.appraise(value.as_ref(), now, run_time)
             }
             #[cfg(feature = "store")]

@@ -31,6 +31,12 @@ impl Entries for Slots<'_> {
     }
 
     #[inline(always)]
+    fn mark_and_hash(&self, id: u32) -> (u32, u32) {
+        let header = self.header(id);
+        (header.mark.load(Relaxed), header.hash())
+    }
+
+    #[inline(always)]
     fn prefetch(&self, id: u32) {
         prefetch(self.header(id));
     }

@@ -26,17 +26,17 @@ impl<H: Deref<Target: Home>> Run<H> {
         (self.trace.enter(|| self.home.label()), inside)
     }
 
-    /// Whether [`Self::land_alone`] is worth a try.
+    /// The time, if [`Self::land_alone`] is worth a try.
     #[inline(always)]
-    pub(super) fn may_land_alone(&self) -> bool {
-        self.wanted.is_none() && self.start.as_ref().is_some_and(|it| self.home.may_land_alone(it))
+    pub(super) fn time_alone(&self) -> Option<u64> {
+        self.home.time_alone(self.start.as_ref().filter(|_| self.wanted.is_none())?)
     }
 
     /// Returns false, and leaves `value` in place, if the run has yet to land.
     #[inline(always)]
-    pub(super) fn land_alone(&mut self, value: &mut Owned) -> bool {
+    pub(super) fn land_alone(&mut self, value: &mut Owned, now: u64) -> bool {
         self.trace.returned(true);
-        self.home.land_alone(&mut self.start, value);
+        self.home.land_alone(&mut self.start, value, now);
         self.start.is_none()
     }
 
@@ -46,12 +46,12 @@ impl<H: Deref<Target: Home>> Run<H> {
     pub(super) fn land(
         &mut self,
         value: Option<Ref<'_>>,
-        declined: Option<&mut Owned>,
+        declined: Option<(&mut Owned, u64)>,
         error: &dyn Fn() -> Option<SharedError>,
     ) -> Landed {
         self.trace.returned(value.is_some());
         let landing = match value {
-            Some(_) if let Some(declined) = declined => Landing::Declined(declined),
+            Some(_) if let Some((clone, now)) = declined => Landing::Declined(clone, now),
             Some(value) if self.wanted.as_ref().is_none_or(|wanted| wanted(value)) => {
                 Landing::Value(value)
             }

@@ -165,12 +165,13 @@ pub(crate) fn finish<H: Deref<Target: Home>, V: 'static, R, S: Split<V, R>>(
     run: &mut Run<H>,
     returned: R,
 ) -> (R, Option<Waiters>) {
-    let Some(value) = S::value(&returned).filter(|_| run.may_land_alone()) else {
+    let Some((value, now)) = S::value(&returned).and_then(|it| Some((it, run.time_alone()?)))
+    else {
         return finish_in_full::<H, V, R, S>(run, returned, None);
     };
     let mut value = Owned::new(S::clone_value(value));
-    if !run.land_alone(&mut value) {
-        return finish_in_full::<H, V, R, S>(run, returned, Some(&mut value));
+    if !run.land_alone(&mut value, now) {
+        return finish_in_full::<H, V, R, S>(run, returned, Some((&mut value, now)));
     }
     // It has moved into the cache.
     std::mem::forget(value);
@@ -181,7 +182,7 @@ pub(crate) fn finish<H: Deref<Target: Home>, V: 'static, R, S: Split<V, R>>(
 fn finish_in_full<H: Deref<Target: Home>, V: 'static, R, S: Split<V, R>>(
     run: &mut Run<H>,
     returned: R,
-    declined: Option<&mut Owned>,
+    declined: Option<(&mut Owned, u64)>,
 ) -> (R, Option<Waiters>) {
     let landed =
         run.land(S::value(&returned).map(Ref::new), declined, &|| S::share_error(&returned));

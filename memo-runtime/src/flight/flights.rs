@@ -1,6 +1,6 @@
 //! The runs in flight in one shard, found by key.
 
-use std::mem::{replace, take};
+use std::mem::{replace, swap, take};
 use std::sync::Arc;
 
 use super::{Manner, Request, RunId, Signal, Waiters};
@@ -157,7 +157,7 @@ impl Flights {
         let (hash, run) = (request.hash, RunId(std::ptr::from_ref(self).addr(), self.started));
         let place = if self.first.number == 0 { NONE } else { self.link(hash) };
         let flight = self.at(place);
-        flight.key.take_over(&mut request.key);
+        swap(&mut flight.key, &mut request.key);
         if !request.tags.is_empty() {
             flight.tags = take(&mut request.tags);
         }

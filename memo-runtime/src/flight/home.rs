@@ -30,16 +30,17 @@ pub trait Home {
         None
     }
 
-    /// Whether [`Self::land_alone`] is worth a try, and any value would be wanted.
+    /// The time, if [`Self::land_alone`] is worth a try and any value would be wanted. It is asked
+    /// before the value is cloned, which is no part of the run.
     #[inline]
-    fn may_land_alone(&self, _start: &Start) -> bool {
-        false
+    fn time_alone(&self, _start: &Start) -> Option<u64> {
+        None
     }
 
     /// A quicker [`Self::land`] for a run that nobody waits for. If it declines, it leaves `start`
     /// and `value` in place.
     #[inline]
-    fn land_alone(&self, _start: &mut Option<Start>, _value: &mut Owned) {}
+    fn land_alone(&self, _start: &mut Option<Start>, _value: &mut Owned, _now: u64) {}
 
     /// Finds the value, joins a run, or starts one and sets `start`, after which it calls no user code.
     fn claim(&self, request: &mut Request, start: &mut Option<Start>) -> Claim;
@@ -103,8 +104,8 @@ pub(crate) struct Stopwatch {
 /// How a run ended.
 pub enum Landing<'a> {
     Value(Ref<'a>),
-    /// The cache's own clone of a value, which [`Home::land_alone`] declined.
-    Declined(&'a mut Owned),
+    /// The cache's own clone of a value, which [`Home::land_alone`] declined, and the run's end.
+    Declined(&'a mut Owned, u64),
     /// A value that is known to be wanted, and whose life does not begin now.
     #[cfg(feature = "store")]
     Dated {

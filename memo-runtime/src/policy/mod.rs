@@ -42,6 +42,11 @@ pub(crate) trait Entries {
 
     fn set_mark(&self, id: u32, mark: u32);
 
+    /// Both for the price of one.
+    fn mark_and_hash(&self, id: u32) -> (u32, u32) {
+        (self.mark(id), self.hash(id))
+    }
+
     /// Says that the entry is about to be looked at.
     fn prefetch(&self, _id: u32) {}
 }

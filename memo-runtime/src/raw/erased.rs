@@ -143,14 +143,6 @@ impl Owned {
         }
     }
 
-    /// Takes over the value in `other`, which is left with nothing. Its own is forgotten.
-    #[inline(always)]
-    pub(crate) fn take_over(&mut self, other: &mut Self) {
-        let ty = std::mem::replace(&mut other.ty, Type::of::<()>());
-        // SAFETY: the room holds a stored value of this type, which `other` no longer claims.
-        unsafe { self.move_from(other.room.0.get().cast(), ty) };
-    }
-
     /// Moves a value in, and forgets its own.
     ///
     /// # Safety

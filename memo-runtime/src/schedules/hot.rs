@@ -104,6 +104,24 @@ fn an_invalidation_is_not_lost_while_the_table_grows() {
     });
 }
 
+#[test]
+fn an_invalidation_is_not_lost_while_the_copies_spread() {
+    explore(|| {
+        let (cache, source, settled) = (Table::new(), Count::default(), Count::default());
+        (2..14).for_each(|key| cache.insert(key, (key, 0)));
+        warm(&cache, 1, &source);
+        let write = || {
+            source.add();
+            cache.invalidate(&1);
+            settled.add();
+            read(&cache, 1, &source, &settled, 2);
+        };
+        let crowd = || (2..9).for_each(|key| read(&cache, key, &source, &Count::default(), WARM));
+        together(&[&write, &crowd]);
+        read(&cache, 1, &source, &settled, 2);
+    });
+}
+
 /// With room for one entry, the next key takes the very place that the reader is reading.
 #[test]
 fn a_key_and_its_value_are_read_as_one() {

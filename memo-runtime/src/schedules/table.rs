@@ -102,6 +102,27 @@ fn a_hit_survives_the_growth_of_the_index_and_the_pages() {
     }
 }
 
+/// The fifth entry begins a larger index, and the sixth ends it.
+#[test]
+fn a_removal_reaches_an_index_that_is_half_built() {
+    explore(|| {
+        let cache = one_shard().build();
+        fill(&cache, 0..5);
+        let remove = || assert!(cache.invalidate(&1) && !has(&cache, 1));
+        together(&[&|| assert!(has(&cache, 0) && has(&cache, 4)), &remove, &|| fill(&cache, 5..8)]);
+        assert!((0..8).all(|key| has(&cache, key) == (key != 1)));
+    });
+}
+
+#[test]
+fn the_first_users_of_a_shard_share_one_lock() {
+    explore(|| {
+        let cache = one_shard().build();
+        together(&[&|| fill(&cache, 0..1), &|| fill(&cache, 1..2), &|| assert!(cache.len() <= 2)]);
+        assert!(has(&cache, 0) && has(&cache, 1) && cache.len() == 2);
+    });
+}
+
 #[test]
 fn a_hit_survives_compaction() {
     explore(|| {

@@ -136,9 +136,9 @@ impl Adaptive {
 
     /// Turns the front of `queue` into a ghost.
     #[inline(always)]
-    fn bury(&mut self, entries: &impl Entries, queue: Queue) -> Option<u32> {
+    fn bury(&mut self, queue: Queue, hash_of: impl Fn(u32) -> u32) -> Option<u32> {
         let id = self.pop(queue)?;
-        self.ghosts.add(entries.hash(id), queue);
+        self.ghosts.add(hash_of(id), queue);
         Some(id)
     }
 
@@ -203,11 +203,9 @@ impl Adaptive {
     /// Evicts from the window if it is long enough, or main has nothing unused.
     #[inline(never)]
     fn evict_either(&mut self, entries: &impl Entries) -> Option<u32> {
-        if self.due().is_some() || self.turn_main(entries).is_none() && self.window.len() != 0 {
-            self.bury(entries, Queue::Window)
-        } else {
-            self.bury(entries, Queue::Main)
-        }
+        let window =
+            self.due().is_some() || self.turn_main(entries).is_none() && self.window.len() != 0;
+        self.bury(if window { Queue::Window } else { Queue::Main }, |id| entries.hash(id))
     }
 
     /// While there is room, main fills untested. Once the cache has been full, the window may run
@@ -254,8 +252,8 @@ impl Evictor for Adaptive {
             self.fit();
         }
         if let Some(id) = self.due() {
-            if entries.mark(id) == 0 {
-                return self.bury(entries, Queue::Window);
+            if let (0, hash) = entries.mark_and_hash(id) {
+                return self.bury(Queue::Window, |_| hash);
             }
             self.turn_window(entries);
         }

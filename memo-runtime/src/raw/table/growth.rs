@@ -2,10 +2,11 @@
 
 use super::View;
 use crate::raw::index::{Blank, Index};
+use crate::sync::size;
 
 /// The most groups that one step clears, and the most ids that it moves. The index in use must last
-/// until the end, so this is far more than the one entry that comes with each step.
-const STEP: usize = 256;
+/// until the end, with one more entry for each step, and that takes four at the least.
+const STEP: usize = size(256, 4);
 
 pub(super) enum Growth {
     Clearing(Blank),

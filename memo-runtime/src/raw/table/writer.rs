@@ -71,7 +71,7 @@ pub(crate) struct Writer<'a, W> {
 pub(crate) struct Slots<'a>(&'a View, &'a Copies);
 
 impl<'a> Slots<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get(self, id: u32) -> Option<Slot<'a>> {
         self.0.pages.get(id).filter(|slot| slot.hash() != 0)
     }
@@ -83,7 +83,7 @@ impl<'a> Slots<'a> {
     }
 
     /// Panics unless the id is live.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(self, id: u32) -> Slot<'a> {
         self.get(id).unwrap_or_else(|| no_such_id())
     }
