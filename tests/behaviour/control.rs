@@ -221,10 +221,10 @@ fn the_mean_run_time_is_right_whether_runs_are_sampled_or_not() {
     };
     (0..6400).for_each(|key| f(key, 2));
     assert_eq!(mean(), "2.0µs");
-    (6400..12_800).for_each(|key| f(key, 150));
+    (6400..12_800).for_each(|key| f(key, 300));
     // Sampling would miss this one.
     f(12_800, 1_000_000_000);
-    assert_eq!(mean(), "78.2ms");
+    assert_eq!(mean(), "78.3ms");
 }
 
 #[test]

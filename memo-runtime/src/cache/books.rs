@@ -14,8 +14,8 @@ use crate::stats::Cause;
 use crate::sync::AtomicU64;
 
 /// Reading the clock twice would cost a quick run a good part of its time, so once this many have
-/// been quick in a row, only one in this many is timed. Runs that overlap and end in quick succession
-/// count as quick, as those of a recursion do, each of which lasts as long as all that it calls.
+/// been quick in a row, only one in this many is timed. Runs that end in quick succession count as
+/// quick, as those of a recursion do, each of which lasts as long as all that it calls.
 const SAMPLE: u32 = 64;
 const QUICK_NANOS: u64 = 10_000;
 /// Longer, because a shard sees only some of the runs.
@@ -88,7 +88,7 @@ impl Counts {
         self.timed_runs += runs;
         self.timed_nanos = self.timed_nanos.saturating_add(took.saturating_mul(runs));
         let pace = now.saturating_sub(std::mem::replace(&mut self.last_end, now)) / runs;
-        let quick = (took < QUICK_NANOS || pace < QUICK_PACE.min(took / 2)) && !self.times_all;
+        let quick = (took < QUICK_NANOS || pace < QUICK_PACE) && !self.times_all;
         self.quick_runs = if quick { self.quick_runs.saturating_add(1) } else { 0 };
         self.spared = if self.quick_runs >= SAMPLE { SAMPLE - 1 } else { 0 };
     }

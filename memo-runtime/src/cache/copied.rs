@@ -8,11 +8,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Core;
 use crate::clock::NEVER;
 use crate::key::{Hashed, Query};
-use crate::policy::is_saturated;
+use crate::policy::{Saturation, is_saturated};
 use crate::raw::{self, Cells, Copied};
 use crate::sync::size;
 
-/// One in this many hits on the table may copy its entry, which favours the hot ones.
+/// The hit that saturates a mark may copy its entry. So may one in this many later hits, which
+/// favours the hot ones.
 const COPY_EVERY: u64 = size(8, 1) as u64;
 /// One in this many may displace another copy. That writes to lines that other threads read.
 const DISPLACE_EVERY: u64 = size(1024, 1) as u64;
@@ -53,10 +54,10 @@ impl Core {
         hash: u32,
         query: Q,
     ) -> Result<V, (&Self, u32)> {
-        let counted = |hits: u64, saturated: bool| {
-            if hits.is_multiple_of(COPY_EVERY) && saturated {
-                self.offer_copy(hash, hits);
-            }
+        let counted = |hits: u64, saturation: Saturation| match saturation {
+            Saturation::NotYet => {}
+            Saturation::Already if !hits.is_multiple_of(COPY_EVERY) => {}
+            _ => self.offer_copy(hash, hits),
         };
         self.try_get_hashed(hash, Hashed(query), move |key| query.matches(key), counted)
             .map_err(|hash| (self, hash))

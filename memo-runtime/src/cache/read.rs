@@ -8,7 +8,7 @@ use super::hashing::hash_with;
 use super::locked::{Age, Locked, Pin};
 use super::rules::mode;
 use crate::key::{Hashed, Query};
-use crate::policy::note_use;
+use crate::policy::{Saturation, note_use};
 use crate::raw::{Owned, PRESENT, Ref, Shape, Slot, Stranded};
 
 /// One hit in this many looks for keys whose objects are gone.
@@ -42,15 +42,15 @@ impl Core {
     }
 
     /// As [`Self::try_get`], given the default hasher's hash. After a hit in a cache with no unusual
-    /// options, `counted` gets the number of hits so far in this thread's seat, and whether the entry's
-    /// mark was saturated.
+    /// options, `counted` gets the number of hits so far in this thread's seat, and where the hit has left
+    /// the entry's mark.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn try_get_hashed<K: 'static, V: Clone + 'static>(
         &self,
         hash: u32,
         key: impl Hash,
         matches: impl Fn(&K) -> bool,
-        counted: impl FnOnce(u64, bool),
+        counted: impl FnOnce(u64, Saturation),
     ) -> Result<V, u32> {
         let mode = self.rules.mode.load(Relaxed);
         if mode & mode::UNUSUAL != 0 {
@@ -58,9 +58,9 @@ impl Core {
         }
         let copy =
             |slot: Slot<'_>| matches(slot.key().get()).then(|| slot.value().get::<V>().clone());
-        let (value, hits, saturated) =
+        let (value, hits, saturation) =
             self.read(hash, mode, Shape::of::<K, V>(), copy).ok_or(hash)?;
-        counted(hits, saturated);
+        counted(hits, saturation);
         Ok(value)
     }
 
@@ -73,7 +73,7 @@ impl Core {
         mode: u8,
         shape: &'static Shape,
         visit: impl FnOnce(Slot<'_>) -> Option<R>,
-    ) -> Option<(R, u64, bool)> {
+    ) -> Option<(R, u64, Saturation)> {
         let collector;
         let (held, stranded) = self.table.read(hash, shape)?;
         let slot = held.slot();
@@ -83,14 +83,14 @@ impl Core {
             _ => Some(self.rules.settings.clock.before(slot.time.load(Relaxed))?),
         };
         let found = visit(slot)?;
-        let saturated = note_use(&slot.mark);
+        let saturation = note_use(&slot.mark);
         let hits = held.count_hit();
         drop(held);
         drop(collector);
         if let Some(now) = now.filter(|&now| self.rules.is_due(now)) {
             self.free_expired(now);
         }
-        Some((found, hits, saturated))
+        Some((found, hits, saturation))
     }
 
     #[cold]

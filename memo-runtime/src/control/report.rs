@@ -11,8 +11,8 @@ const HEADINGS: [&str; 5] = ["cache", "entries", "hit ratio", "mean run", "time 
 /// A snapshot of each of [`caches`], which displays as a table.
 ///
 /// The hit ratio is the share of calls that did not run the body. The time saved is the number of
-/// those calls times the mean run time. Runs of under 10 µs are timed by sampling, as are runs
-/// that overlap and end by the thousand each second.
+/// those calls times the mean run time. While runs take under 10 µs, or end at a rate of over
+/// 5,000 a second, only a sample of them may be timed.
 ///
 /// ```
 /// #[memo_runtime::memoize(name = "answer")]

@@ -6,7 +6,7 @@ mod adaptive;
 mod cost;
 mod lru;
 
-pub(crate) use adaptive::{is_saturated, note_use};
+pub(crate) use adaptive::{Saturation, is_saturated, note_use};
 
 /// Which entry goes when a cache is full.
 ///

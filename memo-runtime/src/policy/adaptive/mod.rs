@@ -19,7 +19,6 @@ mod ghosts;
 #[cfg(test)]
 mod tests;
 
-use std::hint::select_unpredictable;
 use std::sync::atomic::Ordering::Relaxed;
 
 use self::ghosts::{Ghosts, Queue};
@@ -36,13 +35,23 @@ const MIN_WINDOW: usize = 4;
 /// One place in the window, in the units of [`Adaptive::share`]. Weak evidence is worth one unit.
 const PLACE: usize = 16;
 
-/// Records a hit, writing to the mark only if that changes it. Returns [`is_saturated`] as of before.
+/// Where a hit has left a mark, against the point of [`is_saturated`].
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Saturation {
+    NotYet,
+    JustNow,
+    Already,
+}
+
+/// Records a hit, writing to the mark only if that changes it.
 #[inline]
-pub(crate) fn note_use(mark: &AtomicU32) -> bool {
-    // Not a branch, which would be mispredicted just after the wait for the entry's memory.
-    let (uses, nowhere) = (mark.load(Relaxed), AtomicU32::new(0));
-    select_unpredictable(uses < MAX_USES, mark, &nowhere).store(uses + 1, Relaxed);
-    uses >= MAX_USES
+pub(crate) fn note_use(mark: &AtomicU32) -> Saturation {
+    let uses = mark.load(Relaxed) + 1;
+    if uses > MAX_USES {
+        return Saturation::Already;
+    }
+    mark.store(uses, Relaxed);
+    if uses == MAX_USES { Saturation::JustNow } else { Saturation::NotYet }
 }
 
 /// Whether further hits would tell the policy nothing, until it next sets the mark.
