@@ -18,7 +18,7 @@ fn versioned(_key: u64, version: u64) -> u64 {
 #[test]
 fn an_invalidation_shows_on_other_threads_when_it_returns() {
     // In a small cache each removal is followed by a reclaim, which hides the race.
-    (2..8000).for_each(|key| versioned::prime(key, 0));
+    (32..8000).for_each(|key| versioned::prime(key, 0));
     let arrivals = AtomicU64::new(0);
     let meet = || {
         let both = (arrivals.fetch_add(1, SeqCst) | 1) + 1;
@@ -26,24 +26,25 @@ fn an_invalidation_shows_on_other_threads_when_it_returns() {
             thread::yield_now();
         }
     };
-    let side = |own: u64| {
-        let mut rng = fastrand::Rng::with_seed(own);
+    let side = |side: u64| {
+        let mut rng = fastrand::Rng::with_seed(side);
         let round = |round: u64| {
+            let own = round % 16 * 2 + side;
             versioned::prime(own, round);
             (0..40).for_each(|_| _ = versioned(own, 0));
             meet();
-            versioned(1 - own, 0);
+            versioned(own ^ 1, 0);
             meet();
             (0..rng.u8(..)).for_each(|step| _ = std::hint::black_box(step));
             versioned::invalidate(own);
-            let old = versioned(1 - own, 0) == round;
+            let old = versioned(own ^ 1, 0) == round;
             meet();
             old
         };
-        (1..=500 * effort()).map(round).collect::<Vec<_>>()
+        (1..=2000 * effort()).map(round).collect::<Vec<_>>()
     };
     let olds = thread::scope(|scope| {
-        [0, 1].map(|own| scope.spawn(move || side(own))).map(|side| side.join().unwrap())
+        [0, 1].map(|which| scope.spawn(move || side(which))).map(|it| it.join().unwrap())
     });
     assert_eq!(olds[0].iter().zip(&olds[1]).filter(|&(&a, &b)| a && b).count(), 0);
 }

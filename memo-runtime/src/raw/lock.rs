@@ -1,7 +1,8 @@
 //! The lock of a shard, with what it guards, which is made on first use.
 //!
-//! It is held for tens of nanoseconds as a rule, and a miss takes it twice. So it keeps no list of
-//! waiters, which makes unlocking a plain store: a thread that finds it taken looks again.
+//! It is held for tens of nanoseconds as a rule, and a miss takes it twice. It keeps no list of
+//! waiters, which makes unlocking a plain store: a thread that finds it taken looks again. So
+//! unlocking is no fence either.
 
 use std::cell::UnsafeCell;
 use std::marker::PhantomData;

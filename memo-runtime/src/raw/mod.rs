@@ -1,8 +1,8 @@
 //! All of the crate's `unsafe` code, behind safe interfaces.
 //!
 //! It buys a hit that takes no lock and writes to no shared cache line ([`Table`]), a quicker one for
-//! `Copy` types ([`Cells`]), a cache that is compiled once for all types ([`Owned`]), and the kernel's
-//! coarse clock ([`clock`]).
+//! `Copy` types ([`Cells`]), a cache that is compiled once for all types ([`Owned`]), a quicker miss
+//! ([`lock`], [`prefetch()`]), and the kernel's coarse clock ([`clock`]).
 
 #![allow(unsafe_code)]
 
