@@ -3,6 +3,7 @@
 //! An entry is copied only once further hits would leave its mark as it is, so the policy learns
 //! just what it would without copies.
 
+use std::hint::black_box;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Core;
@@ -24,30 +25,34 @@ impl Core {
         self.table.copies()
     }
 
-    /// The value in `copies`, which are this cache's, or else the hash. It counts as a hit.
+    /// The value in `copies`, which are this cache's, or else `self` and the hash. It counts as a hit.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn get_copy<Q: Query<Owned: Copy + 'static>, V: Copy + 'static>(
         &self,
         copies: &Cells<'_, Q::Owned, V>,
         query: Q,
-    ) -> Result<V, u32> {
+    ) -> Result<V, (&Self, u32)> {
         let hash = self.rules.seed.hash(&Hashed(query));
-        let Copied { key, value, deadline } = copies.read(hash).ok_or(hash)?;
-        let fresh = || deadline == NEVER || self.is_quietly_before(deadline);
-        (query.matches(&key) && fresh() && self.table.count_copied_hit())
-            .then_some(value)
-            .ok_or(hash)
-    }
-
-    /// Whether the coarse clock is short of `limit`, and no expired entry waits for a call to free it.
-    #[inline]
-    fn is_quietly_before(&self, limit: u64) -> bool {
+        let copy = copies.read(hash).filter(|copy| query.matches(&copy.key));
+        let Copied { value, deadline, .. } = copy.ok_or((self, hash))?;
+        if deadline == NEVER {
+            return self.table.count_copied_hit().then_some(value).ok_or((self, hash));
+        }
+        // On the stack while the clock is read. In registers, they would cost every call the saving
+        // and restoring of those, deadline or not.
+        let mut kept = (self, hash, value, deadline);
+        black_box(&mut kept);
         let now = raw::clock::coarse();
-        now < limit && !self.rules.is_due(now)
+        let (this, hash, value, deadline) = kept;
+        // If an expired entry is due, the longer path frees it.
+        let fresh = now < deadline && !this.rules.is_due(now);
+        (fresh && this.table.count_copied_hit()).then_some(value).ok_or((this, hash))
     }
 
     /// As [`Self::try_get`], after [`Self::get_copy`], and it sees to it that hot entries get copies.
-    /// It hands `self` back, so that its caller need keep nothing in a register.
+    /// It hands `self` back, so that its caller need keep nothing in a register, and is cold
+    /// only so that a hit on a copy runs straight through.
+    #[cold]
     #[inline(never)]
     pub(crate) fn try_get_original<Q: Query<Owned: Copy + 'static>, V: Copy + 'static>(
         &self,

@@ -30,7 +30,8 @@ impl Home for Core {
         match self.copies() {
             Some(copies) => self
                 .get_copy(&copies, query)
-                .or_else(|hash| self.try_get_original(hash, query).map_err(|(_, hash)| hash)),
+                .or_else(|(this, hash)| this.try_get_original(hash, query))
+                .map_err(|(_, hash)| hash),
             None => self.try_get_uncopied(query),
         }
     }

@@ -164,22 +164,16 @@ impl<K: Copy + 'static, V: Copy + 'static> CopyPlace<K, V> for SitePlace<K, V> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn look_up_copy(&self, query: impl Query<Owned = K>) -> Result<V, (&'static Core, u32)> {
         let Some((core, copies)) = self.site.shortcut.get(self.tag) else {
-            std::hint::cold_path();
             return self.clone().look_up_far(query);
         };
-        match core.get_copy(&copies, query) {
-            Ok(value) => Ok(value),
-            Err(hash) => {
-                std::hint::cold_path();
-                core.try_get_original(hash, query)
-            }
-        }
+        core.get_copy(&copies, query).or_else(|(core, hash)| core.try_get_original(hash, query))
     }
 }
 
 impl<K: Copy + 'static, V: Copy + 'static> SitePlace<K, V> {
     /// Does without the shortcut, and sets it if it can. Out of line, and given a copy of the place,
     /// so that a hit need not build one.
+    #[cold]
     #[inline(never)]
     fn look_up_far(self, query: impl Query<Owned = K>) -> Result<V, (&'static Core, u32)> {
         let core = self.keep();

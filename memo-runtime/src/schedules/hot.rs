@@ -88,17 +88,20 @@ fn a_new_ttl_binds_a_hot_entry() {
     );
 }
 
+/// Raises the source, invalidates key 1, and expects the new version.
+fn renew(cache: &Table, source: &Count, settled: &Count) {
+    source.add();
+    cache.invalidate(&1);
+    settled.add();
+    read(cache, 1, source, settled, 2);
+}
+
 #[test]
 fn an_invalidation_is_not_lost_while_the_table_grows() {
     explore(|| {
         let (cache, source, settled) = (Table::new(), Count::default(), Count::default());
         warm(&cache, 1, &source);
-        let write = || {
-            source.add();
-            cache.invalidate(&1);
-            settled.add();
-            read(&cache, 1, &source, &settled, 2);
-        };
+        let write = || renew(&cache, &source, &settled);
         let grow = || (2..7).for_each(|key| cache.insert(key, (key, 0)));
         together(&[&|| read(&cache, 1, &source, &settled, 3), &write, &grow]);
     });
@@ -110,14 +113,8 @@ fn an_invalidation_is_not_lost_while_the_copies_spread() {
         let (cache, source, settled) = (Table::new(), Count::default(), Count::default());
         (2..14).for_each(|key| cache.insert(key, (key, 0)));
         warm(&cache, 1, &source);
-        let write = || {
-            source.add();
-            cache.invalidate(&1);
-            settled.add();
-            read(&cache, 1, &source, &settled, 2);
-        };
         let crowd = || (2..9).for_each(|key| read(&cache, key, &source, &Count::default(), WARM));
-        together(&[&write, &crowd]);
+        together(&[&|| renew(&cache, &source, &settled), &crowd]);
         read(&cache, 1, &source, &settled, 2);
     });
 }
