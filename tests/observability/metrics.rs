@@ -6,7 +6,7 @@ use memo_runtime::store::Sqlite;
 use memo_runtime::{Cache, ManualClock, memoize, record_metrics};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
-use crate::support::{finish, pause, secs, start};
+use crate::support::{eventually, finish, pause, secs, start};
 
 static PROMETHEUS: LazyLock<PrometheusHandle> =
     LazyLock::new(|| PrometheusBuilder::new().install_recorder().unwrap());
@@ -68,12 +68,12 @@ fn namesakes_add_up_and_no_counter_falls_when_one_is_dropped() {
     let (first, second) = (used(2), used(3));
     assert_eq!(read(), [5, 5]);
     drop(first);
-    assert_eq!(read(), [5, 3]);
+    // Another test's reading may hold a cache for a moment.
+    eventually(|| read() == [5, 3]);
     let third = used(4);
     assert_eq!(read(), [9, 7]);
     drop((second, third));
-    // Another test's reading may hold them for a moment.
-    crate::support::eventually(|| read() == [9, 0]);
+    eventually(|| read() == [9, 0]);
 }
 
 #[test]
