@@ -4,6 +4,7 @@
 //! of a large cache's pages stays in the processor's caches.
 
 use std::alloc::{Layout, dealloc};
+use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU32};
@@ -22,7 +23,15 @@ const EXTRA: usize = BREAK / SMALL - BREAK / LARGE;
 
 #[inline(always)]
 fn page_of(id: u32) -> usize {
-    (id as usize / SMALL).min(id as usize / LARGE + EXTRA)
+    let id = id as usize;
+    select_unpredictable(id < BREAK, id / SMALL, id / LARGE + EXTRA)
+}
+
+/// How many slots come before this one in its page.
+#[inline(always)]
+fn rank_of(id: u32) -> usize {
+    let id = id as usize;
+    select_unpredictable(id < BREAK, id % SMALL, id % LARGE)
 }
 
 fn ids_of(page: usize) -> Range<usize> {
@@ -34,8 +43,8 @@ fn ids_of(page: usize) -> Range<usize> {
 
 /// Dropping them drops no entry.
 pub(super) struct Pages {
-    /// For each page, where id 0 would lie if the page reached back that far.
-    origins: Box<[AtomicPtr<u8>]>,
+    /// Not shifted by each page's first id, or leak checkers would take the pages for lost.
+    starts: Box<[AtomicPtr<u8>]>,
     /// Invariant: each id below this has a page.
     provided: AtomicU32,
     /// The shape's, one load nearer.
@@ -45,8 +54,8 @@ pub(super) struct Pages {
 
 impl Pages {
     pub(super) fn new(shape: &'static Shape) -> Self {
-        let (origins, stride) = (Box::default(), shape.stride() as u32);
-        Self { origins, provided: AtomicU32::new(0), stride, shape }
+        let (starts, stride) = (Box::default(), shape.stride() as u32);
+        Self { starts, provided: AtomicU32::new(0), stride, shape }
     }
 
     /// The slot with this id, with or without an entry.
@@ -71,33 +80,32 @@ impl Pages {
     /// As for [`Self::get_unchecked`], and `stride` is the shape's.
     #[inline(always)]
     unsafe fn at<'a>(&self, id: u32, stride: usize, shape: &'a Shape) -> Slot<'a> {
-        // SAFETY: the caller's promise. The sum is back within the page.
+        // SAFETY: the caller's promise.
         unsafe {
-            let origin = self.origins.get_unchecked(page_of(id)).load(Relaxed);
-            Slot::at(origin.wrapping_add(id as usize * stride), shape)
+            let start = self.starts.get_unchecked(page_of(id)).load(Relaxed);
+            Slot::at(start.add(rank_of(id) * stride), shape)
         }
     }
 
     /// Whether [`Self::provide`] must be preceded by [`Self::widen`].
     #[inline]
     pub(super) fn is_narrow_for(&self, id: u32) -> bool {
-        page_of(id) >= self.origins.len()
+        page_of(id) >= self.starts.len()
     }
 
     pub(super) fn widen(&mut self) {
-        let mut origins = std::mem::take(&mut self.origins).into_vec();
-        origins.resize_with(2 * origins.len() + 1, AtomicPtr::default);
-        self.origins = origins.into();
+        let mut starts = std::mem::take(&mut self.starts).into_vec();
+        starts.resize_with(2 * starts.len() + 1, AtomicPtr::default);
+        self.starts = starts.into();
     }
 
     /// Makes the next page if `id` is its first. Readers may be at work meanwhile.
     #[inline]
     pub(super) fn provide(&self, id: u32) {
         if id == self.provided.load(Relaxed) {
-            let (origin, ids) = (&self.origins[page_of(id)], ids_of(page_of(id)));
+            let (start, ids) = (&self.starts[page_of(id)], ids_of(page_of(id)));
             let end = u32::try_from(ids.end).expect("a shard holds fewer than 2^32 entries");
-            let start = self.shape.allocate(self.layout(ids.len()));
-            origin.store(start.wrapping_sub(ids.start * self.shape.stride()), Relaxed);
+            start.store(self.shape.allocate(self.layout(ids.len())), Relaxed);
             self.provided.store(end, Release);
         }
     }
@@ -109,13 +117,8 @@ impl Pages {
 
     /// Each page, as it was allocated.
     fn blocks(&self) -> impl Iterator<Item = (*mut u8, Layout)> {
-        let block = |(page, origin): (usize, &AtomicPtr<u8>)| {
-            let ids =
-                Some(ids_of(page)).filter(|ids| ids.end <= self.provided.load(Relaxed) as usize)?;
-            let start = origin.load(Relaxed).wrapping_add(ids.start * self.shape.stride());
-            Some((start, self.layout(ids.len())))
-        };
-        self.origins.iter().enumerate().map_while(block)
+        let made = self.starts.iter().map(|it| it.load(Relaxed)).take_while(|it| !it.is_null());
+        made.enumerate().map(|(page, start)| (start, self.layout(ids_of(page).len())))
     }
 
     pub(super) fn contain_any(&self, addresses: &[usize]) -> bool {
@@ -142,6 +145,7 @@ mod tests {
         for page in 0..2 * BREAK / SMALL {
             assert_eq!(ids_of(page).start, next);
             assert!(ids_of(page).all(|id| page_of(id as u32) == page));
+            assert!(ids_of(page).all(|id| rank_of(id as u32) == id - next));
             next = ids_of(page).end;
         }
     }
