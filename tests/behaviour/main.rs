@@ -8,6 +8,7 @@ mod ecosystem;
 mod eviction;
 mod expiry;
 mod failure;
+mod fragments;
 mod hygiene;
 mod invalidation;
 mod keys;

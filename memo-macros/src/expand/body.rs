@@ -3,10 +3,11 @@
 use proc_macro2::{Group, TokenStream};
 use quote::{ToTokens, format_ident, quote};
 use syn::ext::IdentExt;
+use syn::visit_mut::VisitMut;
 use syn::{Expr, FnArg, GenericParam, Ident, ReturnType, Safety};
 
 use super::{Expansion, blame, local};
-use crate::parse::{Argument, Function, Returns};
+use crate::parse::{Argument, Function, Regroup, Returns};
 use crate::scan::{self, bare_expr};
 
 impl Expansion<'_> {
@@ -143,7 +144,8 @@ impl Expansion<'_> {
     fn lone_async_block(&self) -> Option<TokenStream> {
         let body =
             (self.function.returns != Returns::Output).then(|| self.function.body.stream())?;
-        let body: Expr = syn::parse2(body).ok()?;
+        let mut body: Expr = syn::parse2(body).ok()?;
+        Regroup.visit_expr_mut(&mut body);
         let inner = match bare_expr(&body) {
             Expr::MethodCall(call) if call.method == "boxed" || call.method == "boxed_local" => {
                 &call.receiver

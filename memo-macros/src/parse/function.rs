@@ -4,11 +4,13 @@
 use proc_macro2::{Delimiter, Group, Span, TokenStream, TokenTree};
 use syn::ext::IdentExt;
 use syn::parse::{ParseStream, Parser};
+use syn::visit_mut::VisitMut;
 use syn::{
-    Attribute, Error, FnArg, GenericArgument, Ident, Pat, PathArguments, ReceiverKind, Result,
-    ReturnType, Signature, Token, Type, TypeParamBound, Visibility,
+    Attribute, Block, Error, FnArg, GenericArgument, Ident, Pat, PathArguments, ReceiverKind,
+    Result, ReturnType, Signature, Token, Type, TypeParamBound, Visibility,
 };
 
+use super::Regroup;
 use crate::scan::{self, bare_type, last_segment, type_arguments};
 
 pub(crate) struct Function {
@@ -98,7 +100,8 @@ impl Function {
         let visibility = input.parse()?;
         let not_a_function =
             input.error("`#[memoize]` applies only to functions; put it on a `fn`");
-        let signature: Signature = input.parse().map_err(|_| not_a_function)?;
+        let mut signature: Signature = input.parse().map_err(|_| not_a_function)?;
+        Regroup.visit_signature_mut(&mut signature);
         if input.peek(Token![;]) {
             let message =
                 "this function has no body to memoize; put `#[memoize]` on its implementations";
@@ -113,8 +116,7 @@ impl Function {
         {
             block = inner;
         }
-        let split = |input: ParseStream<'_>| Ok((Attribute::parse_inner(input)?, input.parse()?));
-        let (inner_attributes, statements) = split.parse2(block.stream())?;
+        let (inner_attributes, statements) = split_body(block.stream())?;
         let mut body = Group::new(Delimiter::Brace, statements);
         body.set_span(block.span());
 
@@ -168,6 +170,23 @@ impl Function {
         let [ok, error] = type_arguments(result)[..] else { return None };
         scan::borrow(error).map(|_| ok)
     }
+}
+
+/// The attributes at the top of a body, and the rest: whole if it can be, for [`Regroup`]'s reason.
+fn split_body(body: TokenStream) -> Result<(Vec<Attribute>, TokenStream)> {
+    let split = |input: ParseStream<'_>| Ok((Attribute::parse_inner(input)?, input.parse()?));
+    let (attributes, rest): (Vec<Attribute>, TokenStream) = split.parse2(body.clone())?;
+    if attributes.is_empty() {
+        return Ok((attributes, body));
+    }
+    let is_fragment = |token: TokenTree| matches!(token, TokenTree::Group(it) if it.delimiter() == Delimiter::None);
+    if rest.clone().into_iter().any(is_fragment)
+        && let Ok(mut statements) = Block::parse_within.parse2(rest.clone())
+    {
+        statements.iter_mut().for_each(|statement| Regroup.visit_stmt_mut(statement));
+        return Ok((attributes, quote::quote!(#(#statements)*)));
+    }
+    Ok((attributes, rest))
 }
 
 /// Recognises the usual ways to write a future's type, and finds its output.

@@ -7,10 +7,11 @@ use quote::ToTokens;
 use syn::ext::IdentExt;
 use syn::parse::{ParseStream, Parser};
 use syn::punctuated::Punctuated;
+use syn::visit_mut::VisitMut;
 use syn::{Error, Expr, ExprClosure, ExprLit, ExprUnary, Ident, Lit, Path, Result, Token, UnOp};
 
 use super::names::{self, Known, Takes, When};
-use super::{Argument, duration};
+use super::{Argument, Regroup, duration};
 use crate::scan::bare_expr;
 
 pub(crate) enum Value {
@@ -173,12 +174,13 @@ fn parse_value(input: ParseStream<'_>, name: &Ident, known: &Known) -> Result<Va
         }
         _ => {}
     }
-    let expr: Expr = input.parse().map_err(|error| {
+    let mut expr: Expr = input.parse().map_err(|error| {
         Error::new(
             error.span(),
             format!("`{name}` takes an expression ({error}); write `{}`", known.example),
         )
     })?;
+    Regroup.visit_expr_mut(&mut expr);
     interpret(expr, known).map_err(|(expr, message)| Error::new_spanned(expr, message))
 }
 
