@@ -1,13 +1,15 @@
 //! Tables that grow far beyond the size of the model's.
 
+use std::cell::Cell;
 use std::collections::HashMap;
+use std::rc::Rc;
 
 use fastrand::Rng;
-use memo_runtime::{Cache, memoize};
+use memo_runtime::{Cache, Policy, memoize};
 
 use crate::effort::effort;
 
-/// A weighted cache has one shard, which here grows through many indexes and both sizes of page.
+/// A weighted cache has one shard, which here grows through many indexes and from a row into pages.
 #[test]
 fn a_growing_table_agrees_with_a_map() {
     for seed in 0..4 * effort() {
@@ -35,6 +37,37 @@ fn a_growing_table_agrees_with_a_map() {
             assert_eq!(cache.len(), map.len());
             assert!((0..20_000).all(|key| cache.get(&key).as_ref() == map.get(&key)));
         }
+    }
+}
+
+/// A hit under the default policy holds its slot from a seat, and one under `lru` by a pin.
+#[test]
+fn a_value_stays_in_place_while_its_clone_grows_the_table() {
+    struct Value(Cell<u32>, Cell<Option<Box<dyn FnOnce()>>>);
+
+    impl Clone for Value {
+        fn clone(&self) -> Self {
+            if let Some(grow) = self.1.take() {
+                grow();
+                self.0.set(self.0.get() + 1);
+            }
+            Self(self.0.clone(), Cell::new(None))
+        }
+    }
+
+    for (policy, before) in [(Policy::Adaptive, 1), (Policy::Adaptive, 300), (Policy::Lru, 20)] {
+        let cache = Rc::new(Cache::builder().weight(|_| 1).policy(policy).build());
+        let fill = |cache: &Cache<u32, Value>, keys: std::ops::Range<u32>| {
+            keys.for_each(|key| cache.insert(key, Value(Cell::new(key), Cell::new(None))));
+        };
+        fill(&cache, 1..before);
+        let same = Rc::clone(&cache);
+        let grow = move || fill(&same, before..3000);
+        cache.insert(0, Value(Cell::new(7), Cell::new(Some(Box::new(grow)))));
+        for _ in 0..2 {
+            assert_eq!(cache.get(&0).unwrap().0.get(), 8);
+        }
+        assert!((1..3000).all(|key| cache.get(&key).unwrap().0.get() == key));
     }
 }
 

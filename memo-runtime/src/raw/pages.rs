@@ -1,75 +1,73 @@
-//! A shard's slots, which never move: allocated a page at a time, and named by dense ids.
+//! A shard's slots, named by dense ids.
 //!
-//! The first pages are small, so that a small cache is. The later ones are large, so that the list
-//! of a large cache's pages stays in the processor's caches.
+//! A small shard has them in one *row*, which is the quickest to reach. The row grows by moving,
+//! which it can do only while nobody is using a slot. Once it is long, or is found in use, it stays
+//! where it is, and further slots come a page at a time.
 
 use std::alloc::{Layout, dealloc};
-use std::hint::select_unpredictable;
-use std::ops::Range;
+use std::ptr::null_mut;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU32};
 
 use super::erased::Room;
 use super::prefetch::LINE;
 use super::slots::{Shape, Slot};
+use crate::sync::size;
 
-/// The slots in a small page, and in a large one.
-const SMALL: usize = 16;
-const LARGE: usize = 256;
-/// The first id in a large page. A shard's last page then wastes a sixteenth at most.
-const BREAK: usize = 16 * LARGE;
-/// How many more pages the ids below [`BREAK`] take for being in small ones.
-const EXTRA: usize = BREAK / SMALL - BREAK / LARGE;
-
-#[inline(always)]
-fn page_of(id: u32) -> usize {
-    let id = id as usize;
-    select_unpredictable(id < BREAK, id / SMALL, id / LARGE + EXTRA)
-}
-
-/// How many slots come before this one in its page.
-#[inline(always)]
-fn rank_of(id: u32) -> usize {
-    let id = id as usize;
-    select_unpredictable(id < BREAK, id % SMALL, id % LARGE)
-}
-
-fn ids_of(page: usize) -> Range<usize> {
-    match page * SMALL {
-        first @ ..BREAK => first..first + SMALL,
-        _ => (page - EXTRA) * LARGE..(page - EXTRA + 1) * LARGE,
-    }
-}
+/// The slots in a page.
+const PAGE: usize = size(256, 2);
+/// A row gains this many slots at a time, or a quarter if that is more, until it is `LONG`.
+const STEP: usize = size(16, 1);
+const LONG: usize = size(2048, 5);
 
 /// Dropping them drops no entry.
 pub(super) struct Pages {
-    /// Not shifted by each page's first id, or leak checkers would take the pages for lost.
-    starts: Box<[AtomicPtr<u8>]>,
-    /// Invariant: each id below this has a page.
-    provided: AtomicU32,
+    row: *mut u8,
+    /// The row's length, or zero if there is a directory. So a test against it is easy to predict.
+    direct: u32,
     /// The shape's, one load nearer.
     stride: u32,
+    directory: Option<Box<Directory>>,
     pub(super) shape: &'static Shape,
+}
+
+// SAFETY: it owns the row. For the entries, see `erased`.
+unsafe impl Send for Pages {}
+
+/// Treats the row as pages too, of which the first may begin before the row does.
+struct Directory {
+    starts: Box<[AtomicPtr<u8>]>,
+    /// By how many slots it does.
+    lead: usize,
+    row_len: usize,
+    /// Invariant: each id below this has a page.
+    provided: AtomicU32,
+}
+
+impl Directory {
+    #[inline(always)]
+    fn page_of(&self, id: u32) -> usize {
+        (id as usize + self.lead) / PAGE
+    }
 }
 
 impl Pages {
     pub(super) fn new(shape: &'static Shape) -> Self {
-        let (starts, stride) = (Box::default(), shape.stride() as u32);
-        Self { starts, provided: AtomicU32::new(0), stride, shape }
+        Self { row: null_mut(), direct: 0, stride: shape.stride() as u32, directory: None, shape }
     }
 
     /// The slot with this id, with or without an entry.
     #[inline(always)]
     pub(super) fn get(&self, id: u32) -> Option<Slot<'_>> {
-        // SAFETY: the invariant.
-        (id < self.provided.load(Acquire))
+        // SAFETY: the id is in the row, or else the invariant holds.
+        (id < self.direct || id < self.directory.as_ref()?.provided.load(Acquire))
             .then(|| unsafe { self.at(id, self.stride as usize, self.shape) })
     }
 
     /// A `shape` that the compiler can see makes the layout constant.
     ///
     /// # Safety
-    /// The id's page exists, and `shape` is the same as the pages' own.
+    /// The id has a slot, and `shape` is the same as the pages' own.
     #[inline(always)]
     pub(super) unsafe fn get_unchecked<'a>(&self, id: u32, shape: &'a Shape) -> Slot<'a> {
         // SAFETY: the caller's promise.
@@ -82,71 +80,118 @@ impl Pages {
     unsafe fn at<'a>(&self, id: u32, stride: usize, shape: &'a Shape) -> Slot<'a> {
         // SAFETY: the caller's promise.
         unsafe {
-            let start = self.starts.get_unchecked(page_of(id)).load(Relaxed);
-            Slot::at(start.add(rank_of(id) * stride), shape)
+            if id < self.direct {
+                return Slot::at(self.row.add(id as usize * stride), shape);
+            }
+            let directory = self.directory.as_deref().unwrap_unchecked();
+            let start = directory.starts.get_unchecked(directory.page_of(id)).load(Relaxed);
+            Slot::at(start.wrapping_add((id as usize + directory.lead) % PAGE * stride), shape)
         }
     }
 
     /// Whether [`Self::provide`] must be preceded by [`Self::widen`].
     #[inline]
     pub(super) fn is_narrow_for(&self, id: u32) -> bool {
-        page_of(id) >= self.starts.len()
+        self.directory.as_ref().map_or(id >= self.direct, |it| it.page_of(id) >= it.starts.len())
     }
 
-    pub(super) fn widen(&mut self) {
-        let mut starts = std::mem::take(&mut self.starts).into_vec();
-        starts.resize_with(2 * starts.len() + 1, AtomicPtr::default);
-        self.starts = starts.into();
+    /// Makes room for at least one more slot or page.
+    ///
+    /// # Safety
+    /// If `unused` returns true, nobody has a slot of the row.
+    pub(super) unsafe fn widen(&mut self, unused: impl FnOnce(&Self) -> bool) {
+        let (row, len, stride) = (self.row, self.direct as usize, self.stride as usize);
+        if self.directory.is_none() && len < LONG && (len == 0 || unused(self)) {
+            let longer = len + STEP.max(len / 4);
+            (self.row, self.direct) = (self.shape.allocate(self.layout(longer)), longer as u32);
+            if len != 0 {
+                // SAFETY: the caller's promise, and the old row was allocated with this layout.
+                unsafe {
+                    row.copy_to_nonoverlapping(self.row, len * stride);
+                    dealloc(row, self.layout(len));
+                }
+            }
+            return;
+        }
+        self.direct = 0;
+        let directory = self.directory.get_or_insert_with(|| {
+            let lead = len.next_multiple_of(PAGE) - len;
+            let start = |page| row.wrapping_add(page * PAGE * stride).wrapping_sub(lead * stride);
+            let starts = (0..len.div_ceil(PAGE)).map(start).map(AtomicPtr::new).collect();
+            Box::new(Directory { starts, lead, row_len: len, provided: AtomicU32::new(len as u32) })
+        });
+        let mut starts = std::mem::take(&mut directory.starts).into_vec();
+        starts.resize_with(2 * starts.len(), AtomicPtr::default);
+        directory.starts = starts.into();
     }
 
     /// Makes the next page if `id` is its first. Readers may be at work meanwhile.
     #[inline]
     pub(super) fn provide(&self, id: u32) {
-        if id == self.provided.load(Relaxed) {
-            let (start, ids) = (&self.starts[page_of(id)], ids_of(page_of(id)));
-            let end = u32::try_from(ids.end).expect("a shard holds fewer than 2^32 entries");
-            start.store(self.shape.allocate(self.layout(ids.len())), Relaxed);
-            self.provided.store(end, Release);
+        if let Some(directory) =
+            self.directory.as_ref().filter(|it| id == it.provided.load(Relaxed))
+        {
+            let end = id.checked_add(PAGE as u32).expect("a shard holds fewer than 2^32 entries");
+            let start = &directory.starts[directory.page_of(id)];
+            start.store(self.shape.allocate(self.layout(PAGE)), Relaxed);
+            directory.provided.store(end, Release);
         }
     }
 
     /// Allocators waste room to align a small block strictly.
     fn layout(&self, slots: usize) -> Layout {
-        self.shape.layout(slots, if slots == SMALL { align_of::<Room>() } else { LINE })
+        self.shape.layout(slots, if slots < PAGE { align_of::<Room>() } else { LINE })
     }
 
-    /// Each page, as it was allocated.
+    /// The row and each page, as they were allocated.
     fn blocks(&self) -> impl Iterator<Item = (*mut u8, Layout)> {
-        let made = self.starts.iter().map(|it| it.load(Relaxed)).take_while(|it| !it.is_null());
-        made.enumerate().map(|(page, start)| (start, self.layout(ids_of(page).len())))
+        let (len, starts) = match &self.directory {
+            Some(it) => (it.row_len, &it.starts[it.row_len.div_ceil(PAGE)..]),
+            None => (self.direct as usize, &[][..]),
+        };
+        let pages = starts.iter().map(|start| (start.load(Relaxed), self.layout(PAGE)));
+        std::iter::once((self.row, self.layout(len))).chain(pages).take_while(|it| !it.0.is_null())
     }
 
-    pub(super) fn contain_any(&self, addresses: &[usize]) -> bool {
-        addresses.iter().any(|address| {
-            self.blocks().any(|(start, layout)| address.wrapping_sub(start.addr()) < layout.size())
-        })
+    pub(super) fn contain(&self, address: usize) -> bool {
+        self.blocks().any(|(start, layout)| address.wrapping_sub(start.addr()) < layout.size())
     }
 }
 
 impl Drop for Pages {
     fn drop(&mut self) {
-        // SAFETY: `provide` allocated each with that layout.
+        // SAFETY: each was allocated with that layout.
         self.blocks().for_each(|(start, layout)| unsafe { dealloc(start, layout) });
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use super::*;
 
     #[test]
-    fn pages_cover_each_id_once() {
-        let mut next = 0;
-        for page in 0..2 * BREAK / SMALL {
-            assert_eq!(ids_of(page).start, next);
-            assert!(ids_of(page).all(|id| page_of(id as u32) == page));
-            assert!(ids_of(page).all(|id| rank_of(id as u32) == id - next));
-            next = ids_of(page).end;
+    fn each_id_has_a_slot_of_its_own_wherever_the_row_stops() {
+        for stop in [0, STEP, PAGE - 1, PAGE, 3 * PAGE + 1, usize::MAX] {
+            let (mut pages, ids) = (Pages::new(Shape::of::<u64, u16>()), 0..3 * LONG as u32);
+            let mut stopped = None;
+            for id in ids.clone() {
+                if pages.is_narrow_for(id) {
+                    unsafe { pages.widen(|_| (id as usize) < stop) };
+                }
+                pages.provide(id);
+                pages.get(id).unwrap().mark.store(id, Relaxed);
+                if id as usize >= stop {
+                    let first = pages.get(0).unwrap().address();
+                    assert_eq!(*stopped.get_or_insert(first), first, "a row in use has moved");
+                }
+            }
+            assert!(ids.clone().all(|id| pages.get(id).unwrap().mark.load(Relaxed) == id));
+            let all: BTreeSet<_> = (0..).map_while(|id| Some(pages.get(id)?.address())).collect();
+            assert!(all.iter().all(|&address| pages.contain(address)));
+            let bytes: usize = pages.blocks().map(|(_, layout)| layout.size()).sum();
+            assert_eq!(all.len() * pages.shape.stride(), bytes);
         }
     }
 }

@@ -92,7 +92,7 @@ fn hits_are_counted_exactly_with_more_readers_than_seats() {
 
 #[test]
 fn a_hit_survives_the_growth_of_the_index_and_the_pages() {
-    for filled in [3, 4] {
+    for filled in 3..7 {
         explore(move || {
             let cache = one_shard().build();
             fill(&cache, 0..filled);

@@ -9,6 +9,7 @@ use crate::raw::copies::Copies;
 use crate::raw::erased::Ref;
 use crate::raw::index::Guess;
 use crate::raw::lock::Guard;
+use crate::raw::pages::Pages;
 use crate::raw::slots::{Header, Incoming, Slot};
 use crate::stats::Cause;
 use crate::sync::size;
@@ -224,21 +225,31 @@ impl<'a, W> Writer<'a, W> {
             ledger.growth = Some(Box::new(Growth::new(id as usize + 1)));
         }
         if view.pages.is_narrow_for(id) {
-            self.reshape(|view, _, _| view.pages.widen());
+            // SAFETY: `reshape` tells the truth.
+            self.reshape(|view, _, unused| unsafe { view.pages.widen(unused) });
         }
         self.parts().0.pages.provide(id);
         self.ledger.issued += 1;
         id
     }
 
-    /// Runs `change` while no reader is searching. Readers may still hold slots, at the addresses
-    /// given: `change` must leave the pages of those, and of pins, allocated.
-    fn reshape<R>(&mut self, change: impl FnOnce(&mut View, &mut Ledger<W>, &[usize]) -> R) -> R {
+    /// Runs `change` while no reader is searching. It must leave each slot where it is, unless the
+    /// closure that it is given says that no reader or pin has any.
+    fn reshape<R>(
+        &mut self,
+        change: impl FnOnce(&mut View, &mut Ledger<W>, &dyn Fn(&Pages) -> bool) -> R,
+    ) -> R {
+        let (readers, at, unpinned) =
+            (&self.table.readers, self.shard(), self.ledger.pins.is_empty());
         self.shard.flags.open.store(false, SeqCst);
-        let held = self.table.readers.survey(self.shard());
+        let unheld = readers.survey(at).is_empty();
+        let unused = |pages: &Pages| {
+            let let_go = |_| !readers.hold_any(at, |address| pages.contain(address));
+            unpinned && (unheld || (0..PATIENCE).any(let_go))
+        };
         // SAFETY: earlier searches are over, later ones see the shard closed, and we have the lock.
         let view = unsafe { &mut *self.shard.view.get() };
-        let result = change(view, &mut self.ledger, &held);
+        let result = change(view, &mut self.ledger, &unused);
         self.shard.flags.open.store(true, SeqCst);
         result
     }
@@ -334,7 +345,7 @@ impl<'a, W> Writer<'a, W> {
         let slot = view.slot(id);
         assert_ne!(slot.hash(), 0, "the id is live");
         ledger.pins.push(id);
-        // SAFETY: `reclaim` and `drain` leave a pinned slot alone, and its page never moves.
+        // SAFETY: `reclaim` leaves a pinned slot alone, and so does each user of `reshape`.
         Pinned { slot: unsafe { slot.detach(view.pages.shape) }, id, table: PhantomData }
     }
 
@@ -349,8 +360,8 @@ impl<'a, W> Writer<'a, W> {
     /// while any slot is in limbo or in use.
     pub(crate) fn drain(&mut self) -> Option<Vec<(u32, Option<Drained>)>> {
         let copies = &self.table.copies;
-        self.reshape(|view, ledger, held| {
-            if !ledger.pins.is_empty() || !ledger.limbo.is_empty() || view.pages.contain_any(held) {
+        self.reshape(|view, ledger, unused| {
+            if !ledger.limbo.is_empty() || !unused(&view.pages) {
                 return None;
             }
             let old = std::mem::replace(view, View::empty(view.pages.shape));
