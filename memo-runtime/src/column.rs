@@ -24,6 +24,7 @@ impl<T: Default> Column<T> {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn extend(&mut self, id: u32) -> &mut T {
         while self.0.len() <= id as usize {

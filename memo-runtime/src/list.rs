@@ -1,5 +1,7 @@
 //! Doubly linked lists of entry ids.
 
+use std::hint::cold_path;
+
 use crate::column::Column;
 
 /// The `previous` of a list's front and the `next` of its back mean nothing, so the usual steps of
@@ -51,9 +53,11 @@ impl List {
     #[inline(always)]
     pub(crate) fn push_back<T: Default>(&mut self, links: &mut Links<T>, id: u32, note: T) {
         let previous = std::mem::replace(&mut self.back, id);
-        match self.len {
-            0 => self.front = id,
-            _ => links.0[previous].next = id,
+        if self.len == 0 {
+            cold_path();
+            self.front = id;
+        } else {
+            links.0[previous].next = id;
         }
         self.len += 1;
         links.0.set(id, Link { previous, next: id, note });

@@ -2,7 +2,6 @@
 //! its entry takes the place of one other at most. Anything else is declined, with nothing changed.
 
 use super::Core;
-use super::books::Facts;
 use super::departed::see_off;
 use super::locked::Locked;
 use super::shard::Shard;
@@ -14,11 +13,8 @@ impl Core {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn start_alone(&self, request: &mut Request) -> Option<Start> {
         let hash = request.hash;
-        if self.rules.settings.own_equality {
-            return None;
-        }
         self.table.prefetch(self.table.shard_of(hash));
-        let mut shard = Shard::of(self, hash);
+        let mut shard = Shard::if_plain(self, hash)?;
         if !self.is_enabled() || shard.slots().may_have(hash) || shard.flights().may_have(hash) {
             return None;
         }
@@ -26,29 +22,43 @@ impl Core {
         Some(self.start(&mut shard, request, Company::None))
     }
 
+    /// `DROPS` is [`Self::drops_show`].
     #[inline(never)]
-    pub(super) fn end_alone(&self, start: &mut Option<Start>, value: &mut Owned, now: u64) {
+    pub(super) fn end_alone<const DROPS: bool>(
+        &self,
+        start: &mut Option<Start>,
+        value: &mut Owned,
+        now: u64,
+    ) {
         let Some(Start { ticket, stopwatch, .. }) = start else { return };
         self.tidy(Some(now));
-        let facts = Facts::plain(now, now.saturating_sub(stopwatch.began));
-
-        let mut shard = Shard::of(self, ticket.hash);
+        let Some(mut shard) = Shard::if_plain(self, ticket.hash) else { return };
         let flight = shard.flights().of(ticket);
-        if !flight.is_plain() || !self.can_hold(&facts) {
+        if !flight.is_plain() {
             return;
         }
-        self.watch(&flight.key, flight.same);
+        if DROPS {
+            self.watch(&flight.key, flight.same);
+        }
         let full = shard.books().policy.is_some() && !self.rules.try_load(1);
-        if full {
-            let Some(victim) = shard.victim() else { return };
-            shard.retire(victim, Cause::Capacity);
+        let victim = if full { shard.victim() } else { None };
+        if full && victim.is_none() {
+            return;
         }
         shard.books().counts.end_run(*stopwatch, now);
-        shard.insert_run(ticket, value, &facts);
+        let (mut old_key, mut old_value) = (Owned::nothing(), Owned::nothing());
+        let outgoing = DROPS.then_some((&mut old_key, &mut old_value));
+        let in_limbo = shard.insert_run(ticket, value, now, victim, outgoing);
         *start = None;
-        if full && shard.has_backlog() {
-            self.reclaim(shard);
+        if in_limbo {
+            if shard.has_backlog() {
+                self.reclaim(shard);
+            }
+        } else if DROPS && full {
+            drop(shard);
+            see_off(self, [((&mut old_key, &mut old_value), Cause::Capacity)]);
         }
+        std::mem::forget((old_key, old_value));
     }
 
     /// Sees to what is in limbo after an eviction, and unlocks.

@@ -1,5 +1,6 @@
 //! A shard's records of its entries, by id. Each part exists only if an option needs it.
 
+use std::hint::cold_path;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::expiry::{Expiry, Life};
@@ -72,7 +73,11 @@ impl Counts {
     #[inline]
     pub(super) fn begin_run(&mut self) -> u32 {
         self.untimed_runs += 1;
-        if self.untimed_runs <= self.spared { 0 } else { std::mem::take(&mut self.untimed_runs) }
+        if self.untimed_runs <= self.spared {
+            return 0;
+        }
+        cold_path();
+        std::mem::take(&mut self.untimed_runs)
     }
 
     #[inline]
@@ -82,6 +87,7 @@ impl Counts {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn end_timed_run(&mut self, stopwatch: Stopwatch, now: u64) {
         let (took, runs) = (now.saturating_sub(stopwatch.began), u64::from(stopwatch.stands_for));
@@ -105,6 +111,8 @@ struct Extras {
 #[derive(Default)]
 pub(super) struct Books {
     pub(super) edition: u32,
+    /// The same if [`Self::is_plain`], and else an earlier one.
+    plain_edition: u32,
     /// Walks over the ids now under way, during which the ids must not change.
     pub(super) walks: u32,
     /// Where the search for identities that are gone has got to.
@@ -117,10 +125,25 @@ pub(super) struct Books {
 }
 
 impl Books {
+    /// Whether they are up to date and have no extras, keys have hashes, and any entry fits.
+    #[inline(always)]
+    pub(super) fn is_plain(&self, rules: &Rules) -> bool {
+        self.plain_edition == rules.edition()
+    }
+
+    fn extras(&mut self) -> &mut Extras {
+        self.plain_edition = self.edition.wrapping_sub(1);
+        self.extras.get_or_insert_default()
+    }
+
     /// What goes in the `time` of a new slot.
     #[inline]
     pub(super) fn slot_time(&self, life: Life, rules: &Rules) -> u64 {
-        if self.expiry.is_some() { life.deadline(rules) } else { life.born }
+        if self.expiry.is_some() {
+            cold_path();
+            return life.deadline(rules);
+        }
+        life.born
     }
 
     #[inline(always)]
@@ -137,6 +160,7 @@ impl Books {
             policy.insert(entries, id, hash, facts.cost);
         }
         if let Some(expiry) = &mut self.expiry {
+            cold_path();
             expiry.insert(id, facts.life, rules);
         }
         if self.extras.is_some() || !tags.is_empty() {
@@ -144,9 +168,10 @@ impl Books {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn enter_extras(&mut self, id: u32, weight: u64, cost: u64, tags: &[String], rules: &Rules) {
-        let extras = self.extras.get_or_insert_default();
+        let extras = self.extras();
         if rules.settings.weighted {
             extras.weights.set(id, weight);
         }
@@ -170,9 +195,11 @@ impl Books {
             self.counts.expirations += 1;
         }
         if let Some(expiry) = &mut self.expiry {
+            cold_path();
             expiry.remove(id);
         }
         if let Some(extras) = &mut self.extras {
+            cold_path();
             extras.tags.remove(id);
         }
         if self.policy.is_some() { self.weight(id) } else { 0 }
@@ -224,8 +251,11 @@ impl Books {
         self.edition = rules.edition();
         self.counts.times_all = rules.settings.policy == Policy::Cost;
         if rules.settings.weighted || self.counts.times_all {
-            self.extras.get_or_insert_default();
+            self.extras();
         }
+        let fits = rules.capacity().min(rules.ttl()).min(rules.idle) != 0;
+        let plain = fits && self.extras.is_none() && !rules.settings.own_equality;
+        self.plain_edition = self.edition.wrapping_sub(u32::from(!plain));
         slots.sort_by_key(|&(id, time)| self.life(id, time.load(Relaxed)).born);
         if self.policy.is_none() && rules.needs_policy() {
             let mut policy = rules.settings.policy.evictor();
@@ -268,6 +298,7 @@ impl Books {
     #[inline(always)]
     pub(super) fn publish_due(&self, shard: usize, rules: &Rules) {
         if let Some(expiry) = &self.expiry {
+            cold_path();
             rules.set_due(shard, expiry.first(rules).map_or(NEVER, |first| first.0));
         }
     }

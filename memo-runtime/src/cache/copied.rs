@@ -9,8 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Core;
 use crate::clock::NEVER;
 use crate::key::{Hashed, Query};
-use crate::policy::{Saturation, is_saturated};
-use crate::raw::{self, Cells, Copied};
+use crate::raw::{self, Cells, Copied, Saturation};
 use crate::sync::size;
 
 /// The hit that saturates a mark may copy its entry. So may one in this many later hits, which
@@ -88,7 +87,7 @@ impl Core {
             && let Some(mut writer) = self.table.try_lock(self.table.shard_of(hash))
             && let (slots, state) = writer.split()
             && let Some(id) = slots.find(hash, &|_| true)
-            && is_saturated(&slots.of(id).mark)
+            && slots.of(id).mark.is_saturated()
         {
             let timed = |_| self.rules.settings.clock.coarse_limit(slots.of(id).time.load(Relaxed));
             let deadline = state.books.expiry.as_ref().map_or(NEVER, timed);

@@ -98,7 +98,7 @@ impl<'a> Locked<'a> {
         let (rules, (slots, state)) = (&self.core.rules, self.writer.split());
         state.books.counts.hits += 1;
         if let Some(slot) = slots.get(id).filter(|_| age == Age::Fresh) {
-            crate::policy::note_use(&slot.mark);
+            slot.mark.note_use();
             state.books.touch(id, &slot.time, rules);
         }
         self.pin(id)

@@ -1,6 +1,7 @@
 //! Finding values.
 
 use std::hash::{Hash, Hasher};
+use std::hint::cold_path;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Core;
@@ -8,8 +9,7 @@ use super::hashing::hash_with;
 use super::locked::{Age, Locked, Pin};
 use super::rules::mode;
 use crate::key::{Hashed, Query};
-use crate::policy::{Saturation, note_use};
-use crate::raw::{Owned, PRESENT, Ref, Shape, Slot, Stranded};
+use crate::raw::{Owned, PRESENT, Ref, Saturation, Shape, Slot, Stranded};
 
 /// One hit in this many looks for keys whose objects are gone.
 const WATCH_EVERY: u64 = 16;
@@ -76,19 +76,24 @@ impl Core {
     ) -> Option<(R, u64, Saturation)> {
         let collector;
         let (held, stranded) = self.table.read(hash, shape)?;
-        let slot = held.slot();
         collector = Collector(self, stranded);
+        let (slot, saturation) = held.note_use()?;
         let now = match mode & mode::TIMED {
             0 => None,
-            _ => Some(self.rules.settings.clock.before(slot.time.load(Relaxed))?),
+            _ => {
+                cold_path();
+                Some(self.rules.settings.clock.before(slot.time.load(Relaxed))?)
+            }
         };
         let found = visit(slot)?;
-        let saturation = note_use(&slot.mark);
         let hits = held.count_hit();
         drop(held);
         drop(collector);
-        if let Some(now) = now.filter(|&now| self.rules.is_due(now)) {
-            self.free_expired(now);
+        if let Some(now) = now {
+            cold_path();
+            if self.rules.is_due(now) {
+                self.free_expired(now);
+            }
         }
         Some((found, hits, saturation))
     }

@@ -46,15 +46,19 @@ impl Home for Core {
         self.start_alone(request)
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn time_alone(&self, start: &Start) -> Option<u64> {
         (start.company == Company::None && !self.appraises)
             .then(|| self.birth_time(start.stopwatch.stands_for != 0))
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn land_alone(&self, start: &mut Option<Start>, value: &mut Owned, now: u64) {
-        self.end_alone(start, value, now);
+        if self.drops_show {
+            self.end_alone::<true>(start, value, now);
+        } else {
+            self.end_alone::<false>(start, value, now);
+        }
     }
 
     fn claim(&self, request: &mut Request, start: &mut Option<Start>) -> Claim {

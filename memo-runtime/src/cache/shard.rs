@@ -1,8 +1,9 @@
 //! A shard under its lock, which keeps the table and the books in step.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::hint::cold_path;
 
 use super::books::{Books, Facts};
+use super::expiry::Life;
 use super::read::Matches;
 use super::rules::Rules;
 use super::{Core, State};
@@ -22,7 +23,7 @@ impl Entries for Slots<'_> {
 
     #[inline(always)]
     fn mark(&self, id: u32) -> u32 {
-        self.header(id).mark.load(Relaxed)
+        self.header(id).mark.uses()
     }
 
     #[inline]
@@ -33,7 +34,7 @@ impl Entries for Slots<'_> {
     #[inline(always)]
     fn mark_and_hash(&self, id: u32) -> (u32, u32) {
         let header = self.header(id);
-        (header.mark.load(Relaxed), header.hash())
+        (header.mark.uses(), header.hash())
     }
 
     #[inline(always)]
@@ -58,10 +59,11 @@ impl<'a> Shard<'a> {
         Self { writer, core }
     }
 
-    /// Locks the shard of `hash`.
+    /// Locks the shard of `hash`, if its books are [plain](Books::is_plain).
     #[inline(always)]
-    pub(super) fn of(core: &'a Core, hash: u32) -> Self {
-        Self::new(core, core.table.lock(core.table.shard_of(hash)))
+    pub(super) fn if_plain(core: &'a Core, hash: u32) -> Option<Self> {
+        let mut shard = Self { writer: core.table.lock(core.table.shard_of(hash)), core };
+        shard.books().is_plain(&core.rules).then_some(shard)
     }
 
     #[cold]
@@ -122,14 +124,40 @@ impl<'a> Shard<'a> {
         self.enter(id, hash, facts, tags);
     }
 
-    /// As [`Self::insert`], under the key of a plain flight, which ends.
+    /// Ends a plain flight in plain books by adding its entry, in place of `victim`, which the policy
+    /// has given up. Returns true if that has gone to limbo, and not to `outgoing`.
     #[inline(always)]
-    pub(super) fn insert_run(&mut self, ticket: &Ticket, value: &mut Owned, facts: &Facts) {
-        let (hash, (vacancy, state)) = (ticket.hash, self.writer.vacancy(ticket.hash));
-        let time = state.books.slot_time(facts.life, &self.core.rules);
+    pub(super) fn insert_run(
+        &mut self,
+        ticket: &Ticket,
+        value: &mut Owned,
+        now: u64,
+        victim: Option<u32>,
+        outgoing: Option<Incoming<'_>>,
+    ) -> bool {
+        let (hash, rules, life) = (ticket.hash, &self.core.rules, Life::from(now));
+        let (vacancy, state);
+        let mut in_limbo = false;
+        match victim.and_then(|victim| Some((victim, self.writer.recycle(victim, hash, outgoing)?)))
+        {
+            Some((victim, recycled)) => {
+                (vacancy, state) = recycled;
+                state.books.strike(victim, Cause::Capacity);
+            }
+            None => {
+                if let Some(victim) = victim {
+                    cold_path();
+                    self.retire(victim, Cause::Capacity);
+                    in_limbo = true;
+                }
+                (vacancy, state) = self.writer.vacancy(hash);
+            }
+        }
+        let time = state.books.slot_time(life, rules);
         let id = vacancy.fill(time, (&mut state.flights.of(ticket).key, value));
         state.flights.vacate(ticket);
-        self.enter(id, hash, facts, &[]);
+        self.enter(id, hash, &Facts::plain(now, 0), &[]);
+        in_limbo
     }
 
     #[inline(always)]

@@ -1,5 +1,6 @@
 //! Work on many entries: what ordinary calls do in small steps, and what the user asks for whole.
 
+use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
@@ -23,6 +24,10 @@ impl Core {
     /// Frees a few entries that are no longer of use.
     #[inline(always)]
     pub(super) fn tidy(&self, now: Option<u64>) {
+        if !self.rules.has(mode::TIMED | mode::WATCHED) {
+            return;
+        }
+        cold_path();
         if self.rules.has(mode::TIMED) {
             let now = now.unwrap_or_else(|| self.rules.settings.clock.recent());
             if self.rules.is_due(now) {

@@ -1,5 +1,6 @@
 //! A run of the body, which lands however it ends.
 
+use std::mem::needs_drop;
 use std::ops::Deref;
 
 use crate::flight::{Ending, Home, Inside, Landed, Landing, SharedError, Start};
@@ -38,6 +39,12 @@ impl<H: Deref<Target: Home>> Run<H> {
         self.trace.returned(true);
         self.home.land_alone(&mut self.start, value, now);
         self.start.is_none()
+    }
+
+    /// Whether dropping it would be a call for nothing.
+    #[inline(always)]
+    pub(super) fn is_spent(&self) -> bool {
+        !needs_drop::<(H, RunTrace)>() && self.start.is_none() && self.wanted.is_none()
     }
 
     /// Lands with `value`, or else with a failure, of which `error` makes a copy if it can.

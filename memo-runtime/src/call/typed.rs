@@ -85,8 +85,13 @@ impl<H: Deref<Target: Home>, K: 'static, V: 'static, R, S: Split<V, R>> Call<H, 
                 Break(answer) => return answer,
             },
         };
-        let _inside = run.enter();
-        finish::<H, V, R, S>(&mut run, body()).0
+        let inside = run.enter();
+        let returned = finish::<H, V, R, S>(&mut run, body()).0;
+        drop(inside);
+        if run.is_spent() {
+            std::mem::forget(run);
+        }
+        returned
     }
 
     /// Answers the call, or else starts its run.
@@ -178,6 +183,7 @@ pub(crate) fn finish<H: Deref<Target: Home>, V: 'static, R, S: Split<V, R>>(
     (returned, None)
 }
 
+#[cold]
 #[inline(never)]
 fn finish_in_full<H: Deref<Target: Home>, V: 'static, R, S: Split<V, R>>(
     run: &mut Run<H>,

@@ -42,12 +42,14 @@ impl Inside {
         Self { outer }
     }
 
+    #[cold]
     #[inline(never)]
     fn nest(outer: RunId) {
         // This fails only while the thread's own storage is being destroyed.
         let _ = AROUND.try_with(|runs| runs.borrow_mut().push(outer));
     }
 
+    #[cold]
     #[inline(never)]
     fn unnest() {
         let _ = AROUND.try_with(|runs| runs.borrow_mut().pop());

@@ -1,5 +1,6 @@
 //! The runs in flight in one shard, found by key.
 
+use std::hint::cold_path;
 use std::mem::{replace, swap, take};
 use std::sync::Arc;
 
@@ -101,7 +102,11 @@ impl Flights {
 
     #[inline(always)]
     fn at(&mut self, place: u32) -> &mut Flight {
-        if place == NONE { &mut self.first } else { &mut self.places[place as usize] }
+        if place == NONE {
+            return &mut self.first;
+        }
+        cold_path();
+        &mut self.places[place as usize]
     }
 
     #[inline(always)]
@@ -127,7 +132,11 @@ impl Flights {
     /// A quick test that is false for most keys with no run.
     #[inline(always)]
     pub(crate) fn may_have(&self, hash: u32) -> bool {
-        self.first.has(hash) || self.len != 0 && self.chain(hash).any(|(_, it)| it.hash == hash)
+        if self.first.number == 0 && self.len == 0 {
+            return false;
+        }
+        cold_path();
+        self.first.has(hash) || self.chain(hash).any(|(_, it)| it.hash == hash)
     }
 
     /// The place of the newest run that `request` could join.
@@ -168,6 +177,7 @@ impl Flights {
     }
 
     /// Puts a vacant place in the bucket of `hash`, and returns it.
+    #[cold]
     #[inline(never)]
     fn link(&mut self, hash: u32) -> u32 {
         if self.vacant == NONE {
@@ -216,6 +226,7 @@ impl Flights {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn unlink(&mut self, place: u32, hash: u32) {
         let next = replace(&mut self.places[place as usize].next, replace(&mut self.vacant, place));

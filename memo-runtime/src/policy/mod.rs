@@ -6,7 +6,7 @@ mod adaptive;
 mod cost;
 mod lru;
 
-pub(crate) use adaptive::{Saturation, is_saturated, note_use};
+use std::hint::cold_path;
 
 /// Which entry goes when a cache is full.
 ///
@@ -37,7 +37,7 @@ pub enum Policy {
 pub(crate) trait Entries {
     fn hash(&self, id: u32) -> u32;
 
-    /// Zero on insertion, then changed by [`note_use`] on each hit, without a lock.
+    /// Zero on insertion, then raised by each hit, up to three, without a lock.
     fn mark(&self, id: u32) -> u32;
 
     fn set_mark(&self, id: u32, mark: u32);
@@ -75,50 +75,65 @@ pub(crate) trait Evictor {
     fn evict(&mut self, entries: &impl Entries) -> Option<u32>;
 }
 
-/// Lists the policies. An enum, unlike a trait object, lets a miss inline the one that it uses.
-macro_rules! policies {
-    ($($name:ident($evictor:ty)),*) => {
-        pub(crate) enum AnyEvictor {
-            $($name($evictor)),*
+/// Any policy. An enum, unlike a trait object, lets a miss inline the default one.
+pub(crate) enum AnyEvictor {
+    Adaptive(adaptive::Adaptive),
+    Lru(lru::Lru),
+    Cost(cost::Cost),
+}
+
+impl Policy {
+    pub(crate) fn evictor(self) -> AnyEvictor {
+        match self {
+            Self::Adaptive => AnyEvictor::Adaptive(adaptive::Adaptive::default()),
+            Self::Lru => AnyEvictor::Lru(lru::Lru::default()),
+            Self::Cost => AnyEvictor::Cost(cost::Cost::default()),
         }
+    }
+}
 
-        impl Policy {
-            pub(crate) fn evictor(self) -> AnyEvictor {
-                match self {
-                    $(Self::$name => AnyEvictor::$name(<$evictor>::default())),*
-                }
+/// Makes a call on whichever policy `$any` is.
+macro_rules! delegate {
+    ($any:ident . $($call:tt)*) => {
+        match $any {
+            AnyEvictor::Adaptive(own) => own.$($call)*,
+            AnyEvictor::Lru(own) => {
+                cold_path();
+                own.$($call)*
             }
-        }
-
-        impl Evictor for AnyEvictor {
-            #[inline(always)]
-            fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64) {
-                match self { $(Self::$name(own) => own.insert(entries, id, hash, cost)),* }
-            }
-
-            #[inline(always)]
-            fn prefetch(&self, entries: &impl Entries, hash: u32) {
-                match self { $(Self::$name(own) => own.prefetch(entries, hash)),* }
-            }
-
-            fn touch(&mut self, id: u32) {
-                match self { $(Self::$name(own) => own.touch(id)),* }
-            }
-
-            fn remove(&mut self, id: u32) {
-                match self { $(Self::$name(own) => own.remove(id)),* }
-            }
-
-            fn order(&self) -> Vec<u32> {
-                match self { $(Self::$name(own) => own.order()),* }
-            }
-
-            #[inline(always)]
-            fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
-                match self { $(Self::$name(own) => own.evict(entries)),* }
+            AnyEvictor::Cost(own) => {
+                cold_path();
+                own.$($call)*
             }
         }
     };
 }
 
-policies!(Adaptive(adaptive::Adaptive), Lru(lru::Lru), Cost(cost::Cost));
+impl Evictor for AnyEvictor {
+    #[inline(always)]
+    fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64) {
+        delegate!(self.insert(entries, id, hash, cost));
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, entries: &impl Entries, hash: u32) {
+        delegate!(self.prefetch(entries, hash));
+    }
+
+    fn touch(&mut self, id: u32) {
+        delegate!(self.touch(id));
+    }
+
+    fn remove(&mut self, id: u32) {
+        delegate!(self.remove(id));
+    }
+
+    fn order(&self) -> Vec<u32> {
+        delegate!(self.order())
+    }
+
+    #[inline(always)]
+    fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
+        delegate!(self.evict(entries))
+    }
+}

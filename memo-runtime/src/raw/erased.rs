@@ -8,6 +8,7 @@
 
 use std::any::TypeId;
 use std::cell::UnsafeCell;
+use std::hint::cold_path;
 use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, MaybeUninit, needs_drop};
 use std::ptr::NonNull;
@@ -175,8 +176,11 @@ impl Owned {
 unsafe fn copy(from: *const u8, to: *mut u8, size: usize) {
     // SAFETY: the caller's promise.
     unsafe {
+        if size == 8 {
+            return from.copy_to_nonoverlapping(to, 8);
+        }
+        cold_path();
         match size {
-            8 => from.copy_to_nonoverlapping(to, 8),
             16 => from.copy_to_nonoverlapping(to, 16),
             _ => from.copy_to_nonoverlapping(to, size),
         }

@@ -3,6 +3,7 @@
 //! It is open addressing over groups of six. Ids never move, and there are no tombstones: a group
 //! counts the ids that passed it by because it was full, and a search stops where that is zero.
 
+use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use crate::sync::{AtomicU32, AtomicU64};
@@ -76,6 +77,13 @@ impl Index {
         }
     }
 
+    /// Whether [`Self::guess`] is [`Guess::Absent`], for a caller that expects it to be.
+    #[inline(always)]
+    pub(super) fn lacks(&self, hash: u32) -> bool {
+        let control = self.group(hash, 0).map_or(0, |group| group.control.load(Relaxed));
+        candidates(control, hash) | (control / PASSED) == 0
+    }
+
     /// Offers `visit` each id that may have `hash`, until it returns something.
     #[inline]
     pub(super) fn find<R>(&self, hash: u32, mut visit: impl FnMut(u32) -> Option<R>) -> Option<R> {
@@ -118,6 +126,7 @@ impl Index {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn insert_further(&self, hash: u32, id: u32) {
         self.pass(hash, PASSED, |group| group.take(hash, id));
@@ -131,6 +140,7 @@ impl Index {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn remove_further(&self, hash: u32, id: u32) {
         self.pass(hash, PASSED.wrapping_neg(), |group| group.give_up(hash, id));
@@ -177,6 +187,7 @@ impl Group {
                 self.control.store(control & !(0xff << (8 * lane)), Release);
                 return true;
             }
+            cold_path();
             lanes &= lanes - 1;
         }
         false

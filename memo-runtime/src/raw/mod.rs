@@ -11,6 +11,7 @@ mod copies;
 mod erased;
 mod index;
 mod lock;
+mod mark;
 mod pages;
 mod prefetch;
 mod readers;
@@ -20,6 +21,9 @@ mod threads;
 
 pub(crate) use copies::{Cells, Copied, Shortcut, Tag};
 pub(crate) use erased::{Cloner, Contents, Owned, Ref, Same, cloner};
+#[cfg(test)]
+pub(crate) use mark::Mark;
+pub(crate) use mark::Saturation;
 pub(crate) use prefetch::prefetch;
 pub(crate) use slots::{Incoming, Shape, Slot};
 pub(crate) use table::{Entry, PRESENT, Pinned, Slots, Stranded, Table, Writer};

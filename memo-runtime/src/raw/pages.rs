@@ -5,6 +5,7 @@
 //! where it is, and further slots come a page at a time.
 
 use std::alloc::{Layout, dealloc};
+use std::hint::cold_path;
 use std::ptr::null_mut;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU32};
@@ -49,6 +50,17 @@ impl Directory {
     fn page_of(&self, id: u32) -> usize {
         (id as usize + self.lead) / PAGE
     }
+
+    /// # Safety
+    /// The id has a page, `shape` is the same as the pages' own, and `stride` is the shape's.
+    #[inline(always)]
+    unsafe fn slot<'a>(&self, id: u32, stride: usize, shape: &'a Shape) -> Slot<'a> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let start = self.starts.get_unchecked(self.page_of(id)).load(Relaxed);
+            Slot::at(start.wrapping_add((id as usize + self.lead) % PAGE * stride), shape)
+        }
+    }
 }
 
 impl Pages {
@@ -59,9 +71,15 @@ impl Pages {
     /// The slot with this id, with or without an entry.
     #[inline(always)]
     pub(super) fn get(&self, id: u32) -> Option<Slot<'_>> {
-        // SAFETY: the id is in the row, or else the invariant holds.
-        (id < self.direct || id < self.directory.as_ref()?.provided.load(Acquire))
-            .then(|| unsafe { self.at(id, self.stride as usize, self.shape) })
+        let (stride, shape) = (self.stride as usize, self.shape);
+        if id < self.direct {
+            // SAFETY: the id is in the row.
+            return Some(unsafe { self.in_row(id, stride, shape) });
+        }
+        cold_path();
+        let directory = self.directory.as_deref().filter(|it| id < it.provided.load(Acquire))?;
+        // SAFETY: the invariant.
+        Some(unsafe { directory.slot(id, stride, shape) })
     }
 
     /// A `shape` that the compiler can see makes the layout constant.
@@ -71,22 +89,21 @@ impl Pages {
     #[inline(always)]
     pub(super) unsafe fn get_unchecked<'a>(&self, id: u32, shape: &'a Shape) -> Slot<'a> {
         // SAFETY: the caller's promise.
-        unsafe { self.at(id, shape.stride(), shape) }
+        unsafe {
+            if id < self.direct {
+                return self.in_row(id, shape.stride(), shape);
+            }
+            cold_path();
+            self.directory.as_deref().unwrap_unchecked().slot(id, shape.stride(), shape)
+        }
     }
 
     /// # Safety
-    /// As for [`Self::get_unchecked`], and `stride` is the shape's.
+    /// The id is in the row, and the rest is as for [`Directory::slot`].
     #[inline(always)]
-    unsafe fn at<'a>(&self, id: u32, stride: usize, shape: &'a Shape) -> Slot<'a> {
+    unsafe fn in_row<'a>(&self, id: u32, stride: usize, shape: &'a Shape) -> Slot<'a> {
         // SAFETY: the caller's promise.
-        unsafe {
-            if id < self.direct {
-                return Slot::at(self.row.add(id as usize * stride), shape);
-            }
-            let directory = self.directory.as_deref().unwrap_unchecked();
-            let start = directory.starts.get_unchecked(directory.page_of(id)).load(Relaxed);
-            Slot::at(start.wrapping_add((id as usize + directory.lead) % PAGE * stride), shape)
-        }
+        unsafe { Slot::at(self.row.add(id as usize * stride), shape) }
     }
 
     /// Whether [`Self::provide`] must be preceded by [`Self::widen`].
@@ -181,13 +198,13 @@ mod tests {
                     unsafe { pages.widen(|_| (id as usize) < stop) };
                 }
                 pages.provide(id);
-                pages.get(id).unwrap().mark.store(id, Relaxed);
+                pages.get(id).unwrap().mark.0.store(id, Relaxed);
                 if id as usize >= stop {
                     let first = pages.get(0).unwrap().address();
                     assert_eq!(*stopped.get_or_insert(first), first, "a row in use has moved");
                 }
             }
-            assert!(ids.clone().all(|id| pages.get(id).unwrap().mark.load(Relaxed) == id));
+            assert!(ids.clone().all(|id| pages.get(id).unwrap().mark.0.load(Relaxed) == id));
             let all: BTreeSet<_> = (0..).map_while(|id| Some(pages.get(id)?.address())).collect();
             assert!(all.iter().all(|&address| pages.contain(address)));
             let bytes: usize = pages.blocks().map(|(_, layout)| layout.size()).sum();

@@ -107,6 +107,12 @@ impl Readers {
         }
     }
 
+    /// Whether there is a sign of more than one thread.
+    #[inline(always)]
+    pub(super) fn have_met(&self) -> bool {
+        self.used.load(Relaxed) > 1
+    }
+
     /// Counts a hit that took no seat. Returns false if this thread has no counter.
     #[inline]
     pub(super) fn count_own_hit(&self) -> bool {

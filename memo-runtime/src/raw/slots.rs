@@ -7,6 +7,7 @@ use std::ops::Deref;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::erased::{Owned, Ref, Type};
+use super::mark::Mark;
 use super::prefetch::LINE;
 use crate::sync::{AtomicU32, AtomicU64};
 
@@ -18,8 +19,7 @@ pub(crate) type Incoming<'a> = (&'a mut Owned, &'a mut Owned);
 pub(crate) struct Header {
     /// Zero unless the slot is live.
     pub(super) hash: AtomicU32,
-    /// For the eviction policy.
-    pub(crate) mark: AtomicU32,
+    pub(crate) mark: Mark,
     /// For expiry.
     pub(crate) time: AtomicU64,
 }

@@ -48,6 +48,26 @@ fn an_invalidated_value_is_dropped_by_its_last_reader() {
     });
 }
 
+/// A run takes over the slot of a victim that nobody has read. A walk reads it by a pin.
+#[test]
+fn a_first_reader_and_a_run_never_both_get_a_victims_slot() {
+    for walks in [false, true] {
+        explore(move || {
+            let cache = Table::builder().capacity(1).build();
+            let call =
+                |key| assert_eq!(cache.get_or_insert_with(&key, || Value::new(key)).number(), key);
+            let walk = |key: &u32, value: &Value| {
+                assert_eq!(*key, value.clone().number());
+                false
+            };
+            call(0);
+            let read = || if walks { cache.invalidate_if(walk) } else { _ = has(&cache, 0) };
+            together(&[&read, &|| _ = has(&cache, 1), &|| (1..3).for_each(call)]);
+            assert_eq!((Value::alive().len(), cache.len()), (1, 1));
+        });
+    }
+}
+
 /// These slots are freed in batches, and then hold other keys.
 #[test]
 fn a_reused_slot_never_answers_for_its_old_key() {

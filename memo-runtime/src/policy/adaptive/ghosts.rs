@@ -12,6 +12,11 @@ const TIME: u32 = (1 << 10) - 1;
 const QUEUE: u32 = TIME + 1;
 const KEY: u32 = !(QUEUE | TIME);
 
+#[inline(always)]
+fn is_of(ghost: u32, hash: u32) -> bool {
+    (ghost ^ hash) & KEY == 0
+}
+
 /// Where an entry is, or was when it was evicted.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Queue {
@@ -56,17 +61,21 @@ impl Ghosts {
         bucket[0] = ghost;
     }
 
+    /// Whether there is a ghost for [`Self::take`].
+    #[inline(always)]
+    pub(super) fn has(&self, hash: u32) -> bool {
+        // With no early exit this is one vector comparison.
+        let any =
+            |bucket: &[u32; WAYS]| bucket.iter().fold(false, |any, &it| any | is_of(it, hash));
+        self.buckets.get(self.bucket_of(hash)).is_some_and(any)
+    }
+
     /// Forgets a key. Returns the queue that evicted it, and about how many others have left that
     /// queue since: how much longer the queue had to be to keep it.
     #[inline(always)]
     pub(super) fn take(&mut self, hash: u32) -> Option<(Queue, usize)> {
         let bucket = self.buckets.get_mut(self.bucket_of(hash))?;
-        let is_key = |ghost: &u32| (ghost ^ hash) & KEY == 0;
-        // With no early exit this is one vector comparison, and it settles most cases.
-        if !bucket.iter().fold(false, |any, ghost| any | is_key(ghost)) {
-            return None;
-        }
-        let way = bucket.iter().position(is_key)?;
+        let way = bucket.iter().position(|&ghost| is_of(ghost, hash))?;
         let ghost = bucket[way];
         for way in way..WAYS {
             bucket[way] = bucket.get(way + 1).copied().unwrap_or(0);

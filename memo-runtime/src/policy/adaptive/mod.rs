@@ -13,51 +13,22 @@
 //! - Ghosts also size the window, as in ARC: a key that returns soon after a queue let it go wins
 //!   that queue a place from the other.
 //!
-//! Time is counted in insertions. Marks race with hits, so they only ever steer a choice.
+//! Time is counted in insertions.
 
 mod ghosts;
 #[cfg(test)]
 mod tests;
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use self::ghosts::{Ghosts, Queue};
 use super::{Entries, Evictor};
 use crate::list::{Links, List};
-use crate::sync::AtomicU32;
 
-/// The most uses that a mark counts.
-const MAX_USES: u32 = 3;
 /// The most entries that one eviction moves in each queue.
 const MAX_MOVES: usize = 16;
 /// A recursion asks again for its last few results, and takes exponential time without them.
 const MIN_WINDOW: usize = 4;
 /// One place in the window, in the units of [`Adaptive::share`]. Weak evidence is worth one unit.
 const PLACE: usize = 16;
-
-/// Where a hit has left a mark, against the point of [`is_saturated`].
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Saturation {
-    NotYet,
-    JustNow,
-    Already,
-}
-
-/// Records a hit, writing to the mark only if that changes it.
-#[inline]
-pub(crate) fn note_use(mark: &AtomicU32) -> Saturation {
-    let uses = mark.load(Relaxed) + 1;
-    if uses > MAX_USES {
-        return Saturation::Already;
-    }
-    mark.store(uses, Relaxed);
-    if uses == MAX_USES { Saturation::JustNow } else { Saturation::NotYet }
-}
-
-/// Whether further hits would tell the policy nothing, until it next sets the mark.
-pub(crate) fn is_saturated(mark: &AtomicU32) -> bool {
-    mark.load(Relaxed) >= MAX_USES
-}
 
 /// An entry's queue, in the lowest bit, and the time at which it last joined the back of it.
 #[derive(Clone, Copy, Default)]
@@ -106,6 +77,7 @@ impl Adaptive {
     }
 
     /// Works out what evictions from this many entries have in common.
+    #[cold]
     #[inline(never)]
     fn fit(&mut self) {
         (self.goal, self.fitted) = (self.target() as u32, self.len() as u32);
@@ -151,9 +123,13 @@ impl Adaptive {
         Some(id)
     }
 
-    /// Places a key that returns `late` evictions after it left `queue`, and learns from it.
+    /// Places a key that has a ghost, and learns from it.
+    #[cold]
     #[inline(never)]
-    fn readmit(&mut self, entries: &impl Entries, id: u32, queue: Queue, late: usize) {
+    fn readmit(&mut self, entries: &impl Entries, id: u32, hash: u32) {
+        let Some((queue, late)) = self.ghosts.take(hash) else {
+            return self.push(Queue::Window, id);
+        };
         let near_miss = late <= self.len() / 8;
         let lap = self.window.front().map_or(0, |id| self.age(id));
         // The margin covers the ghosts' coarse times, and stops equals from trading places.
@@ -177,10 +153,11 @@ impl Adaptive {
     /// The front of the window, if the window is long enough to give it up.
     #[inline(always)]
     fn due(&self) -> Option<u32> {
-        self.window.front().filter(|_| self.window.len() >= self.goal as usize)
+        if self.window.len() < self.goal as usize { None } else { self.window.front() }
     }
 
     /// Moves used entries off the front of the window, for as long as they are due.
+    #[cold]
     #[inline(never)]
     fn turn_window(&mut self, entries: &impl Entries) {
         for _ in 0..MAX_MOVES {
@@ -210,6 +187,7 @@ impl Adaptive {
     }
 
     /// Evicts from the window if it is long enough, or main has nothing unused.
+    #[cold]
     #[inline(never)]
     fn evict_either(&mut self, entries: &impl Entries) -> Option<u32> {
         let window =
@@ -219,6 +197,7 @@ impl Adaptive {
 
     /// While there is room, main fills untested. Once the cache has been full, the window may run
     /// over a little, or entries of uneven weight would pump a scan through main.
+    #[cold]
     #[inline(never)]
     fn spill(&mut self, slack: usize) {
         if self.window.len() > self.target() + slack {
@@ -231,9 +210,10 @@ impl Evictor for Adaptive {
     #[inline(always)]
     fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, _cost: u64) {
         self.now = self.now.wrapping_add(1);
-        match self.ghosts.take(hash) {
-            None => self.push(Queue::Window, id),
-            Some((queue, late)) => self.readmit(entries, id, queue, late),
+        if self.ghosts.has(hash) {
+            self.readmit(entries, id, hash);
+        } else {
+            self.push(Queue::Window, id);
         }
 
         let slack = self.ghosts.span() / 8;

@@ -3,6 +3,7 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use super::*;
+use crate::raw::Mark;
 
 /// A fixed scramble, so that every run sees the same hashes and the same "random" keys.
 fn scramble(key: u32) -> u32 {
@@ -11,7 +12,7 @@ fn scramble(key: u32) -> u32 {
 
 #[derive(Default)]
 struct Slots {
-    keys_and_marks: Vec<(u32, AtomicU32)>,
+    keys_and_marks: Vec<(u32, Mark)>,
     looks: Cell<usize>,
 }
 
@@ -22,11 +23,11 @@ impl Entries for Slots {
 
     fn mark(&self, id: u32) -> u32 {
         self.looks.set(self.looks.get() + 1);
-        self.keys_and_marks[id as usize].1.load(Relaxed)
+        self.keys_and_marks[id as usize].1.uses()
     }
 
     fn set_mark(&self, id: u32, mark: u32) {
-        self.keys_and_marks[id as usize].1.store(mark, Relaxed);
+        self.keys_and_marks[id as usize].1.set_uses(mark);
     }
 }
 
@@ -46,7 +47,7 @@ impl Model {
     }
 
     fn get(&self, key: u32) -> bool {
-        self.ids.get(&key).map(|&id| note_use(&self.slots.keys_and_marks[id as usize].1)).is_some()
+        self.ids.get(&key).map(|&id| self.slots.keys_and_marks[id as usize].1.note_use()).is_some()
     }
 
     fn insert(&mut self, key: u32) {
@@ -59,7 +60,7 @@ impl Model {
             self.slots.keys_and_marks.push(Default::default());
             self.ids.len() as u32
         });
-        self.slots.keys_and_marks[id as usize] = (key, AtomicU32::new(0));
+        self.slots.keys_and_marks[id as usize] = (key, Mark::default());
         self.ids.insert(key, id);
         self.policy.insert(&self.slots, id, scramble(key), 0);
     }

@@ -173,7 +173,7 @@ impl Copies {
         cell.time.store(deadline, Relaxed);
         // SAFETY: the entry is `Copy`, and the lock keeps it live and other writers away.
         unsafe { cell.copy_entry(slot) };
-        cell.mark.store(version + 1, Release);
+        cell.mark.0.store(version + 1, Release);
     }
 
     /// Forgets the copy with `hash`. The caller has its shard's lock.
@@ -200,8 +200,8 @@ impl Drop for Copies {
 
 /// Empties a cell, and returns its version, which is even.
 fn empty(cell: &Header) -> u32 {
-    let version = (cell.mark.load(Relaxed) | 1).wrapping_add(1);
-    cell.mark.store(version, Release);
+    let version = (cell.mark.0.load(Relaxed) | 1).wrapping_add(1);
+    cell.mark.0.store(version, Release);
     cell.hash.store(0, Relaxed);
     version
 }
@@ -219,7 +219,7 @@ impl<K: Copy + 'static, V: Copy + 'static> Cells<'_, K, V> {
         if cell.hash() != hash {
             return None;
         }
-        let version = cell.mark.load(Acquire);
+        let version = cell.mark.0.load(Acquire);
         if version.is_multiple_of(2) {
             return None;
         }
@@ -236,7 +236,7 @@ impl<K: Copy + 'static, V: Copy + 'static> Cells<'_, K, V> {
         };
         fence(Acquire);
         // SAFETY: the cell had an entry, and no `write` has begun on it since.
-        (cell.mark.load(Relaxed) == version).then(|| unsafe {
+        (cell.mark.0.load(Relaxed) == version).then(|| unsafe {
             Copied { key: key.assume_init(), value: value.assume_init(), deadline }
         })
     }

@@ -7,12 +7,15 @@
 //! - *in limbo*: an entry that has been removed, but that a reader or a pin may still be using.
 //!
 //! Only [`Writer::reclaim`] takes a slot from limbo to free, and only [`Writer::reshape`] changes
-//! what readers walk through. Both first survey the readers; that is the whole safety argument.
+//! what readers walk through. Both first survey the readers. [`Writer::recycle`] takes a slot
+//! from live to free, if its [mark](super::mark) proves that it has no reader. That is the whole
+//! safety argument.
 
 mod growth;
 mod writer;
 
 use std::cell::UnsafeCell;
+use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::compiler_fence;
 
@@ -22,6 +25,7 @@ use super::copies::{Cells, Copies};
 use super::erased::{Owned, Ref};
 use super::index::{Guess, Index, SHARD_BITS};
 use super::lock::Lock;
+use super::mark::Saturation;
 use super::pages::Pages;
 use super::readers::{Reader, Readers};
 use super::slots::{Shape, Slot};
@@ -114,7 +118,7 @@ pub(crate) struct Table<W> {
     /// That length less one.
     mask: usize,
     readers: Readers,
-    /// Invariant: each copy is of a live slot whose mark is not zero.
+    /// Invariant: each copy is of a live slot whose mark counts a use.
     copies: Copies,
     shape: &'static Shape,
 }
@@ -197,7 +201,10 @@ impl<W> Table<W> {
             {
                 likely
             }
-            _ => slot(view.search(hash, None)?),
+            _ => {
+                cold_path();
+                slot(view.search(hash, None)?)
+            }
         };
         reader.hold(slot.address());
         Some((Held { slot, reader }, Stranded(&shard.flags)))
@@ -247,9 +254,10 @@ pub(crate) struct Held<'a> {
 }
 
 impl Held<'_> {
+    /// The way to the slot, which may by now have another entry than the one that was found.
     #[inline(always)]
-    pub(crate) fn slot(&self) -> Slot<'_> {
-        self.slot
+    pub(crate) fn note_use(&self) -> Option<(Slot<'_>, Saturation)> {
+        Some((self.slot, self.slot.mark.note_use()?))
     }
 
     /// Counts a hit on the seat's own cache line, and returns the seat's count.

@@ -1,5 +1,6 @@
 //! A locked shard: all that changes a table.
 
+use std::hint::cold_path;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -7,7 +8,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use super::{Entry, Growth, Ledger, PRESENT, Shard, Table, View, no_such_id};
 use crate::raw::copies::Copies;
 use crate::raw::erased::Ref;
-use crate::raw::index::Guess;
+use crate::raw::index::Index;
 use crate::raw::lock::Guard;
 use crate::raw::pages::Pages;
 use crate::raw::slots::{Header, Incoming, Slot};
@@ -43,7 +44,10 @@ impl<W: Default> Table<W> {
     /// Says that a shard is about to be locked and changed.
     #[inline(always)]
     pub(crate) fn prefetch(&self, at: usize) {
-        self.shard(at).ledger.prefetch();
+        if self.readers.have_met() {
+            cold_path();
+            self.shard(at).ledger.prefetch();
+        }
     }
 }
 
@@ -98,7 +102,7 @@ impl<'a> Slots<'a> {
     #[inline]
     pub(crate) fn set_mark(self, id: u32, mark: u32) {
         let slot = self.header(id);
-        slot.mark.store(mark, Relaxed);
+        slot.mark.set_uses(mark);
         self.withdraw_copy(slot);
     }
 
@@ -111,22 +115,24 @@ impl<'a> Slots<'a> {
     /// Whether a live slot has `hash`.
     #[inline(always)]
     pub(crate) fn may_have(self, hash: u32) -> bool {
-        !matches!(self.0.index.guess(hash | PRESENT), Guess::Absent)
-            && self.0.search(hash | PRESENT, None).is_some()
+        if self.0.index.lacks(hash | PRESENT) {
+            return false;
+        }
+        cold_path();
+        self.0.search(hash | PRESENT, None).is_some()
     }
 
     #[inline(always)]
     pub(crate) fn find(self, hash: u32, matches: &dyn Fn(Ref<'_>) -> bool) -> Option<u32> {
-        match self.0.index.guess(hash | PRESENT) {
-            Guess::Absent => None,
-            _ => self.0.search(hash | PRESENT, Some(matches)),
-        }
+        let hash = hash | PRESENT;
+        if self.0.index.lacks(hash) { None } else { self.0.search(hash, Some(matches)) }
     }
 }
 
 /// A free slot of a locked shard.
 pub(crate) struct Vacancy<'a> {
-    view: &'a View,
+    slot: Slot<'a>,
+    index: &'a Index,
     live: &'a mut usize,
     id: u32,
     hash: u32,
@@ -136,13 +142,13 @@ impl Vacancy<'_> {
     /// Adds an entry, and returns its id.
     #[inline(always)]
     pub(crate) fn fill(self, time: u64, entry: Incoming<'_>) -> u32 {
-        let slot = self.view.slot(self.id);
-        // SAFETY: the slot is free, so nobody else can reach it until the index says so.
+        let slot = self.slot;
+        // SAFETY: the slot is free, so nobody else can reach an entry until the mark says so.
         unsafe { slot.fill(entry) };
-        slot.mark.store(0, Relaxed);
         slot.time.store(time, Relaxed);
         slot.hash.store(self.hash, Relaxed);
-        self.view.index.insert(self.hash, self.id);
+        slot.mark.open();
+        self.index.insert(self.hash, self.id);
         *self.live += 1;
         self.id
     }
@@ -166,7 +172,7 @@ impl<'a, W> Writer<'a, W> {
     pub(crate) fn copy(&mut self, id: u32, deadline: u64, coin: bool) {
         let slots = self.split().0;
         // SAFETY: the slot is live, and we have the lock.
-        slots.get(id).filter(|slot| slot.mark.load(Relaxed) != 0).inspect(|&slot| unsafe {
+        slots.get(id).filter(|slot| slot.mark.uses() != 0).inspect(|&slot| unsafe {
             slots.1.write(slot.hash() & !PRESENT, slot, deadline, coin)
         });
     }
@@ -197,7 +203,33 @@ impl<'a, W> Writer<'a, W> {
             ManuallyDrop::new(unsafe { std::ptr::read(self) }).grow(hash)
         };
         let (view, Ledger { live, state, .. }) = self.parts();
-        (Vacancy { view, live, id, hash }, state)
+        (Vacancy { slot: view.slot(id), index: &view.index, live, id, hash }, state)
+    }
+
+    /// Frees a live slot at once for an entry with `hash`, if nobody has ever read it. Its entry
+    /// moves to `outgoing`, which holds nothing, or else is forgotten.
+    #[inline(always)]
+    pub(crate) fn recycle(
+        &mut self,
+        id: u32,
+        hash: u32,
+        outgoing: Option<Incoming<'_>>,
+    ) -> Option<(Vacancy<'_>, &mut W)> {
+        let (view, Ledger { live, state, growth, .. }) = self.parts();
+        let (slot, index) = (view.slot(id), &view.index);
+        let old = slot.hash();
+        if old == 0 || growth.is_some() || !slot.mark.seize() {
+            cold_path();
+            return None;
+        }
+        index.remove(old, id);
+        slot.hash.store(0, Relaxed);
+        *live -= 1;
+        if let Some(outgoing) = outgoing {
+            // SAFETY: no reader or pin has had the entry, and the mark keeps them out.
+            unsafe { slot.empty(outgoing) };
+        }
+        Some((Vacancy { slot, index, live, id, hash: hash | PRESENT }, state))
     }
 
     /// The rest of [`Self::vacancy`], for a shard that is growing.
@@ -261,12 +293,12 @@ impl<'a, W> Writer<'a, W> {
         let (view, ledger) = self.parts();
         let slots = Slots(view, copies);
         let slot = slots.of(id);
-        if slot.mark.load(Relaxed) != 0 {
+        if slot.mark.uses() != 0 {
             slots.withdraw_copy(&slot);
         }
         view.index.remove(slot.hash(), id);
         if let Some(growth) = &ledger.growth {
-            std::hint::cold_path();
+            cold_path();
             growth.mirror(id).inspect(|index| index.remove(slot.hash(), id));
         }
         slot.hash.store(0, Relaxed);
@@ -345,7 +377,8 @@ impl<'a, W> Writer<'a, W> {
         let slot = view.slot(id);
         assert_ne!(slot.hash(), 0, "the id is live");
         ledger.pins.push(id);
-        // SAFETY: `reclaim` leaves a pinned slot alone, and so does each user of `reshape`.
+        slot.mark.note_look();
+        // SAFETY: `reclaim`, `recycle` and each user of `reshape` leave a pinned slot alone.
         Pinned { slot: unsafe { slot.detach(view.pages.shape) }, id, table: PhantomData }
     }
 
