@@ -39,6 +39,11 @@ impl<T: Default> Column<T> {
         self.0.get(id as usize)
     }
 
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, id: u32) {
+        crate::raw::prefetch(self.0.as_ptr().wrapping_add(id as usize));
+    }
+
     /// Takes the value that was set, if any, and leaves the default.
     #[inline]
     pub(crate) fn take(&mut self, id: u32) -> Option<T> {

@@ -17,10 +17,15 @@ struct Link<T> {
 #[derive(Default)]
 pub(crate) struct Links<T>(Column<Link<T>>);
 
-impl<T: Copy> Links<T> {
+impl<T: Copy + Default> Links<T> {
     #[inline]
     pub(crate) fn note(&self, id: u32) -> T {
         self.0[id].note
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, id: u32) {
+        self.0.prefetch(id);
     }
 }
 

@@ -36,11 +36,6 @@ impl Entries for Slots<'_> {
         let header = self.header(id);
         (header.mark.uses(), header.hash())
     }
-
-    #[inline(always)]
-    fn prefetch(&self, id: u32) {
-        prefetch(self.header(id));
-    }
 }
 
 /// Dropping it only unlocks. What a removal entails is for [`Locked`](super::locked::Locked).
@@ -136,23 +131,13 @@ impl<'a> Shard<'a> {
         outgoing: Option<Incoming<'_>>,
     ) -> bool {
         let (hash, rules, life) = (ticket.hash, &self.core.rules, Life::from(now));
-        let (vacancy, state);
-        let mut in_limbo = false;
-        match victim.and_then(|victim| Some((victim, self.writer.recycle(victim, hash, outgoing)?)))
-        {
-            Some((victim, recycled)) => {
-                (vacancy, state) = recycled;
-                state.books.strike(victim, Cause::Capacity);
-            }
-            None => {
-                if let Some(victim) = victim {
-                    cold_path();
-                    self.retire(victim, Cause::Capacity);
-                    in_limbo = true;
-                }
-                (vacancy, state) = self.writer.vacancy(hash);
-            }
-        }
+        let (vacancy, state, in_limbo) = if let Some(victim) = victim {
+            self.books().strike(victim, Cause::Capacity);
+            self.writer.recycle(victim, hash, outgoing)
+        } else {
+            let (vacancy, state) = self.writer.vacancy(hash);
+            (vacancy, state, false)
+        };
         let time = state.books.slot_time(life, rules);
         let id = vacancy.fill(time, (&mut state.flights.of(ticket).key, value));
         state.flights.vacate(ticket);
@@ -167,12 +152,19 @@ impl<'a> Shard<'a> {
         self.publish_due();
     }
 
-    /// Says that an entry with `hash` is likely to be inserted soon.
+    /// Says that an entry with `hash` is likely to be inserted soon. Waiting for the victim's hash pays
+    /// only where its records are far from this core: in a large shard, or one that others write to.
     #[inline(always)]
     pub(super) fn prefetch(&mut self, hash: u32) {
         let (slots, state) = self.writer.split();
-        if let Some(policy) = &state.books.policy {
-            policy.prefetch(&slots, hash | PRESENT);
+        let Some(policy) = &state.books.policy else { return };
+        policy.prefetch(hash | PRESENT);
+        let Some(victim) = policy.likely_victim().map(|id| slots.header(id)) else { return };
+        prefetch(victim);
+        if slots.are_many() || self.core.table.is_shared() {
+            cold_path();
+            policy.prefetch(victim.hash());
+            slots.prefetch(victim.hash());
         }
     }
 

@@ -12,6 +12,8 @@ use crate::sync::thread::ThreadId;
 const NONE: u32 = u32::MAX;
 /// A table that deep recursion or a crowd grew past this many places is freed when it empties.
 const KEPT_PLACES: usize = 256;
+/// Buckets for each place. With most of them empty, the search for a new key is easy to predict.
+const BUCKETS: usize = 8;
 
 /// What the caller whose run it is needs in order to end it.
 #[derive(Clone, Copy)]
@@ -196,7 +198,7 @@ impl Flights {
         let (old, new) = (self.places.len(), (2 * self.places.len()).max(1));
         self.places.reserve_exact(new - old);
         self.places.resize_with(new, Flight::vacant);
-        self.buckets = vec![NONE; new];
+        self.buckets = vec![NONE; BUCKETS * new];
         for at in 0..new {
             let bucket = self.bucket(self.places[at].hash);
             let head = if at < old { &mut self.buckets[bucket] } else { &mut self.vacant };

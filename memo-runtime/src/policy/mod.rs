@@ -46,18 +46,21 @@ pub(crate) trait Entries {
     fn mark_and_hash(&self, id: u32) -> (u32, u32) {
         (self.mark(id), self.hash(id))
     }
-
-    /// Says that the entry is about to be looked at.
-    fn prefetch(&self, _id: u32) {}
 }
 
 /// A policy's records for one shard.
 pub(crate) trait Evictor {
     fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64);
 
-    /// Says that an entry with `hash` is likely to be inserted soon, after an eviction.
+    /// Says that an entry with `hash` is likely to come or go soon.
     #[inline]
-    fn prefetch(&self, _entries: &impl Entries, _hash: u32) {}
+    fn prefetch(&self, _hash: u32) {}
+
+    /// A cheap guess at what [`Self::evict`] will say.
+    #[inline]
+    fn likely_victim(&self) -> Option<u32> {
+        None
+    }
 
     /// A hit, for the policies whose hits take the lock.
     fn touch(&mut self, _id: u32) {}
@@ -116,8 +119,13 @@ impl Evictor for AnyEvictor {
     }
 
     #[inline(always)]
-    fn prefetch(&self, entries: &impl Entries, hash: u32) {
-        delegate!(self.prefetch(entries, hash));
+    fn prefetch(&self, hash: u32) {
+        delegate!(self.prefetch(hash));
+    }
+
+    #[inline(always)]
+    fn likely_victim(&self) -> Option<u32> {
+        delegate!(self.likely_victim())
     }
 
     fn touch(&mut self, id: u32) {

@@ -6,13 +6,16 @@
 use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-use crate::sync::{AtomicU32, AtomicU64};
+use super::prefetch;
+use crate::sync::{AtomicU32, AtomicU64, size};
 
 /// The lowest bits of a hash choose its shard, so they are the same throughout one index.
 pub(super) const SHARD_BITS: u32 = 4;
 const LANES: usize = 6;
 /// The most ids a group holds on average. Above this, searches lengthen quickly.
 const LOAD: usize = 4;
+/// An index of up to this many groups can afford to hold one fewer, which few ids overflow.
+const SMALL: usize = size(1024, 0);
 const LOW_BITS: u64 = 0x0101_0101_0101;
 const HIGH_BITS: u64 = LOW_BITS << 7;
 const PASSED: u64 = 1 << (8 * LANES);
@@ -41,7 +44,8 @@ pub(super) struct Blank(Vec<Group>, usize);
 
 impl Blank {
     pub(super) fn with_room(ids: usize) -> Self {
-        let groups = ids.div_ceil(LOAD).next_power_of_two();
+        let fewest = ids.div_ceil(LOAD).next_power_of_two();
+        let groups = if room(fewest) < ids { 2 * fewest } else { fewest };
         Self(Vec::with_capacity(groups), groups)
     }
 
@@ -55,13 +59,23 @@ impl Blank {
 impl Index {
     #[inline]
     pub(super) fn room(&self) -> usize {
-        self.0.len() * LOAD
+        room(self.0.len())
     }
 
     /// The group that is `step` after the first for `hash`. `None` only if there are no groups.
     #[inline(always)]
     fn group(&self, hash: u32, step: usize) -> Option<&Group> {
         self.0.get(((hash >> SHARD_BITS) as usize + step) & self.0.len().wrapping_sub(1))
+    }
+
+    #[inline(always)]
+    pub(super) fn is_large(&self) -> bool {
+        self.0.len() > SMALL
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch(&self, hash: u32) {
+        self.group(hash, 0).inspect(|&group| prefetch(group));
     }
 
     /// The first step of [`Self::find`], which settles most searches.
@@ -192,6 +206,11 @@ impl Group {
         }
         false
     }
+}
+
+#[inline]
+fn room(groups: usize) -> usize {
+    groups * if groups > SMALL { LOAD } else { LOAD - 1 }
 }
 
 /// The high bit of each lane whose byte matches `hash`. It may name other occupied lanes too, but

@@ -142,17 +142,17 @@ impl Pages {
         directory.starts = starts.into();
     }
 
-    /// Makes the next page if `id` is its first. Readers may be at work meanwhile.
-    #[inline]
-    pub(super) fn provide(&self, id: u32) {
-        if let Some(directory) =
-            self.directory.as_ref().filter(|it| id == it.provided.load(Relaxed))
-        {
+    /// Makes the next page if `id` is its first, and returns the bound on the ids that have slots.
+    /// Readers may be at work meanwhile.
+    pub(super) fn provide(&self, id: u32) -> u32 {
+        let Some(directory) = &self.directory else { return self.direct };
+        if id == directory.provided.load(Relaxed) {
             let end = id.checked_add(PAGE as u32).expect("a shard holds fewer than 2^32 entries");
             let start = &directory.starts[directory.page_of(id)];
             start.store(self.shape.allocate(self.layout(PAGE)), Relaxed);
             directory.provided.store(end, Release);
         }
+        directory.provided.load(Relaxed)
     }
 
     /// Allocators waste room to align a small block strictly.

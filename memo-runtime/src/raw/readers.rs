@@ -107,10 +107,9 @@ impl Readers {
         }
     }
 
-    /// Whether there is a sign of more than one thread.
     #[inline(always)]
-    pub(super) fn have_met(&self) -> bool {
-        self.used.load(Relaxed) > 1
+    pub(super) fn seats_used(&self) -> usize {
+        self.used.load(Relaxed)
     }
 
     /// Counts a hit that took no seat. Returns false if this thread has no counter.

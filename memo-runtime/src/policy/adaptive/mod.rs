@@ -223,11 +223,13 @@ impl Evictor for Adaptive {
     }
 
     #[inline(always)]
-    fn prefetch(&self, entries: &impl Entries, hash: u32) {
+    fn prefetch(&self, hash: u32) {
         self.ghosts.prefetch(hash);
-        if let Some(id) = self.window.front() {
-            entries.prefetch(id);
-        }
+    }
+
+    #[inline(always)]
+    fn likely_victim(&self) -> Option<u32> {
+        self.window.front().inspect(|&id| self.links.prefetch(id))
     }
 
     fn remove(&mut self, id: u32) {

@@ -103,13 +103,13 @@ impl Copies {
         }
     }
 
-    /// Grows to suit `shards` shards of `len` entries each.
-    #[inline]
-    pub(super) fn suit(&self, len: usize, shards: usize) {
+    /// Grows to suit `shards` shards of `len` entries each, and returns how many it now suits.
+    pub(super) fn suit(&self, len: usize, shards: usize) -> usize {
         if let Some(sheet) = self.sheet().filter(|sheet| len > sheet.suits) {
             let pairs = (GROWTH * (sheet.mask + 1)).min(MOST_PAIRS);
             self.replace(Some(sheet), &sheet.shape, pairs, shards);
         }
+        self.sheet().map_or(usize::MAX, |sheet| sheet.suits)
     }
 
     #[cold]

@@ -80,6 +80,8 @@ struct Ledger<W> {
     live: usize,
     /// Ids from here on have never been used.
     issued: u32,
+    /// Ids below this need no more room in the pages, the index or the copies.
+    ready: u32,
     free: Vec<u32>,
     limbo: Vec<(u32, Cause)>,
     pins: Vec<u32>,
@@ -90,7 +92,19 @@ impl<W: Default> Default for Ledger<W> {
     fn default() -> Self {
         // A hit that takes the lock pins its entry, and must not allocate.
         let (free, limbo, pins) = (Vec::new(), Vec::new(), Vec::with_capacity(4));
-        Self { state: W::default(), live: 0, issued: 0, free, limbo, pins, growth: None }
+        Self { state: W::default(), live: 0, issued: 0, ready: 0, free, limbo, pins, growth: None }
+    }
+}
+
+impl<W> Ledger<W> {
+    /// A new id, if there is room for it.
+    #[inline(always)]
+    fn issue(&mut self) -> Option<u32> {
+        let id = self.issued;
+        (id < self.ready).then(|| {
+            self.issued += 1;
+            id
+        })
     }
 }
 
@@ -164,6 +178,12 @@ impl<W> Table<W> {
     #[inline]
     pub(crate) fn shape(&self) -> &'static Shape {
         self.shape
+    }
+
+    /// Whether there is a sign of more than one thread.
+    #[inline(always)]
+    pub(crate) fn is_shared(&self) -> bool {
+        self.readers.seats_used() > 1
     }
 
     /// All that [`Held::count_hit`] and [`Self::count_copied_hit`] have counted.

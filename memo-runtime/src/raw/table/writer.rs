@@ -44,7 +44,7 @@ impl<W: Default> Table<W> {
     /// Says that a shard is about to be locked and changed.
     #[inline(always)]
     pub(crate) fn prefetch(&self, at: usize) {
-        if self.readers.have_met() {
+        if self.is_shared() {
             cold_path();
             self.shard(at).ledger.prefetch();
         }
@@ -110,6 +110,17 @@ impl<'a> Slots<'a> {
     #[inline]
     pub(crate) fn withdraw_copy(self, slot: &Header) {
         self.1.withdraw(slot.hash() & !PRESENT);
+    }
+
+    #[inline(always)]
+    pub(crate) fn are_many(self) -> bool {
+        self.0.index.is_large()
+    }
+
+    /// Says that the slot with `hash` is about to be removed.
+    #[inline(always)]
+    pub(crate) fn prefetch(self, hash: u32) {
+        self.0.index.prefetch(hash);
     }
 
     /// Whether a live slot has `hash`.
@@ -194,10 +205,11 @@ impl<'a, W> Writer<'a, W> {
     pub(crate) fn vacancy(&mut self, hash: u32) -> (Vacancy<'_>, &mut W) {
         let (hash, ledger) = (hash | PRESENT, &mut *self.ledger);
         let id = if ledger.growth.is_none()
-            && let Some(id) = ledger.free.pop()
+            && let Some(id) = ledger.free.pop().or_else(|| ledger.issue())
         {
             id
         } else {
+            cold_path();
             // SAFETY: the copy stands in for `self` during the call, and does not unlock. That
             // spares `self` an address, so that it can stay in registers.
             ManuallyDrop::new(unsafe { std::ptr::read(self) }).grow(hash)
@@ -206,36 +218,36 @@ impl<'a, W> Writer<'a, W> {
         (Vacancy { slot: view.slot(id), index: &view.index, live, id, hash }, state)
     }
 
-    /// Frees a live slot at once for an entry with `hash`, if nobody has ever read it. Its entry
-    /// moves to `outgoing`, which holds nothing, or else is forgotten.
+    /// Evicts a live slot, and finds a free one for an entry with `hash`. If nobody has ever read the
+    /// victim, that is its own, and its entry moves to `outgoing`, which holds nothing, or else is
+    /// forgotten. Otherwise it goes to limbo, and this also returns true.
     #[inline(always)]
     pub(crate) fn recycle(
         &mut self,
         id: u32,
         hash: u32,
         outgoing: Option<Incoming<'_>>,
-    ) -> Option<(Vacancy<'_>, &mut W)> {
-        let (view, Ledger { live, state, growth, .. }) = self.parts();
-        let (slot, index) = (view.slot(id), &view.index);
-        let old = slot.hash();
-        if old == 0 || growth.is_some() || !slot.mark.seize() {
+    ) -> (Vacancy<'_>, &mut W, bool) {
+        let slot = self.unlink(id);
+        if self.ledger.growth.is_some() || !slot.mark.seize() {
             cold_path();
-            return None;
+            self.ledger.limbo.push((id, Cause::Capacity));
+            let (vacancy, state) = self.vacancy(hash);
+            return (vacancy, state, true);
         }
-        index.remove(old, id);
-        slot.hash.store(0, Relaxed);
-        *live -= 1;
         if let Some(outgoing) = outgoing {
             // SAFETY: no reader or pin has had the entry, and the mark keeps them out.
             unsafe { slot.empty(outgoing) };
         }
-        Some((Vacancy { slot, index, live, id, hash: hash | PRESENT }, state))
+        let (view, Ledger { live, state, .. }) = self.parts();
+        (Vacancy { slot, index: &view.index, live, id, hash: hash | PRESENT }, state, false)
     }
 
     /// The rest of [`Self::vacancy`], for a shard that is growing.
     #[inline(never)]
     fn grow(&mut self, hash: u32) -> u32 {
-        let id = self.ledger.free.pop().unwrap_or_else(|| self.issue());
+        let id =
+            self.ledger.free.pop().or_else(|| self.ledger.issue()).unwrap_or_else(|| self.extend());
         let (view, ledger) = self.parts();
         let Some(growth) = &mut ledger.growth else { return id };
         match growth.step(view, ledger.issued) {
@@ -247,10 +259,10 @@ impl<'a, W> Writer<'a, W> {
         id
     }
 
-    /// Makes room for one more id than there have ever been.
+    /// Makes room for more ids than there have ever been, and issues the first.
     #[inline]
-    fn issue(&mut self) -> u32 {
-        self.table.copies.suit(self.ledger.live + 1, self.table.shards());
+    fn extend(&mut self) -> u32 {
+        let suited = self.table.copies.suit(self.ledger.issued as usize + 1, self.table.shards());
         let (view, ledger) = self.parts();
         let id = ledger.issued;
         if id as usize >= view.index.room() && ledger.growth.is_none() {
@@ -260,8 +272,9 @@ impl<'a, W> Writer<'a, W> {
             // SAFETY: `reshape` tells the truth.
             self.reshape(|view, _, unused| unsafe { view.pages.widen(unused) });
         }
-        self.parts().0.pages.provide(id);
-        self.ledger.issued += 1;
+        let (view, ledger) = self.parts();
+        ledger.ready = view.index.room().min(suited).min(view.pages.provide(id) as usize) as u32;
+        ledger.issued += 1;
         id
     }
 
@@ -289,11 +302,19 @@ impl<'a, W> Writer<'a, W> {
     /// Moves a live slot to limbo.
     #[inline(always)]
     pub(crate) fn remove(&mut self, id: u32, cause: Cause) {
+        self.unlink(id);
+        self.ledger.limbo.push((id, cause));
+    }
+
+    /// Puts a live slot out of new readers' reach. The result is good until the next `reshape`.
+    #[inline(always)]
+    fn unlink(&mut self, id: u32) -> Slot<'static> {
         let copies = &self.table.copies;
         let (view, ledger) = self.parts();
         let slots = Slots(view, copies);
         let slot = slots.of(id);
         if slot.mark.uses() != 0 {
+            cold_path();
             slots.withdraw_copy(&slot);
         }
         view.index.remove(slot.hash(), id);
@@ -303,7 +324,8 @@ impl<'a, W> Writer<'a, W> {
         }
         slot.hash.store(0, Relaxed);
         ledger.live -= 1;
-        ledger.limbo.push((id, cause));
+        // SAFETY: our callers keep to that.
+        unsafe { slot.detach(view.pages.shape) }
     }
 
     /// Frees each slot in limbo that nobody is using. With a `sink`, their entries go there, and
@@ -400,7 +422,7 @@ impl<'a, W> Writer<'a, W> {
             let old = std::mem::replace(view, View::empty(view.pages.shape));
             (ledger.live, ledger.issued, ledger.free, ledger.limbo) =
                 (0, 0, Vec::new(), Vec::new());
-            ledger.growth = None;
+            (ledger.ready, ledger.growth) = (0, None);
 
             let out = |slot: Slot<'_>| {
                 Slots(&old, copies).withdraw_copy(&slot);
