@@ -8,6 +8,21 @@ use crate::run;
 use crate::support::*;
 
 #[test]
+fn serving_a_stale_entry_does_not_help_it_outlast_a_fresh_one() {
+    static CLOCK: ManualClock = ManualClock::new();
+    #[memoize(capacity = 3, ttl = 10, stale = 60, clock = &CLOCK, skip(works), handle)]
+    fn f(n: u32, works: bool) -> Result<u32, ()> {
+        if works { Ok(n) } else { Err(()) }
+    }
+    assert_eq!(f(0, true), Ok(0));
+    CLOCK.advance(Duration::from_secs(10));
+    assert_eq!([f(1, true), f(2, true)], [Ok(1), Ok(2)]);
+    assert_eq!([f(0, false), f(0, false), f(0, false)], [Ok(0); 3]);
+    assert_eq!(f(3, true), Ok(3));
+    assert_eq!([f::peek(1), f::peek(2), f::peek(3)], [Some(1), Some(2), Some(3)]);
+}
+
+#[test]
 fn the_default_policy_keeps_a_working_set_through_a_scan() {
     #[memoize(capacity = 100, handle)]
     fn f(n: u32) -> u32 {

@@ -77,14 +77,15 @@ impl Core {
         let collector;
         let (held, stranded) = self.table.read(hash, shape)?;
         collector = Collector(self, stranded);
-        let (slot, saturation) = held.note_use()?;
-        let now = match mode & mode::TIMED {
-            0 => None,
-            _ => {
-                cold_path();
-                Some(self.rules.settings.clock.before(slot.time.load(Relaxed))?)
-            }
+        // First, because a look at an entry that has expired is no use of it.
+        let (deadline, now) = if mode & mode::TIMED == 0 {
+            (None, None)
+        } else {
+            cold_path();
+            let deadline = held.time();
+            (Some(deadline), Some(self.rules.settings.clock.before(deadline)?))
         };
+        let (slot, saturation) = held.note_use(deadline)?;
         let found = visit(slot)?;
         let hits = held.count_hit();
         drop(held);

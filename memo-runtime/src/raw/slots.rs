@@ -98,7 +98,7 @@ impl Shape {
     }
 }
 
-/// A slot. Outside `raw`, it always has an entry, which stays for `'a`.
+/// A slot. Outside `raw` it always has an entry, which stays for `'a`.
 #[derive(Clone, Copy)]
 pub(crate) struct Slot<'a> {
     start: *mut u8,
@@ -124,7 +124,7 @@ impl<'a> Slot<'a> {
 
     #[inline]
     pub(crate) fn header(self) -> &'a Header {
-        // SAFETY: every slot of a page gets its header when the page is made.
+        // SAFETY: every slot gets its header when it is allocated.
         unsafe { &*self.start.cast() }
     }
 
@@ -172,7 +172,7 @@ impl<'a> Slot<'a> {
     }
 
     /// # Safety
-    /// The slot has no entry, and nobody else can reach it.
+    /// The slot has no entry, and nobody else looks for one.
     #[inline(always)]
     pub(super) unsafe fn fill(self, (key, value): Incoming<'_>) {
         // SAFETY: the caller's promise, and the layout.
@@ -183,7 +183,7 @@ impl<'a> Slot<'a> {
     }
 
     /// # Safety
-    /// The slot has an entry, nobody else can reach it, and it counts as empty afterwards.
+    /// The slot has an entry, nobody else can reach that, and it counts as empty afterwards.
     #[inline]
     pub(super) unsafe fn take(self) -> (Owned, Owned) {
         let (mut key, mut value) = (Owned::nothing(), Owned::nothing());

@@ -94,18 +94,25 @@ impl Copies {
         NonNull::new(self.0.load(Acquire)).map(|sheet| unsafe { sheet.as_ref() })
     }
 
-    /// Starts to keep copies for a table whose shape is `own`, unless they would be too large.
+    /// Starts to keep copies for a table whose shape is `own`. Returns false if it does already, or
+    /// they would be too large.
     #[inline]
-    pub(super) fn start<K: Copy + 'static, V: Copy + 'static>(&self, own: &Shape, shards: usize) {
+    pub(super) fn start<K: Copy + 'static, V: Copy + 'static>(
+        &self,
+        own: &Shape,
+        shards: usize,
+    ) -> bool {
         let shape = Shape::of::<K, V>();
-        if shape.fits_in(LARGEST) && self.sheet().is_none() && own.is(shape) {
+        let starts = shape.fits_in(LARGEST) && self.sheet().is_none() && own.is(shape);
+        if starts {
             self.replace(None, shape, FEWEST_PAIRS.max(shards), shards);
         }
+        starts
     }
 
     /// Grows to suit `shards` shards of `len` entries each, and returns how many it now suits.
     pub(super) fn suit(&self, len: usize, shards: usize) -> usize {
-        if let Some(sheet) = self.sheet().filter(|sheet| len > sheet.suits) {
+        while let Some(sheet) = self.sheet().filter(|sheet| len > sheet.suits) {
             let pairs = (GROWTH * (sheet.mask + 1)).min(MOST_PAIRS);
             self.replace(Some(sheet), &sheet.shape, pairs, shards);
         }

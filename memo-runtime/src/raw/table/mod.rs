@@ -2,14 +2,14 @@
 //!
 //! Each shard has one writer at a time. A slot goes round three states:
 //!
-//! - *free*: no entry, and nobody can reach it;
+//! - *free*: no entry, and nobody will look for one there;
 //! - *live*: an entry, a non-zero hash, and a place in the index;
 //! - *in limbo*: an entry that has been removed, but that a reader or a pin may still be using.
 //!
-//! Only [`Writer::reclaim`] takes a slot from limbo to free, and only [`Writer::reshape`] changes
-//! what readers walk through. Both first survey the readers. [`Writer::recycle`] takes a slot
-//! from live to free, if its [mark](super::mark) proves that it has no reader. That is the whole
-//! safety argument.
+//! Only [`Writer::reclaim`] and its quick form take a slot from limbo to free, and only
+//! [`Writer::reshape`] changes what readers walk through. They first survey the readers.
+//! [`Writer::recycle`] takes a slot from live to free, if its [mark](super::mark) proves that the
+//! entry has no reader. That is the whole safety argument.
 
 mod growth;
 mod writer;
@@ -38,7 +38,7 @@ pub(crate) const PRESENT: u32 = 1 << 31;
 /// A key and its value.
 pub(crate) type Entry = (Owned, Owned);
 
-/// What a reader walks through. Invariant: each id in the index has a page.
+/// What a reader walks through. Invariant: each id in the index has a slot.
 struct View {
     index: Index,
     pages: Pages,
@@ -230,12 +230,6 @@ impl<W> Table<W> {
         Some((Held { slot, reader }, Stranded(&shard.flags)))
     }
 
-    /// Makes room for copies of entries, from now on.
-    #[inline]
-    pub(crate) fn start_copies<K: Copy + 'static, V: Copy + 'static>(&self) {
-        self.copies.start::<K, V>(self.shape, self.shards());
-    }
-
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn copies<K: Copy + 'static, V: Copy + 'static>(&self) -> Option<Cells<'_, K, V>> {
         self.copies.typed()
@@ -274,10 +268,21 @@ pub(crate) struct Held<'a> {
 }
 
 impl Held<'_> {
-    /// The way to the slot, which may by now have another entry than the one that was found.
     #[inline(always)]
-    pub(crate) fn note_use(&self) -> Option<(Slot<'_>, Saturation)> {
-        Some((self.slot, self.slot.mark.note_use()?))
+    pub(crate) fn time(&self) -> u64 {
+        self.slot.time.load(Relaxed)
+    }
+
+    /// The way to the entry. Until this, the slot may be recycled, so it may have another entry than
+    /// the one that was found, or none. If the caller has gone by a `time`, the entry has that one.
+    #[inline(always)]
+    pub(crate) fn note_use(&self, time: Option<u64>) -> Option<(Slot<'_>, Saturation)> {
+        let saturation = self.slot.mark.note_use()?;
+        if let Some(time) = time {
+            cold_path();
+            (time == self.time()).then_some(())?;
+        }
+        Some((self.slot, saturation))
     }
 
     /// Counts a hit on the seat's own cache line, and returns the seat's count.

@@ -41,6 +41,23 @@ impl<W: Default> Table<W> {
         Some(Writer { table: self, shard, ledger: shard.ledger.try_lock()? })
     }
 
+    /// Makes room for copies of entries, from now on. The caller has no lock.
+    #[inline]
+    pub(crate) fn start_copies<K: Copy + 'static, V: Copy + 'static>(&self) {
+        if self.copies.start::<K, V>(self.shape, self.shards()) {
+            self.suit_copies();
+        }
+    }
+
+    /// Catches up with the entries that came before there were copies.
+    #[cold]
+    fn suit_copies(&self) {
+        for mut writer in (0..self.shards()).filter_map(|at| self.lock_if_used(at)) {
+            self.copies.suit(writer.ledger.issued as usize, self.shards());
+            writer.ledger.ready = 0;
+        }
+    }
+
     /// Says that a shard is about to be locked and changed.
     #[inline(always)]
     pub(crate) fn prefetch(&self, at: usize) {
@@ -229,7 +246,9 @@ impl<'a, W> Writer<'a, W> {
         outgoing: Option<Incoming<'_>>,
     ) -> (Vacancy<'_>, &mut W, bool) {
         let slot = self.unlink(id);
-        if self.ledger.growth.is_some() || !slot.mark.seize() {
+        // By way of limbo, so that a reclaim follows.
+        let stranded = outgoing.is_some() && self.shard.flags.stranded.load(Relaxed);
+        if stranded || self.ledger.growth.is_some() || !slot.mark.seize() {
             cold_path();
             self.ledger.limbo.push((id, Cause::Capacity));
             let (vacancy, state) = self.vacancy(hash);
@@ -431,5 +450,26 @@ impl<'a, W> Writer<'a, W> {
             };
             Some(old.index.ids().into_iter().map(|id| (id, Some(out(old.slot(id))))).collect())
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::raw::{Owned, Shape};
+
+    #[test]
+    fn copies_that_start_late_suit_the_entries_already_there() {
+        let table = Table::<()>::new(Shape::of::<u32, u32>(), 1, 1);
+        let suited = || table.copies.suit(0, 1);
+        let add = |key: u32| {
+            let entry = (&mut Owned::new(key), &mut Owned::new(key));
+            table.lock(0).vacancy(key.wrapping_mul(0x9e37_79b1)).0.fill(0, entry);
+        };
+        (0..1020).for_each(add);
+        table.start_copies::<u32, u32>();
+        assert_eq!(suited(), 1024);
+        (1020..1025).for_each(add);
+        assert!(suited() > 1024);
     }
 }
