@@ -2,6 +2,7 @@
 //! its entry takes the place of one other at most. Anything else is declined, with nothing changed.
 
 use super::Core;
+use super::books::Facts;
 use super::departed::see_off;
 use super::locked::Locked;
 use super::shard::Shard;
@@ -45,10 +46,11 @@ impl Core {
         if full && victim.is_none() {
             return;
         }
+        let facts = Facts::plain(now, now.saturating_sub(stopwatch.began));
         shard.books().counts.end_run(*stopwatch, now);
         let (mut old_key, mut old_value) = (Owned::nothing(), Owned::nothing());
         let outgoing = DROPS.then_some((&mut old_key, &mut old_value));
-        let in_limbo = shard.insert_run(ticket, value, now, victim, outgoing);
+        let in_limbo = shard.insert_run(ticket, value, &facts, victim, outgoing);
         *start = None;
         if in_limbo {
             if shard.has_backlog() {

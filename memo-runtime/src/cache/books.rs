@@ -125,15 +125,10 @@ pub(super) struct Books {
 }
 
 impl Books {
-    /// Whether they are up to date and have no extras, keys have hashes, and any entry fits.
+    /// Whether they are up to date, keys have hashes, and an entry with [`Facts::plain`] can be kept.
     #[inline(always)]
     pub(super) fn is_plain(&self, rules: &Rules) -> bool {
         self.plain_edition == rules.edition()
-    }
-
-    fn extras(&mut self) -> &mut Extras {
-        self.plain_edition = self.edition.wrapping_sub(1);
-        self.extras.get_or_insert_default()
     }
 
     /// What goes in the `time` of a new slot.
@@ -171,7 +166,7 @@ impl Books {
     #[cold]
     #[inline(never)]
     fn enter_extras(&mut self, id: u32, weight: u64, cost: u64, tags: &[String], rules: &Rules) {
-        let extras = self.extras();
+        let extras = self.extras.get_or_insert_default();
         if rules.settings.weighted {
             extras.weights.set(id, weight);
         }
@@ -251,10 +246,10 @@ impl Books {
         self.edition = rules.edition();
         self.counts.times_all = rules.settings.policy == Policy::Cost;
         if rules.settings.weighted || self.counts.times_all {
-            self.extras();
+            self.extras.get_or_insert_default();
         }
         let fits = rules.capacity().min(rules.ttl()).min(rules.idle) != 0;
-        let plain = fits && self.extras.is_none() && !rules.settings.own_equality;
+        let plain = fits && !rules.settings.own_equality;
         self.plain_edition = self.edition.wrapping_sub(u32::from(!plain));
         slots.sort_by_key(|&(id, time)| self.life(id, time.load(Relaxed)).born);
         if self.policy.is_none() && rules.needs_policy() {

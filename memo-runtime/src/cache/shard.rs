@@ -3,7 +3,6 @@
 use std::hint::cold_path;
 
 use super::books::{Books, Facts};
-use super::expiry::Life;
 use super::read::Matches;
 use super::rules::Rules;
 use super::{Core, State};
@@ -126,11 +125,11 @@ impl<'a> Shard<'a> {
         &mut self,
         ticket: &Ticket,
         value: &mut Owned,
-        now: u64,
+        facts: &Facts,
         victim: Option<u32>,
         outgoing: Option<Incoming<'_>>,
     ) -> bool {
-        let (hash, rules, life) = (ticket.hash, &self.core.rules, Life::from(now));
+        let (hash, rules) = (ticket.hash, &self.core.rules);
         let (vacancy, state, in_limbo) = if let Some(victim) = victim {
             self.books().strike(victim, Cause::Capacity);
             self.writer.recycle(victim, hash, outgoing)
@@ -138,10 +137,10 @@ impl<'a> Shard<'a> {
             let (vacancy, state) = self.writer.vacancy(hash);
             (vacancy, state, false)
         };
-        let time = state.books.slot_time(life, rules);
+        let time = state.books.slot_time(facts.life, rules);
         let id = vacancy.fill(time, (&mut state.flights.of(ticket).key, value));
         state.flights.vacate(ticket);
-        self.enter(id, hash, &Facts::plain(now, 0), &[]);
+        self.enter(id, hash, facts, &[]);
         in_limbo
     }
 
