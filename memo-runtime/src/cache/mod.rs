@@ -26,6 +26,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use once_cell::sync::OnceCell;
 
+use self::alone::EndAlone;
 use self::books::Books;
 pub(crate) use self::hashing::custom_hasher;
 use self::rules::Rules;
@@ -53,6 +54,8 @@ pub struct Core {
     drops_show: bool,
     /// A hook has something to say about each value.
     appraises: bool,
+    /// How a run that is alone lands when there is no room.
+    end_when_full: EndAlone,
     /// How keys compare, once one has been seen to hold an identity.
     watched: OnceCell<Same>,
     /// For the `sweep` option.
@@ -65,8 +68,9 @@ impl Core {
         let rules = Rules::new(settings, table.shards());
         let drops_show = shape.needs_drop() || hooks.on_evict.is_some();
         let appraises = hooks.any_appraises();
+        let end_when_full = Self::choose_end(rules.settings.policy, drops_show);
         let (watched, sweeper) = (OnceCell::new(), OnceCell::new());
-        Self { table, rules, hooks, drops_show, appraises, watched, sweeper }
+        Self { table, rules, hooks, drops_show, appraises, end_when_full, watched, sweeper }
     }
 
     /// Lets `invalidate_tag` find this cache, and `caches` too if it has a name. As for `publish`,

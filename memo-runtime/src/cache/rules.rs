@@ -148,6 +148,11 @@ impl Rules {
         self.busy.load.try_update(SeqCst, SeqCst, over).is_ok()
     }
 
+    #[inline(always)]
+    pub(super) fn is_full(&self) -> bool {
+        self.busy.load.load(SeqCst) >= self.capacity()
+    }
+
     pub(super) fn is_overfull(&self) -> bool {
         self.busy.load.load(SeqCst) > self.capacity()
     }

@@ -54,11 +54,7 @@ impl Home for Core {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn land_alone(&self, start: &mut Option<Start>, value: &mut Owned, now: u64) {
-        if self.drops_show {
-            self.end_alone::<true>(start, value, now);
-        } else {
-            self.end_alone::<false>(start, value, now);
-        }
+        self.end_alone(start, value, now);
     }
 
     fn claim(&self, request: &mut Request, start: &mut Option<Start>) -> Claim {

@@ -11,7 +11,7 @@ use crate::policy::{Entries, Evictor};
 use crate::raw::{Incoming, Owned, PRESENT, Slots, Writer, prefetch};
 use crate::stats::Cause;
 
-/// Where nobody can tell when an entry is dropped, this many share one survey of the readers.
+/// Where nobody can tell when an entry is dropped, this many in limbo share one survey of the readers.
 const BATCH: usize = 32;
 
 impl Entries for Slots<'_> {
@@ -118,30 +118,28 @@ impl<'a> Shard<'a> {
         self.enter(id, hash, facts, tags);
     }
 
-    /// Ends a plain flight in plain books by adding its entry, in place of `victim`, which the policy
-    /// has given up. Returns true if that has gone to limbo, and not to `outgoing`.
+    /// As [`Self::insert`], under the key of a plain flight, which ends.
     #[inline(always)]
-    pub(super) fn insert_run(
-        &mut self,
-        ticket: &Ticket,
-        value: &mut Owned,
-        facts: &Facts,
-        victim: Option<u32>,
-        outgoing: Option<Incoming<'_>>,
-    ) -> bool {
-        let (hash, rules) = (ticket.hash, &self.core.rules);
-        let (vacancy, state, in_limbo) = if let Some(victim) = victim {
-            self.books().strike(victim, Cause::Capacity);
-            self.writer.recycle(victim, hash, outgoing)
-        } else {
-            let (vacancy, state) = self.writer.vacancy(hash);
-            (vacancy, state, false)
-        };
-        let time = state.books.slot_time(facts.life, rules);
+    pub(super) fn insert_run(&mut self, ticket: &Ticket, value: &mut Owned, facts: &Facts) {
+        let (hash, (vacancy, state)) = (ticket.hash, self.writer.vacancy(ticket.hash));
+        let time = state.books.slot_time(facts.life, &self.core.rules);
         let id = vacancy.fill(time, (&mut state.flights.of(ticket).key, value));
         state.flights.vacate(ticket);
         self.enter(id, hash, facts, &[]);
-        in_limbo
+    }
+
+    /// Strikes out a victim and enters the plain entry that has its id. The policy knows already.
+    #[inline(always)]
+    pub(super) fn replace_in_books(&mut self, id: u32, now: u64) {
+        let (rules, books) = (&self.core.rules, self.books());
+        if books.are_bare() {
+            books.counts.evictions += 1;
+            return;
+        }
+        cold_path();
+        books.strike(id, Cause::Capacity);
+        books.record(id, &Facts::plain(now, 0), &[], rules);
+        self.publish_due();
     }
 
     #[inline(always)]

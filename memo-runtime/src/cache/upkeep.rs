@@ -1,6 +1,5 @@
 //! Work on many entries: what ordinary calls do in small steps, and what the user asks for whole.
 
-use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
@@ -24,10 +23,14 @@ impl Core {
     /// Frees a few entries that are no longer of use.
     #[inline(always)]
     pub(super) fn tidy(&self, now: Option<u64>) {
-        if !self.rules.has(mode::TIMED | mode::WATCHED) {
-            return;
+        if self.rules.has(mode::TIMED | mode::WATCHED) {
+            self.tidy_in_earnest(now);
         }
-        cold_path();
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn tidy_in_earnest(&self, now: Option<u64>) {
         if self.rules.has(mode::TIMED) {
             let now = now.unwrap_or_else(|| self.rules.settings.clock.recent());
             if self.rules.is_due(now) {
@@ -70,13 +73,17 @@ impl Core {
     /// Starts looking for orphans, the entries whose identities are gone, if `key` could become one.
     #[inline(always)]
     pub(super) fn watch(&self, key: &Owned, same: Same) {
-        if key.needs_drop()
-            && !self.rules.has(mode::WATCHED)
-            && inspect(key.as_ref(), same) != Found::Nothing
-        {
+        if self.would_watch(key, same) {
             self.watched.get_or_init(|| same);
             self.rules.mode.fetch_or(mode::WATCHED, SeqCst);
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn would_watch(&self, key: &Owned, same: Same) -> bool {
+        key.needs_drop()
+            && !self.rules.has(mode::WATCHED)
+            && inspect(key.as_ref(), same) != Found::Nothing
     }
 
     /// Inspects a few more ids, in as many shards as it takes to find that many.

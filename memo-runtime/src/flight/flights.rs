@@ -64,6 +64,12 @@ impl Flight {
     pub(crate) fn is_plain(&self) -> bool {
         !self.doomed && self.waiters.is_none() && self.tags.is_empty()
     }
+
+    /// As [`Flights::vacate`], for the one from [`Flights::plain_first`].
+    #[inline(always)]
+    pub(crate) fn vacate(&mut self) {
+        self.number = 0;
+    }
 }
 
 /// What is left of a flight. It is dropped outside the lock.
@@ -114,6 +120,12 @@ impl Flights {
     #[inline(always)]
     pub(crate) fn of(&mut self, ticket: &Ticket) -> &mut Flight {
         self.at(ticket.place)
+    }
+
+    /// The ticket's flight, if it is plain and outside the table.
+    #[inline(always)]
+    pub(crate) fn plain_first(&mut self, ticket: &Ticket) -> Option<&mut Flight> {
+        (ticket.place == NONE && self.first.is_plain()).then_some(&mut self.first)
     }
 
     /// The flights in the table that share a bucket with `hash`, after their places.
@@ -222,7 +234,7 @@ impl Flights {
     /// Ends a flight that no longer owns anything.
     #[inline(always)]
     pub(crate) fn vacate(&mut self, ticket: &Ticket) {
-        self.of(ticket).number = 0;
+        self.of(ticket).vacate();
         if ticket.place != NONE {
             self.unlink(ticket.place, ticket.hash);
         }

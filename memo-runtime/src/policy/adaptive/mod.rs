@@ -156,6 +156,28 @@ impl Adaptive {
         if self.window.len() < self.goal as usize { None } else { self.window.front() }
     }
 
+    /// The next victim, unless it has been used.
+    #[inline(always)]
+    pub(crate) fn next_newcomer(&mut self) -> Option<u32> {
+        if self.len() != self.fitted as usize {
+            self.fit();
+        }
+        self.due()
+    }
+
+    /// Evicts [`Self::next_newcomer`], which had `old_hash`, and inserts another entry under its id.
+    #[inline(always)]
+    pub(crate) fn replace_newcomer(
+        &mut self,
+        entries: &impl Entries,
+        id: u32,
+        old_hash: u32,
+        hash: u32,
+    ) {
+        self.bury(Queue::Window, |_| old_hash);
+        self.insert(entries, id, hash, 0);
+    }
+
     /// Moves used entries off the front of the window, for as long as they are due.
     #[cold]
     #[inline(never)]
@@ -239,10 +261,7 @@ impl Evictor for Adaptive {
 
     #[inline(always)]
     fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
-        if self.len() != self.fitted as usize {
-            self.fit();
-        }
-        if let Some(id) = self.due() {
+        if let Some(id) = self.next_newcomer() {
             if let (0, hash) = entries.mark_and_hash(id) {
                 return self.bury(Queue::Window, |_| hash);
             }

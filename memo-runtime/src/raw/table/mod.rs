@@ -8,8 +8,8 @@
 //!
 //! Only [`Writer::reclaim`] and its quick form take a slot from limbo to free, and only
 //! [`Writer::reshape`] changes what readers walk through. They first survey the readers.
-//! [`Writer::recycle`] takes a slot from live to free, if its [mark](super::mark) proves that the
-//! entry has no reader. That is the whole safety argument.
+//! [`Writer::recycler`] gives a live slot another entry, if its [mark](super::mark) proves that the
+//! old one has no reader. That is the whole safety argument.
 
 mod growth;
 mod writer;
