@@ -295,3 +295,21 @@ fn a_thread_local_destructor_may_call_a_memoized_function() {
     thread.join().unwrap();
     assert_eq!(SEEN.take(), [[1, 7]; 4]);
 }
+
+#[test]
+fn an_entry_stays_whole_while_a_predicate_that_is_looking_at_it_evicts_it() {
+    let cache = memo_runtime::Cache::builder().capacity(1).build();
+    cache.insert(0, "old".to_owned());
+    let mut seen = Vec::new();
+    cache.invalidate_if(|&key, value| {
+        if key == 0 {
+            cache.get_or_insert_with(&1, || "new".to_owned());
+            seen.push(value.clone());
+        }
+        false
+    });
+    assert_eq!(
+        (seen, cache.get(&0), cache.get(&1)),
+        (vec!["old".into()], None, Some("new".into()))
+    );
+}

@@ -3,7 +3,9 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::{Count, Value, explore, pause, together};
+use shuttle::thread;
+
+use super::{Count, Value, explore, explore_times, pause, together};
 use crate::{Cache, CacheBuilder, ManualClock, Policy};
 
 type Table = Cache<u32, Value>;
@@ -48,24 +50,21 @@ fn an_invalidated_value_is_dropped_by_its_last_reader() {
     });
 }
 
-/// A run takes over the slot of a victim that nobody has read. A walk reads it by a pin.
+/// A run takes over the slot of a victim that nobody has read. The body starts the reader, so that
+/// the reader meets the landing.
 #[test]
 fn a_first_reader_and_a_run_never_both_get_a_victims_slot() {
-    for walks in [false, true] {
-        explore(move || {
-            let cache = Table::builder().capacity(1).build();
-            let call =
-                |key| assert_eq!(cache.get_or_insert_with(&key, || Value::new(key)).number(), key);
-            let walk = |key: &u32, value: &Value| {
-                assert_eq!(*key, value.clone().number());
-                false
-            };
-            call(0);
-            let read = || if walks { cache.invalidate_if(walk) } else { _ = has(&cache, 0) };
-            together(&[&read, &|| _ = has(&cache, 1), &|| (1..3).for_each(call)]);
-            assert_eq!((Value::alive().len(), cache.len()), (1, 1));
+    explore_times(4, || {
+        let cache = Table::builder().capacity(1).build();
+        fill(&cache, 0..1);
+        thread::scope(|scope| {
+            cache.get_or_insert_with(&1, || {
+                scope.spawn(|| has(&cache, 0));
+                Value::new(1)
+            })
         });
-    }
+        assert_eq!(Value::alive(), [1]);
+    });
 }
 
 /// These slots are freed in batches, and then hold other keys.

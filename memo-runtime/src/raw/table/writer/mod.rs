@@ -3,6 +3,8 @@
 mod adding;
 mod removing;
 mod slots;
+#[cfg(test)]
+mod tests;
 
 use std::hint::cold_path;
 use std::sync::atomic::Ordering::SeqCst;
@@ -125,26 +127,5 @@ impl<'a, W> Writer<'a, W> {
         let result = change(view, &mut self.ledger, &unused);
         self.shard.flags.open.store(true, SeqCst);
         result
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::raw::{Owned, Shape};
-
-    #[test]
-    fn copies_that_start_late_suit_the_entries_already_there() {
-        let table = Table::<()>::new(Shape::of::<u32, u32>(), 1, 1);
-        let suited = || table.copies.suit(0, 1);
-        let add = |key: u32| {
-            let entry = (&mut Owned::new(key), &mut Owned::new(key));
-            table.lock(0).vacancy(key.wrapping_mul(0x9e37_79b1)).0.fill(0, entry);
-        };
-        (0..1020).for_each(add);
-        table.start_copies::<u32, u32>();
-        assert_eq!(suited(), 1024);
-        (1020..1025).for_each(add);
-        assert!(suited() > 1024);
     }
 }
