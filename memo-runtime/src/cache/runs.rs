@@ -48,8 +48,11 @@ impl Home for Core {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn time_alone(&self, start: &Start) -> Option<u64> {
-        (start.company == Company::None && !self.appraises)
-            .then(|| self.birth_time(start.stopwatch.stands_for != 0))
+        if start.company != Company::None || self.appraises {
+            std::hint::cold_path();
+            return None;
+        }
+        Some(self.birth_time(start.stopwatch.stands_for != 0))
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]

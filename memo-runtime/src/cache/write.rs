@@ -17,7 +17,11 @@ impl Core {
     #[inline(always)]
     pub(super) fn birth_time(&self, precise: bool) -> u64 {
         let clock = self.rules.settings.clock;
-        if precise || self.rules.has(mode::TIMED) { clock.now() } else { clock.recent() }
+        if precise || self.rules.has(mode::TIMED) {
+            std::hint::cold_path();
+            return clock.now();
+        }
+        clock.recent()
     }
 
     /// Asks the user's closures about a value. `None` if it is not to be kept.

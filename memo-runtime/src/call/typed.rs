@@ -90,6 +90,8 @@ impl<H: Deref<Target: Home>, K: 'static, V: 'static, R, S: Split<V, R>> Call<H, 
         drop(inside);
         if run.is_spent() {
             std::mem::forget(run);
+        } else {
+            std::hint::cold_path();
         }
         returned
     }

@@ -94,7 +94,8 @@ impl Index {
     /// Whether [`Self::guess`] is [`Guess::Absent`], for a caller that expects it to be.
     #[inline(always)]
     pub(super) fn lacks(&self, hash: u32) -> bool {
-        let control = self.group(hash, 0).map_or(0, |group| group.control.load(Relaxed));
+        let Some(group) = self.group(hash, 0) else { return true };
+        let control = group.control.load(Relaxed);
         candidates(control, hash) | (control / PASSED) == 0
     }
 
@@ -182,12 +183,14 @@ impl Group {
     fn take(&self, hash: u32, id: u32) -> bool {
         let control = self.control.load(Relaxed);
         let empty = !control & HIGH_BITS;
-        if empty != 0 {
-            let lane = first(empty);
-            self.ids[lane].store(id, Release);
-            self.control.store(control | u64::from(hash >> 24) << (8 * lane), Release);
+        if empty == 0 {
+            cold_path();
+            return false;
         }
-        empty != 0
+        let lane = first(empty);
+        self.ids[lane].store(id, Release);
+        self.control.store(control | u64::from(hash >> 24) << (8 * lane), Release);
+        true
     }
 
     /// Returns false if it does not have `id`.
