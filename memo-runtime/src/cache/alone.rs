@@ -32,6 +32,7 @@ impl Core {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn end_alone(&self, start: &mut Option<Start>, value: &mut Owned, now: u64) {
+        debug_assert!(!self.rules.settings.weighted, "these landings count a weight of one");
         self.tidy(Some(now));
         let end = if self.rules.is_full() { self.end_when_full } else { Self::end_by_adding };
         end(self, start, value, now);

@@ -2,7 +2,7 @@
 //!
 //! It buys a hit that takes no lock and writes to no shared cache line ([`Table`]), a quicker one for
 //! `Copy` types ([`Cells`]), a cache that is compiled once for all types ([`Owned`]), a quicker miss
-//! ([`lock`], [`prefetch()`]), and the kernel's coarse clock ([`clock`]).
+//! ([`lock`], [`mark`], [`prefetch()`]), and the kernel's coarse clock ([`clock`]).
 
 #![allow(unsafe_code)]
 

@@ -94,7 +94,7 @@ impl Copies {
         NonNull::new(self.0.load(Acquire)).map(|sheet| unsafe { sheet.as_ref() })
     }
 
-    /// Starts to keep copies for a table whose shape is `own`. Returns false if it does already, or
+    /// Starts to keep copies for a table whose shape is `own`. Returns false if it did already, or
     /// they would be too large.
     #[inline]
     pub(super) fn start<K: Copy + 'static, V: Copy + 'static>(
