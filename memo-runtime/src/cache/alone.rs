@@ -76,7 +76,8 @@ impl Core {
             books.counts.end_run(*stopwatch, now);
             *start = None;
             policy.replace_newcomer(&recycler.slots, id, old_hash, hash);
-            shard.replace_in_books(id, now);
+            books.replace(id, &Facts::plain(now, 0), &self.rules);
+            shard.publish_due();
             drop(shard);
             if DROPS {
                 see_off(self, [((old_key, old_value), Cause::Capacity)]);

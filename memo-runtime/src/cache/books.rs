@@ -42,7 +42,7 @@ impl Facts {
 pub(super) struct Counts {
     /// Only those that took the lock.
     pub(super) hits: u64,
-    pub(super) evictions: u64,
+    evictions: u64,
     expirations: u64,
     timed_runs: u64,
     timed_nanos: u64,
@@ -157,15 +157,16 @@ impl Books {
         self.record(id, facts, tags, rules);
     }
 
-    /// Whether the policy has the only record of an entry.
+    /// Strikes out a victim and enters the entry that has its id. The policy knows already.
     #[inline(always)]
-    pub(super) fn are_bare(&self) -> bool {
-        self.expiry.is_none() && self.extras.is_none()
+    pub(super) fn replace(&mut self, id: u32, facts: &Facts, rules: &Rules) {
+        self.strike(id, Cause::Capacity);
+        self.record(id, facts, &[], rules);
     }
 
     /// Enters an entry in all but the policy.
     #[inline(always)]
-    pub(super) fn record(&mut self, id: u32, facts: &Facts, tags: &[String], rules: &Rules) {
+    fn record(&mut self, id: u32, facts: &Facts, tags: &[String], rules: &Rules) {
         if let Some(expiry) = &mut self.expiry {
             cold_path();
             expiry.insert(id, facts.life, rules);

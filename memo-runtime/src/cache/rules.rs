@@ -1,6 +1,5 @@
 //! What all of a cache's shards share: its limits, and how near it is to them.
 
-use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use once_cell::sync::OnceCell;
@@ -134,11 +133,7 @@ impl Rules {
     /// Adds `weight` to the load if it fits.
     #[inline]
     pub(super) fn try_load(&self, weight: u64) -> bool {
-        let fits = |load: u64| {
-            load.checked_add(weight)
-                .filter(|&load| load <= self.capacity())
-                .inspect(|_| cold_path())
-        };
+        let fits = |load: u64| load.checked_add(weight).filter(|&load| load <= self.capacity());
         self.busy.load.try_update(SeqCst, SeqCst, fits).is_ok()
     }
 

@@ -128,20 +128,6 @@ impl<'a> Shard<'a> {
         self.enter(id, hash, facts, &[]);
     }
 
-    /// Strikes out a victim and enters the plain entry that has its id. The policy knows already.
-    #[inline(always)]
-    pub(super) fn replace_in_books(&mut self, id: u32, now: u64) {
-        let (rules, books) = (&self.core.rules, self.books());
-        if books.are_bare() {
-            books.counts.evictions += 1;
-            return;
-        }
-        cold_path();
-        books.strike(id, Cause::Capacity);
-        books.record(id, &Facts::plain(now, 0), &[], rules);
-        self.publish_due();
-    }
-
     #[inline(always)]
     fn enter(&mut self, id: u32, hash: u32, facts: &Facts, tags: &[String]) {
         let (rules, (slots, state)) = (&self.core.rules, self.writer.split());

@@ -61,19 +61,20 @@ impl Ghosts {
         bucket[0] = ghost;
     }
 
-    /// Whether there is a ghost for [`Self::take`].
-    #[inline(always)]
-    pub(super) fn has(&self, hash: u32) -> bool {
-        // With no early exit this is one vector comparison.
-        let any =
-            |bucket: &[u32; WAYS]| bucket.iter().fold(false, |any, &it| any | is_of(it, hash));
-        self.buckets.get(self.bucket_of(hash)).is_some_and(any)
-    }
-
     /// Forgets a key. Returns the queue that evicted it, and about how many others have left that
     /// queue since: how much longer the queue had to be to keep it.
     #[inline(always)]
     pub(super) fn take(&mut self, hash: u32) -> Option<(Queue, usize)> {
+        let bucket = self.buckets.get(self.bucket_of(hash))?;
+        // With no early exit this is one vector comparison, and it settles most cases.
+        let any = bucket.iter().fold(false, |any, &ghost| any | is_of(ghost, hash));
+        if any { self.remove(hash) } else { None }
+    }
+
+    /// The rest of [`Self::take`]. Inlined, it would have that comparison taken apart.
+    #[cold]
+    #[inline(never)]
+    fn remove(&mut self, hash: u32) -> Option<(Queue, usize)> {
         let bucket = self.buckets.get_mut(self.bucket_of(hash))?;
         let way = bucket.iter().position(|&ghost| is_of(ghost, hash))?;
         let ghost = bucket[way];

@@ -123,13 +123,10 @@ impl Adaptive {
         Some(id)
     }
 
-    /// Places a key that has a ghost, and learns from it.
+    /// Places a key that returns `late` evictions after it left `queue`, and learns from it.
     #[cold]
     #[inline(never)]
-    fn readmit(&mut self, entries: &impl Entries, id: u32, hash: u32) {
-        let Some((queue, late)) = self.ghosts.take(hash) else {
-            return self.push(Queue::Window, id);
-        };
+    fn readmit(&mut self, entries: &impl Entries, id: u32, queue: Queue, late: usize) {
         let near_miss = late <= self.len() / 8;
         let lap = self.window.front().map_or(0, |id| self.age(id));
         // The margin covers the ghosts' coarse times, and stops equals from trading places.
@@ -232,10 +229,9 @@ impl Evictor for Adaptive {
     #[inline(always)]
     fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, _cost: u64) {
         self.now = self.now.wrapping_add(1);
-        if self.ghosts.has(hash) {
-            self.readmit(entries, id, hash);
-        } else {
-            self.push(Queue::Window, id);
+        match self.ghosts.take(hash) {
+            None => self.push(Queue::Window, id),
+            Some((queue, late)) => self.readmit(entries, id, queue, late),
         }
 
         let slack = self.ghosts.span() / 8;

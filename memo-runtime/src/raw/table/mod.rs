@@ -97,13 +97,15 @@ impl<W: Default> Default for Ledger<W> {
 }
 
 impl<W> Ledger<W> {
-    /// A new id, if there is room for it.
+    /// A free id, or else a new one if there is room for it.
     #[inline(always)]
-    fn issue(&mut self) -> Option<u32> {
-        let id = self.issued;
-        (id < self.ready).then(|| {
-            self.issued += 1;
-            id
+    fn take_id(&mut self) -> Option<u32> {
+        self.free.pop().or_else(|| {
+            let id = self.issued;
+            (id < self.ready).then(|| {
+                self.issued += 1;
+                id
+            })
         })
     }
 }

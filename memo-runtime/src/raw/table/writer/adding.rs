@@ -15,7 +15,7 @@ impl<W> Writer<'_, W> {
     pub(crate) fn vacancy(&mut self, hash: u32) -> (Vacancy<'_>, &mut W) {
         let (hash, ledger) = (hash | PRESENT, &mut *self.ledger);
         let id = if ledger.growth.is_none()
-            && let Some(id) = ledger.free.pop().or_else(|| ledger.issue())
+            && let Some(id) = ledger.take_id()
         {
             id
         } else {
@@ -31,8 +31,7 @@ impl<W> Writer<'_, W> {
     /// The rest of [`Self::vacancy`], for a shard that is growing.
     #[inline(never)]
     fn grow(&mut self, hash: u32) -> u32 {
-        let id =
-            self.ledger.free.pop().or_else(|| self.ledger.issue()).unwrap_or_else(|| self.extend());
+        let id = self.ledger.take_id().unwrap_or_else(|| self.extend());
         let (view, ledger) = self.parts();
         let Some(growth) = &mut ledger.growth else { return id };
         match growth.step(view, ledger.issued) {

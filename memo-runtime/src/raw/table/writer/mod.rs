@@ -117,10 +117,10 @@ impl<'a, W> Writer<'a, W> {
         let (readers, at, unpinned) =
             (&self.table.readers, self.shard(), self.ledger.pins.is_empty());
         self.shard.flags.open.store(false, SeqCst);
-        let unheld = readers.survey(at).is_empty();
+        readers.survey(at);
         let unused = |pages: &Pages| {
             let let_go = |_| !readers.hold_any(at, |address| pages.contain(address));
-            unpinned && (unheld || (0..PATIENCE).any(let_go))
+            unpinned && (0..PATIENCE).any(let_go)
         };
         // SAFETY: earlier searches are over, later ones see the shard closed, and we have the lock.
         let view = unsafe { &mut *self.shard.view.get() };

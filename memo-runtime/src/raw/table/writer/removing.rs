@@ -47,8 +47,8 @@ impl<'a, W> Writer<'a, W> {
     }
 
     /// Frees each slot in limbo that nobody is using. With a `sink`, their entries go there, and
-    /// the last user of any other is told, by [`Stranded::check`](crate::raw::Stranded::check), to come back for it. Without one,
-    /// the entries are forgotten.
+    /// the last user of any other is told, by [`Stranded::check`](crate::raw::Stranded::check), to come
+    /// back for it. Without one, the entries are forgotten.
     #[inline]
     pub(crate) fn reclaim(&mut self, mut sink: Option<impl FnMut(Entry, Cause)>) {
         let (readers, shard, at) = (&self.table.readers, self.shard, self.shard());
