@@ -65,7 +65,11 @@ impl Clock {
     /// Cheaper than [`Self::now`], and a little behind it.
     #[inline]
     pub(crate) fn recent(self) -> u64 {
-        self.0.map_or_else(raw::clock::coarse, |manual| manual.now.load(SeqCst))
+        if self.0.is_some() {
+            std::hint::cold_path();
+            return self.now();
+        }
+        raw::clock::coarse()
     }
 
     /// A reading of the system's coarse clock below which `deadline` cannot have come.

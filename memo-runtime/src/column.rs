@@ -51,6 +51,13 @@ impl<T: Default> Column<T> {
     }
 }
 
+impl<T> Column<T> {
+    #[inline(always)]
+    pub(crate) fn all(&mut self) -> &mut [T] {
+        &mut self.0
+    }
+}
+
 impl<T> Index<u32> for Column<T> {
     type Output = T;
 

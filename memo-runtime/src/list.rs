@@ -75,6 +75,16 @@ impl List {
         Some(id)
     }
 
+    /// Moves `id`, which is the front, to the back.
+    #[inline(always)]
+    pub(crate) fn rotate<T>(&mut self, links: &mut Links<T>, id: u32, note: T) {
+        let (previous, links) = (std::mem::replace(&mut self.back, id), links.0.all());
+        // First, in case they are the same.
+        links[previous as usize].next = id;
+        let link = &mut links[id as usize];
+        (self.front, link.previous, link.note) = (link.next, previous, note);
+    }
+
     /// `id` must be in this list.
     pub(crate) fn remove<T>(&mut self, links: &mut Links<T>, id: u32) {
         let Link { previous, next, .. } = links.0[id];

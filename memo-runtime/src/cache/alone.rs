@@ -75,9 +75,8 @@ impl Core {
             flight.vacate();
             books.counts.end_run(*stopwatch, now);
             *start = None;
-            policy.replace_newcomer(&recycler.slots, id, old_hash, hash);
-            books.replace(id, &Facts::plain(now, 0), &self.rules);
-            shard.publish_due();
+            policy.replace_newcomer(recycler.slots, id, old_hash, hash);
+            books.replace(id, now, self.table.shard_of(hash), &self.rules);
             drop(shard);
             if DROPS {
                 see_off(self, [((old_key, old_value), Cause::Capacity)]);

@@ -15,9 +15,12 @@ use crate::stats::Cause;
 use crate::sync::AtomicU64;
 
 /// Reading the clock twice would cost a quick run a good part of its time, so once this many have
-/// been quick in a row, only one in this many is timed. Runs that end in quick succession count as
-/// quick, as those of a recursion do, each of which lasts as long as all that it calls.
+/// been quick in a row, only a sample is timed, at first one in this many. Runs that end in quick
+/// succession count as quick, as those of a recursion do, each of which lasts as long as all that it
+/// calls.
 const SAMPLE: u32 = 64;
+/// The samples thin out for as long as they stay quick, down to one in this many.
+const SPARSEST: u32 = 256;
 const QUICK_NANOS: u64 = 10_000;
 /// Longer, because a shard sees only some of the runs.
 const QUICK_PACE: u64 = 200_000;
@@ -96,7 +99,7 @@ impl Counts {
         let pace = now.saturating_sub(std::mem::replace(&mut self.last_end, now)) / runs;
         let quick = (took < QUICK_NANOS || pace < QUICK_PACE) && !self.times_all;
         self.quick_runs = if quick { self.quick_runs.saturating_add(1) } else { 0 };
-        self.spared = if self.quick_runs >= SAMPLE { SAMPLE - 1 } else { 0 };
+        self.spared = if self.quick_runs >= SAMPLE { self.quick_runs.min(SPARSEST) - 1 } else { 0 };
     }
 }
 
@@ -159,9 +162,19 @@ impl Books {
 
     /// Strikes out a victim and enters the entry that has its id. The policy knows already.
     #[inline(always)]
-    pub(super) fn replace(&mut self, id: u32, facts: &Facts, rules: &Rules) {
+    pub(super) fn replace(&mut self, id: u32, now: u64, shard: usize, rules: &Rules) {
+        if self.expiry.is_some() | self.extras.is_some() {
+            return self.replace_in_parts(id, now, shard, rules);
+        }
+        self.counts.evictions += 1;
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn replace_in_parts(&mut self, id: u32, now: u64, shard: usize, rules: &Rules) {
         self.strike(id, Cause::Capacity);
-        self.record(id, facts, &[], rules);
+        self.record(id, &Facts::plain(now, 0), &[], rules);
+        self.publish_due(shard, rules);
     }
 
     /// Enters an entry in all but the policy.

@@ -6,10 +6,10 @@
 use std::hint::black_box;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Core;
+use super::{Core, State};
 use crate::clock::NEVER;
 use crate::key::{Hashed, Query};
-use crate::raw::{self, Cells, Copied, Saturation};
+use crate::raw::{self, Cells, Copied, Saturation, Search};
 use crate::sync::size;
 
 /// The hit that saturates a mark may copy its entry. So may one in this many later hits, which
@@ -58,13 +58,27 @@ impl Core {
         hash: u32,
         query: Q,
     ) -> Result<V, (&Self, u32)> {
-        let counted = |hits: u64, saturation: Saturation| match saturation {
+        self.read_original(self.table.search(hash).ok_or((self, hash))?, hash, query)
+    }
+
+    /// The rest of [`Self::try_get_original`], so that a miss does not pay for its stack frame. A
+    /// cache with copies has no unusual mode: its options rule out some, and `Copy` keys the rest.
+    #[inline(never)]
+    fn read_original<Q: Query<Owned: Copy + 'static>, V: Copy + 'static>(
+        &self,
+        search: Search<'_, State>,
+        hash: u32,
+        query: Q,
+    ) -> Result<V, (&Self, u32)> {
+        let mode = self.rules.mode.load(Relaxed);
+        let found = self.read_value(search, hash, mode, move |key| query.matches(key));
+        let (value, hits, saturation) = found.ok_or((self, hash))?;
+        match saturation {
             Saturation::NotYet => {}
             Saturation::Already if !hits.is_multiple_of(COPY_EVERY) => {}
             _ => self.offer_copy(hash, hits),
-        };
-        self.try_get_hashed(hash, Hashed(query), move |key| query.matches(key), counted)
-            .map_err(|hash| (self, hash))
+        }
+        Ok(value)
     }
 
     /// As [`Self::try_get`], in a cache that has no copies, or none yet.
@@ -73,12 +87,12 @@ impl Core {
         &self,
         query: Q,
     ) -> Result<V, u32> {
-        let found = self.try_get_original(self.rules.seed.hash(&Hashed(query)), query);
+        let found = self.try_get(Hashed(query), move |key| query.matches(key));
         // On a miss, because a hit must not allocate.
         if found.is_err() && self.rules.may_copy {
             self.table.start_copies::<Q::Owned, V>();
         }
-        found.map_err(|(_, hash)| hash)
+        found
     }
 
     #[inline(never)]

@@ -4,12 +4,12 @@ use std::hash::{Hash, Hasher};
 use std::hint::cold_path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Core;
 use super::hashing::hash_with;
 use super::locked::{Age, Locked, Pin};
 use super::rules::mode;
+use super::{Core, State};
 use crate::key::{Hashed, Query};
-use crate::raw::{Owned, PRESENT, Ref, Saturation, Shape, Slot, Stranded};
+use crate::raw::{Owned, PRESENT, Ref, Saturation, Search, Shape, Slot, Stranded};
 
 /// One hit in this many looks for keys whose objects are gone.
 const WATCH_EVERY: u64 = 16;
@@ -38,30 +38,27 @@ impl Core {
         key: impl Hash,
         matches: impl Fn(&K) -> bool,
     ) -> Result<V, u32> {
-        self.try_get_hashed(self.rules.seed.hash(&key), key, matches, |_, _| ())
-    }
-
-    /// As [`Self::try_get`], given the default hasher's hash. After a hit in a cache with no unusual
-    /// options, `counted` gets the number of hits so far in this thread's seat, and where the hit has left
-    /// the entry's mark.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn try_get_hashed<K: 'static, V: Clone + 'static>(
-        &self,
-        hash: u32,
-        key: impl Hash,
-        matches: impl Fn(&K) -> bool,
-        counted: impl FnOnce(u64, Saturation),
-    ) -> Result<V, u32> {
+        let hash = self.rules.seed.hash(&key);
         let mode = self.rules.mode.load(Relaxed);
         if mode & mode::UNUSUAL != 0 {
             return self.try_get_unusual(hash, key, matches);
         }
+        let search = self.table.search(hash).ok_or(hash)?;
+        self.read_value(search, hash, mode, matches).map(|(value, ..)| value).ok_or(hash)
+    }
+
+    /// Clones the value that [`Self::read`] finds.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn read_value<K: 'static, V: Clone + 'static>(
+        &self,
+        search: Search<'_, State>,
+        hash: u32,
+        mode: u8,
+        matches: impl Fn(&K) -> bool,
+    ) -> Option<(V, u64, Saturation)> {
         let copy =
             |slot: Slot<'_>| matches(slot.key().get()).then(|| slot.value().get::<V>().clone());
-        let (value, hits, saturation) =
-            self.read(hash, mode, Shape::of::<K, V>(), copy).ok_or(hash)?;
-        counted(hits, saturation);
-        Ok(value)
+        self.read(search, hash, mode, Shape::of::<K, V>(), copy)
     }
 
     /// Shows `visit` a fresh entry with `hash`, without a lock. If it returns something that is a
@@ -69,13 +66,14 @@ impl Core {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn read<R>(
         &self,
+        search: Search<'_, State>,
         hash: u32,
         mode: u8,
         shape: &'static Shape,
         visit: impl FnOnce(Slot<'_>) -> Option<R>,
     ) -> Option<(R, u64, Saturation)> {
         let collector;
-        let (held, stranded) = self.table.read(hash, shape)?;
+        let (held, stranded) = search.finish(hash, shape)?;
         collector = Collector(self, stranded);
         // First, because a look at an entry that has expired is no use of it.
         let (deadline, now) = if mode & mode::TIMED == 0 {
@@ -152,7 +150,8 @@ impl Core {
         let mode = self.rules.mode.load(Relaxed);
         if mode & mode::LOCKED == 0 {
             let show = |slot: Slot<'_>| matches(slot.key()).then(|| visit(slot.value()));
-            if let Some(((), hits, _)) = self.read(hash, mode, self.table.shape(), show)
+            if let Some(search) = self.table.search(hash)
+                && let Some(((), hits, _)) = self.read(search, hash, mode, self.table.shape(), show)
                 && mode & mode::WATCHED != 0
                 && hits.is_multiple_of(WATCH_EVERY)
             {

@@ -48,7 +48,7 @@ impl Home for Core {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn time_alone(&self, start: &Start) -> Option<u64> {
-        if start.company != Company::None || self.appraises {
+        if self.appraises {
             std::hint::cold_path();
             return None;
         }

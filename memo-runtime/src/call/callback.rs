@@ -69,7 +69,8 @@ where
         let _inside = run.enter();
         body(Box::new(move |returned| {
             let inside = run.enter();
-            let (answer, queue) = finish::<H, V, R, S>(&mut run, returned);
+            let mut queue = None;
+            let answer = finish::<H, V, R, S>(&mut run, returned, |waiters| queue = waiters);
             drop(inside);
             done(answer);
             drop(queue);

@@ -36,6 +36,17 @@ impl<H, K, V, R, S> Pending<H, K, V, R, S> {
     pub(super) fn new(home: H, key: K, hash: u32, manner: Manner, same: Same) -> Self {
         Self { home, key, hash, manner, same, extras: None, types: PhantomData }
     }
+
+    /// What [`Self::new`] was given, if that is all there is to it and it would share a run.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn into_plain(self) -> Result<(H, K, u32, Same), Self> {
+        match self {
+            Self { home, key, hash, manner: Manner::Share, same, extras: None, .. } => {
+                Ok((home, key, hash, same))
+            }
+            _ => Err(self),
+        }
+    }
 }
 
 impl<H: Deref<Target: Home>, K: 'static, V: 'static, R, S: Split<V, R>> Pending<H, K, V, R, S> {

@@ -3,7 +3,7 @@
 use std::mem::needs_drop;
 use std::ops::Deref;
 
-use crate::flight::{Ending, Home, Inside, Landed, Landing, SharedError, Start};
+use crate::flight::{Company, Ending, Home, Inside, Landed, Landing, SharedError, Start};
 use crate::observe::RunTrace;
 use crate::raw::{Owned, Ref};
 
@@ -27,10 +27,16 @@ impl<H: Deref<Target: Home>> Run<H> {
         (self.trace.enter(|| self.home.label()), inside)
     }
 
+    /// Whether it had no company, and any value would be wanted.
+    #[inline(always)]
+    pub(super) fn began_alone(&self) -> bool {
+        self.wanted.is_none() && self.start.as_ref().is_some_and(|it| it.company == Company::None)
+    }
+
     /// The time, if [`Self::land_alone`] is worth a try.
     #[inline(always)]
     pub(super) fn time_alone(&self) -> Option<u64> {
-        self.home.time_alone(self.start.as_ref().filter(|_| self.wanted.is_none())?)
+        self.home.time_alone(self.start.as_ref().expect("a run lands once"))
     }
 
     /// Returns false, and leaves `value` in place, if the run has yet to land.
@@ -41,10 +47,13 @@ impl<H: Deref<Target: Home>> Run<H> {
         self.start.is_none()
     }
 
-    /// Whether dropping it would be a call for nothing.
+    /// Drops a run that began alone and has landed, which is as a rule nothing to do.
     #[inline(always)]
-    pub(super) fn is_spent(&self) -> bool {
-        !needs_drop::<(H, RunTrace)>() && self.start.is_none() && self.wanted.is_none()
+    pub(super) fn close(self) {
+        debug_assert!(self.start.is_none() && self.wanted.is_none());
+        if !needs_drop::<(H, RunTrace)>() {
+            std::mem::forget(self);
+        }
     }
 
     /// Lands with `value`, or else with a failure, of which `error` makes a copy if it can.

@@ -14,8 +14,8 @@ use super::outcome::Split;
 use super::pending::Pending;
 use super::run::Run;
 use crate::cache::Core;
-use crate::flight::{Ending, Home, Pace, Waiters};
-use crate::raw::{Owned, Ref};
+use crate::flight::{Ending, Home, Manner, Pace, Waiters};
+use crate::raw::{Owned, Ref, Same};
 
 pub enum Call<H, K, V, R, S> {
     Hit(V),
@@ -71,33 +71,41 @@ impl<H: Deref<Target: Home>, K: 'static, V: 'static, R, S: Split<V, R>> Call<H, 
     pub fn run(self, body: impl FnOnce() -> R) -> R {
         match self {
             Self::Hit(value) => S::from_value(value),
-            Self::Miss(miss) => Self::run_missed(miss, body),
+            Self::Miss(miss) => match miss.into_plain() {
+                Ok((home, key, hash, same)) => Self::run_plain(home, key, hash, same, body),
+                Err(miss) => Self::run_in_full(miss, body),
+            },
         }
     }
 
-    /// Out of line, so that a hit does not pay for its stack frame.
+    /// Out of line, so that a hit does not pay for its stack frame. It takes the call in parts, which
+    /// come in registers.
     #[inline(never)]
-    fn run_missed(miss: Pending<H, K, V, R, S>, body: impl FnOnce() -> R) -> R {
-        let mut run = match miss.start_alone(Pace::Blocking) {
-            Ok(run) => run,
-            Err(miss) => match Self::begin(miss) {
-                Continue(run) => run,
-                Break(answer) => return answer,
-            },
-        };
+    fn run_plain(home: H, key: K, hash: u32, same: Same, body: impl FnOnce() -> R) -> R {
+        let mut run =
+            match Pending::new(home, key, hash, Manner::Share, same).start_alone(Pace::Blocking) {
+                Ok(run) => run,
+                Err(miss) => return Self::run_in_full(miss, body),
+            };
         let inside = run.enter();
-        let returned = finish::<H, V, R, S>(&mut run, body()).0;
+        let returned = finish_alone::<H, V, R, S>(&mut run, body(), drop);
         drop(inside);
-        if run.is_spent() {
-            std::mem::forget(run);
-        } else {
-            std::hint::cold_path();
-        }
+        run.close();
         returned
     }
 
-    /// Answers the call, or else starts its run.
     #[cold]
+    #[inline(never)]
+    fn run_in_full(miss: Pending<H, K, V, R, S>, body: impl FnOnce() -> R) -> R {
+        let mut run = match Self::begin(miss) {
+            Continue(run) => run,
+            Break(answer) => return answer,
+        };
+        let _inside = run.enter();
+        finish::<H, V, R, S>(&mut run, body(), drop)
+    }
+
+    /// Answers the call, or else starts its run.
     #[inline(never)]
     fn begin(miss: Pending<H, K, V, R, S>) -> ControlFlow<R, Run<H>> {
         let mut miss = miss.erase();
@@ -137,7 +145,7 @@ impl<H: Deref<Target: Home>, K: 'static, V: 'static, R, S: Split<V, R>> Call<H, 
         let mut body = Body::new(future, run.start.as_ref());
         poll_fn(|context| {
             let _inside = run.enter();
-            body.poll(context).map(|returned| finish::<H, V, R, S>(run, returned).0)
+            body.poll(context).map(|returned| finish::<H, V, R, S>(run, returned, drop))
         })
         .await
     }
@@ -165,24 +173,38 @@ pub(crate) fn answered<V: 'static, R, S: Split<V, R>>(answer: Answer) -> R {
     }
 }
 
-/// Lands a run. Returns the caller's answer, and the waiters, whose callbacks are called when they
-/// are dropped.
+/// Lands a run, and returns the caller's answer. Any waiters go to `keep`, and their callbacks are
+/// called when they are dropped.
 #[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn finish<H: Deref<Target: Home>, V: 'static, R, S: Split<V, R>>(
     run: &mut Run<H>,
     returned: R,
-) -> (R, Option<Waiters>) {
+    keep: impl FnOnce(Option<Waiters>),
+) -> R {
+    if run.began_alone() {
+        return finish_alone::<H, V, R, S>(run, returned, keep);
+    }
+    finish_in_full::<H, V, R, S>(run, returned, None, keep)
+}
+
+/// As [`finish`], for a run that [began alone](Run::began_alone).
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn finish_alone<H: Deref<Target: Home>, V: 'static, R, S: Split<V, R>>(
+    run: &mut Run<H>,
+    returned: R,
+    keep: impl FnOnce(Option<Waiters>),
+) -> R {
     let Some((value, now)) = S::value(&returned).and_then(|it| Some((it, run.time_alone()?)))
     else {
-        return finish_in_full::<H, V, R, S>(run, returned, None);
+        return finish_in_full::<H, V, R, S>(run, returned, None, keep);
     };
     let mut value = Owned::new(S::clone_value(value));
     if !run.land_alone(&mut value, now) {
-        return finish_in_full::<H, V, R, S>(run, returned, Some((&mut value, now)));
+        return finish_in_full::<H, V, R, S>(run, returned, Some((&mut value, now)), keep);
     }
     // It has moved into the cache.
     std::mem::forget(value);
-    (returned, None)
+    returned
 }
 
 #[cold]
@@ -191,11 +213,14 @@ fn finish_in_full<H: Deref<Target: Home>, V: 'static, R, S: Split<V, R>>(
     run: &mut Run<H>,
     returned: R,
     declined: Option<(&mut Owned, u64)>,
-) -> (R, Option<Waiters>) {
+    keep: impl FnOnce(Option<Waiters>),
+) -> R {
     let landed =
         run.land(S::value(&returned).map(Ref::new), declined, &|| S::share_error(&returned));
-    match landed.stale {
-        Some(stale) => (S::from_value(stale.take()), landed.waiters),
-        None => (returned, landed.waiters),
-    }
+    let answer = match landed.stale {
+        Some(stale) => S::from_value(stale.take()),
+        None => returned,
+    };
+    keep(landed.waiters);
+    answer
 }

@@ -30,8 +30,8 @@ pub trait Home {
         None
     }
 
-    /// The time, if [`Self::land_alone`] is worth a try and any value would be wanted. It is asked
-    /// before the value is cloned, which is no part of the run.
+    /// The time, if [`Self::land_alone`] is worth a try for a run that began with no company. It is
+    /// asked before the value is cloned, which is no part of the run.
     #[inline]
     fn time_alone(&self, _start: &Start) -> Option<u64> {
         None

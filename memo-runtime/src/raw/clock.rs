@@ -8,11 +8,15 @@ mod system {
 
     #[inline]
     fn read(clock: libc::clockid_t) -> Option<u64> {
-        let mut time = MaybeUninit::<libc::timespec>::zeroed();
-        // SAFETY: the pointer is valid for a `timespec`, and all zeroes is a valid one.
-        let (status, time) =
-            unsafe { (libc::clock_gettime(clock, time.as_mut_ptr()), time.assume_init()) };
-        (status == 0).then(|| time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+        let mut time = MaybeUninit::<libc::timespec>::uninit();
+        // SAFETY: the pointer is valid for a `timespec`.
+        if unsafe { libc::clock_gettime(clock, time.as_mut_ptr()) } != 0 {
+            std::hint::cold_path();
+            return None;
+        }
+        // SAFETY: the call has set these two fields.
+        let (seconds, nanos) = unsafe { ((*time.as_ptr()).tv_sec, (*time.as_ptr()).tv_nsec) };
+        Some(seconds as u64 * 1_000_000_000 + nanos as u64)
     }
 
     #[inline]

@@ -51,17 +51,14 @@ impl Readers {
         Self { seats: (0..seats).map(|_| Seat::default()).collect(), used: AtomicUsize::new(0) }
     }
 
-    /// Starts a search of `shard`, unless every seat is taken.
+    /// Starts a search of `shard`, if this thread's usual seat is free.
     #[inline]
     pub(super) fn enter(&self, shard: usize) -> Option<Reader<'_>> {
-        match self.seats.get(USUAL.with(Cell::get)) {
-            Some(seat) if seat.take(FREE, shard) => Some(Reader(seat)),
-            _ => self.enter_elsewhere(shard),
-        }
+        self.seats.get(USUAL.with(Cell::get)).filter(|seat| seat.take(FREE, shard)).map(Reader)
     }
 
-    #[cold]
-    fn enter_elsewhere(&self, shard: usize) -> Option<Reader<'_>> {
+    /// As [`Self::enter`], from any seat that is free.
+    pub(super) fn enter_elsewhere(&self, shard: usize) -> Option<Reader<'_>> {
         let usual = USUAL.with(Cell::get);
         let at =
             (0..self.seats.len()).map(|step| (usual + step) % self.seats.len()).find(|&at| {

@@ -187,7 +187,7 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
     ) -> ControlFlow<R, Ended<V, P::Parked>> {
         self.run.trace.returned(S::value(&returned).is_some());
         let Some((key, _)) = &self.lease else {
-            return Break(finish::<_, V, R, S>(&mut self.run, returned).0);
+            return Break(finish::<_, V, R, S>(&mut self.run, returned, drop));
         };
         if let Some(value) = S::value(&returned) {
             let (fresh, record) = self.appraise(key, value.clone());
@@ -198,7 +198,7 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
             Some(stale) => {
                 S::from_value(self.land(Fresh { value: stale.value, times: None }, false))
             }
-            None => finish::<_, V, R, S>(&mut self.run, returned).0,
+            None => finish::<_, V, R, S>(&mut self.run, returned, drop),
         };
         P::park(answer).map_or_else(Break, |parked| Continue(Ended::Failed(parked)))
     }

@@ -39,7 +39,7 @@ impl Ghosts {
     /// The number of entries that the record is sized for: zero until the first eviction.
     #[inline(always)]
     pub(super) fn span(&self) -> usize {
-        self.buckets.len() * WAYS / PER_ENTRY
+        self.buckets.len() * (WAYS / PER_ENTRY)
     }
 
     /// Suits the record to a policy that holds `entries`.
@@ -65,10 +65,16 @@ impl Ghosts {
     /// queue since: how much longer the queue had to be to keep it.
     #[inline(always)]
     pub(super) fn take(&mut self, hash: u32) -> Option<(Queue, usize)> {
-        let bucket = self.buckets.get(self.bucket_of(hash))?;
-        // With no early exit this is one vector comparison, and it settles most cases.
-        let any = bucket.iter().fold(false, |any, &ghost| any | is_of(ghost, hash));
-        if any { self.remove(hash) } else { None }
+        if self.may_have(hash) { self.remove(hash) } else { None }
+    }
+
+    #[inline(always)]
+    pub(super) fn may_have(&self, hash: u32) -> bool {
+        // With no early exit this is one vector comparison.
+        let any = |bucket: &[u32; WAYS]| {
+            bucket.iter().fold(false, |any, &ghost| any | is_of(ghost, hash))
+        };
+        self.buckets.get(self.bucket_of(hash)).is_some_and(any)
     }
 
     /// The rest of [`Self::take`]. Inlined, it would have that comparison taken apart.

@@ -166,13 +166,33 @@ impl Adaptive {
     #[inline(always)]
     pub(crate) fn replace_newcomer(
         &mut self,
-        entries: &impl Entries,
+        entries: impl Entries,
         id: u32,
         old_hash: u32,
         hash: u32,
     ) {
-        self.bury(Queue::Window, |_| old_hash);
-        self.insert(entries, id, hash, 0);
+        self.ghosts.add(old_hash, Queue::Window);
+        if self.ghosts.may_have(hash) {
+            return self.replace_by_ghost(entries, id, hash);
+        }
+        self.now = self.now.wrapping_add(1);
+        self.window.rotate(&mut self.links, id, Stamp::new(Queue::Window, self.now));
+        self.limit_window();
+    }
+
+    /// The rest of [`Self::replace_newcomer`], for a key that may be returning.
+    #[cold]
+    #[inline(never)]
+    fn replace_by_ghost(&mut self, entries: impl Entries, id: u32, hash: u32) {
+        self.pop(Queue::Window);
+        self.insert(&entries, id, hash, 0);
+    }
+
+    #[inline(always)]
+    fn limit_window(&mut self) {
+        if self.window.len() > self.ghosts.span() / 8 {
+            self.spill();
+        }
     }
 
     /// Moves used entries off the front of the window, for as long as they are due.
@@ -218,8 +238,8 @@ impl Adaptive {
     /// over a little, or entries of uneven weight would pump a scan through main.
     #[cold]
     #[inline(never)]
-    fn spill(&mut self, slack: usize) {
-        if self.window.len() > self.target() + slack {
+    fn spill(&mut self) {
+        if self.window.len() > self.target() + self.ghosts.span() / 8 {
             self.pass(Queue::Window, Queue::Main);
         }
     }
@@ -233,11 +253,7 @@ impl Evictor for Adaptive {
             None => self.push(Queue::Window, id),
             Some((queue, late)) => self.readmit(entries, id, queue, late),
         }
-
-        let slack = self.ghosts.span() / 8;
-        if self.window.len() > slack {
-            self.spill(slack);
-        }
+        self.limit_window();
     }
 
     #[inline(always)]

@@ -12,22 +12,20 @@
 //! old one has no reader. That is the whole safety argument.
 
 mod growth;
+mod search;
 mod writer;
 
 use std::cell::UnsafeCell;
-use std::hint::cold_path;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::compiler_fence;
 
 use self::growth::Growth;
+pub(crate) use self::search::{Search, Stranded};
 pub(crate) use self::writer::{Pinned, Slots, Writer};
 use super::copies::{Cells, Copies};
 use super::erased::{Owned, Ref};
-use super::index::{Guess, Index, SHARD_BITS};
+use super::index::{Index, SHARD_BITS};
 use super::lock::Lock;
-use super::mark::Saturation;
 use super::pages::Pages;
-use super::readers::{Reader, Readers};
+use super::readers::Readers;
 use super::slots::{Shape, Slot};
 use crate::stats::Cause;
 use crate::sync::AtomicBool;
@@ -188,48 +186,9 @@ impl<W> Table<W> {
         self.readers.seats_used() > 1
     }
 
-    /// All that [`Held::count_hit`] and [`Self::count_copied_hit`] have counted.
+    /// All that [`search::Held::count_hit`] and [`Self::count_copied_hit`] have counted.
     pub(crate) fn hits(&self) -> u64 {
         self.readers.hits()
-    }
-
-    /// Finds a slot with `hash`, without a lock. It may miss one that is there, and looks no further
-    /// than the first, so a caller that is not satisfied asks again under the lock.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn read(
-        &self,
-        hash: u32,
-        shape: &'static Shape,
-    ) -> Option<(Held<'_>, Stranded<'_>)> {
-        let at = self.shard_of(hash);
-        let shard = self.shard(at);
-        if !self.shape.is(shape) {
-            return None;
-        }
-        let reader = self.readers.enter(at)?;
-        if !shard.flags.open.load(SeqCst) {
-            return None;
-        }
-        // SAFETY: we announced a search and then saw the shard open, so `reshape` waits for us.
-        let view = unsafe { &*shard.view.get() };
-        let hash = hash | PRESENT;
-        // SAFETY: the id is from the index, and the shape is the table's.
-        let slot = |id: u32| unsafe { view.pages.get_unchecked(id, shape) };
-        let slot = match view.index.guess(hash) {
-            Guess::Absent => return None,
-            Guess::Likely(id)
-                if let likely = slot(id)
-                    && likely.hash() == hash =>
-            {
-                likely
-            }
-            _ => {
-                cold_path();
-                slot(view.search(hash, None)?)
-            }
-        };
-        reader.hold(slot.address());
-        Some((Held { slot, reader }, Stranded(&shard.flags)))
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -260,48 +219,5 @@ impl<W> Drop for Shard<W> {
         let full = view.live().map(|(_, slot)| slot).chain(limbo);
         // SAFETY: each slot with an entry comes up once, and nothing borrows the table any more.
         crate::unwind::for_each(full, |slot| drop(unsafe { slot.take() }));
-    }
-}
-
-/// A slot kept in place by a reader's seat. Whoever drops it then checks its [`Stranded`].
-pub(crate) struct Held<'a> {
-    slot: Slot<'a>,
-    reader: Reader<'a>,
-}
-
-impl Held<'_> {
-    #[inline(always)]
-    pub(crate) fn time(&self) -> u64 {
-        self.slot.time.load(Relaxed)
-    }
-
-    /// The way to the entry. Until this, the slot may be recycled, so it may have another entry than
-    /// the one that was found, or none. If the caller has gone by a `time`, the entry has that one.
-    #[inline(always)]
-    pub(crate) fn note_use(&self, time: Option<u64>) -> Option<(Slot<'_>, Saturation)> {
-        let saturation = self.slot.mark.note_use()?;
-        if let Some(time) = time {
-            cold_path();
-            (time == self.time()).then_some(())?;
-        }
-        Some((self.slot, saturation))
-    }
-
-    /// Counts a hit on the seat's own cache line, and returns the seat's count.
-    #[inline]
-    pub(crate) fn count_hit(&self) -> u64 {
-        self.reader.count_hit()
-    }
-}
-
-/// Tells a reader that has let go of a slot whether a writer may have left the slot to it.
-pub(crate) struct Stranded<'a>(&'a Flags);
-
-impl Stranded<'_> {
-    /// The shard to lock and reclaim, if so.
-    #[inline]
-    pub(crate) fn check(&self) -> Option<usize> {
-        compiler_fence(SeqCst);
-        self.0.stranded.load(Relaxed).then(|| self.0.at.into())
     }
 }

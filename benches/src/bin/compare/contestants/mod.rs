@@ -99,8 +99,14 @@ fn letter(bits: u64) -> u8 {
 
 /// The work that is memoized. It is next to nothing, so that a miss shows the cache's own cost.
 fn body<V: Value>(key: u64) -> V {
-    RUNS.set(RUNS.get() + 1);
+    count_run();
     V::of(key)
+}
+
+/// Out of line for all, or the compiler would inline it for some contestants and not for others.
+#[inline(never)]
+fn count_run() {
+    RUNS.set(RUNS.get() + 1);
 }
 
 /// The `memoize` peer with the given options and capacity. It takes a capacity only as a literal,

@@ -127,6 +127,8 @@ impl Recycler<'_> {
     ) -> Option<u32> {
         let (view, slot) = (self.slots.view, self.slots.view.slot(id));
         let old = slot.hash();
+        // The exchange on the mark holds up later loads, so the old group is sent for first.
+        view.index.prefetch(old);
         // Entries that were left to a reader are waiting for a reclaim.
         let stranded = outgoing.is_some() && self.stranded.load(Relaxed);
         if old == 0 || !self.steady || stranded || !slot.mark.seize() {
