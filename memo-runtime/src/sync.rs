@@ -35,6 +35,24 @@ macro_rules! global {
 }
 pub(crate) use global;
 
+/// The address of a `static` that holds a primitive and is never written. Unlike the first use of a
+/// [`global`], this is no point at which the checker switches threads, which it must not do while a
+/// `OnceCell` is being set.
+macro_rules! unchanging {
+    ($type:ty = $value:expr) => {{
+        #[cfg(not(all(test, memo_shuttle)))]
+        static ONE: $type = $value;
+        #[cfg(not(all(test, memo_shuttle)))]
+        let address = std::ptr::NonNull::from_ref(&ONE);
+        #[cfg(all(test, memo_shuttle))]
+        std::thread_local!(static ONE: $type = const { $value });
+        #[cfg(all(test, memo_shuttle))]
+        let address = ONE.with(|one| std::ptr::NonNull::from_ref(one));
+        address
+    }};
+}
+pub(crate) use unchanging;
+
 /// A size, and a smaller one for the checker, so that a few calls reach what lies beyond it.
 pub(crate) const fn size(real: usize, checked: usize) -> usize {
     if CHECKED { checked } else { real }

@@ -8,7 +8,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use super::prefetch;
-use crate::sync::{AtomicU32, AtomicU64, global, size};
+use crate::sync::{AtomicU32, AtomicU64, size, unchanging};
 
 /// The lowest bits of a hash choose its shard, so they are the same throughout one index.
 pub(super) const SHARD_BITS: u32 = 4;
@@ -35,13 +35,13 @@ pub(super) enum Guess {
     Unknown,
 }
 
-global! {
-    /// Stands in for the groups of an index with no room, so that a search need not ask.
-    static NO_GROUPS: Group = Group::empty();
+/// Stands in for the groups of an index with no room, so that a search need not ask.
+fn no_groups() -> NonNull<Group> {
+    unchanging!(Group = Group::empty())
 }
 
 pub(super) struct Index {
-    /// Invariant: a box of two or more, a power of two, or else [`NO_GROUPS`].
+    /// Invariant: a box of two or more, a power of two, or else [`no_groups`].
     groups: NonNull<Group>,
     /// How many bytes after the first group the last one starts.
     last: usize,
@@ -52,7 +52,7 @@ unsafe impl Send for Index {}
 
 impl Default for Index {
     fn default() -> Self {
-        Self { groups: NonNull::<Group>::from_ref(&NO_GROUPS), last: 0 }
+        Self { groups: no_groups(), last: 0 }
     }
 }
 
