@@ -55,6 +55,8 @@ pub struct Row {
     pub cells: Vec<Cell>,
     /// The figure that ours is judged against.
     pub best_peer: Option<Cell>,
+    /// The ratio to the best peer, where it was taken round by round and not from the figures.
+    pub paired: Option<f64>,
 }
 
 impl Row {
@@ -63,7 +65,41 @@ impl Row {
         let sign = if unit == PERCENT { -1.0 } else { 1.0 };
         cells.sort_by(|a, b| (sign * a.figure).total_cmp(&(sign * b.figure)));
         let best_peer = cells.iter().find(|cell| cell.role == Role::Peer).cloned();
-        Self { name: name.to_owned(), unit, target, cells, best_peer }
+        Self { name: name.to_owned(), unit, target, cells, best_peer, paired: None }
+    }
+
+    /// Makes a row from each contestant's cells, one for each round, and shows their medians.
+    ///
+    /// The ratio is the median of each round's own, against the peer for which that is lowest.
+    /// When the machine changes speed, two medians may come from different speeds, but the
+    /// samples of one round seldom do.
+    ///
+    /// ```
+    /// use memo_benches::table::{Cell, Role, Row, Target};
+    ///
+    /// let cells = |column, role, figures: [f64; 3]| {
+    ///     figures.map(|figure| Cell { column, role, figure, hits: None }).to_vec()
+    /// };
+    /// // The machine slows down in the middle of the second round.
+    /// let ours = cells("a", Role::Ours, [10.0, 10.0, 20.0]);
+    /// let near = cells("b", Role::Peer, [9.0, 18.0, 18.0]);
+    /// let far = cells("c", Role::Peer, [15.0, 15.0, 30.0]);
+    /// let row = Row::of_rounds("hit", "ns", Target::Ratio(1.0), &[ours, near, far]);
+    /// assert_eq!(row.pair(), Some((10.0, 18.0)));
+    /// assert_eq!((row.ratio(), row.met()), (Some(0.9), Some(false)));
+    /// ```
+    pub fn of_rounds(name: &str, unit: &'static str, target: Target, all: &[Vec<Cell>]) -> Self {
+        let middle = |rounds: &Vec<Cell>| median(rounds.clone(), |cell| cell.figure);
+        let row = Self::new(name, unit, target, all.iter().map(middle).collect());
+        let playing = |role| all.iter().filter(move |rounds| rounds[0].role == role);
+        let Some(ours) = playing(Role::Ours).next().filter(|_| unit != PERCENT) else { return row };
+        let against = |peer: &Vec<Cell>| {
+            let ratios = peer.iter().zip(ours).map(|(peer, ours)| peer.figure / ours.figure);
+            (middle(peer), median(ratios.collect(), |&ratio| ratio))
+        };
+        let best = playing(Role::Peer).map(against).min_by(|a, b| a.1.total_cmp(&b.1));
+        let (best_peer, paired) = best.unzip();
+        Self { best_peer, paired, ..row }
     }
 
     /// The best figure in a column.
@@ -84,7 +120,7 @@ impl Row {
     /// How many times better than the best peer we are: above 1 is a win.
     pub fn ratio(&self) -> Option<f64> {
         let (ours, peer) = self.pair()?;
-        Some(if self.unit == PERCENT { ours / peer } else { peer / ours })
+        Some(self.paired.unwrap_or(if self.unit == PERCENT { ours / peer } else { peer / ours }))
     }
 
     /// Our lead over the best peer, as text.
@@ -130,6 +166,11 @@ impl Row {
         texts.extend([self.lead().unwrap_or_default(), target, met.to_owned()]);
         texts
     }
+}
+
+fn median<T>(mut samples: Vec<T>, figure: impl Fn(&T) -> f64) -> T {
+    samples.sort_by(|a, b| figure(a).total_cmp(&figure(b)));
+    samples.swap_remove(samples.len() / 2)
 }
 
 /// A figure to three significant digits, or whole from 100 up.

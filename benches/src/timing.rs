@@ -1,4 +1,4 @@
-//! Times calls on overlapping threads, and takes medians of interleaved rounds.
+//! Times calls on overlapping threads, in interleaved rounds.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::OnceLock;
@@ -95,28 +95,25 @@ fn timed_batch(call: &mut impl FnMut(u64), first: u64, count: u64) {
     (first..first + count).for_each(call);
 }
 
-/// Measures each of `count` contestants once a round, and returns the median of each.
+/// Measures each of `count` contestants once a round, and returns each one's samples in order.
 ///
 /// Every round starts with a different contestant, so drift in the machine favours none.
 ///
 /// ```
-/// let medians = memo_benches::timing::medians(3, 2, |contestant| Ok::<_, ()>(contestant * 10));
-/// assert_eq!(medians, Ok(vec![0, 10]));
+/// let mut turns = 0..;
+/// let samples = memo_benches::timing::interleave(2, 2, |_contestant| turns.next().ok_or(()));
+/// assert_eq!(samples, Ok(vec![vec![0, 3], vec![1, 2]]));
 /// ```
-pub fn medians<T: PartialOrd, E>(
+pub fn interleave<T, E>(
     rounds: usize,
     count: usize,
     mut measure: impl FnMut(usize) -> Result<T, E>,
-) -> Result<Vec<T>, E> {
+) -> Result<Vec<Vec<T>>, E> {
     let mut samples: Vec<Vec<T>> = (0..count).map(|_| Vec::new()).collect();
     for round in 0..rounds {
         for contestant in (0..count).map(|turn| (turn + round) % count) {
             samples[contestant].push(measure(contestant)?);
         }
     }
-    let median = |mut samples: Vec<T>| {
-        samples.sort_by(|a, b| a.partial_cmp(b).expect("a figure is a number"));
-        samples.swap_remove(rounds / 2)
-    };
-    Ok(samples.into_iter().map(median).collect())
+    Ok(samples)
 }

@@ -68,7 +68,6 @@ impl Entrant {
 }
 
 /// One measurement, which passes between processes as a line of text.
-#[derive(PartialEq, PartialOrd)]
 pub struct Sample {
     pub figure: f64,
     /// The percentage of calls that hit, where the workload does not fix it.

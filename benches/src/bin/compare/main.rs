@@ -15,7 +15,7 @@ use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, ensure};
 use memo_benches::table::{Cell, Row, markdown};
-use memo_benches::timing::medians;
+use memo_benches::timing::interleave;
 
 use case::{Case, Sample, Section};
 use options::Options;
@@ -73,23 +73,19 @@ fn measure(options: &Options, section: &Section, case: &Case) -> Result<Row> {
         (true, false) => section.rounds[0],
         (false, _) => section.rounds[1],
     });
-    let samples = medians(rounds, case.entrants.len(), |index| {
-        let name = case.entrants[index].name;
+    let cells = interleave(rounds, case.entrants.len(), |index| {
+        let entrant = &case.entrants[index];
+        let name = entrant.name;
         let mut child = Command::new(std::env::current_exe()?);
         child.args([section.name, "--case", &case.name, "--one", name]).args(options.inherited());
         let output = child.output()?;
         let errors = String::from_utf8_lossy(&output.stderr);
         let errors = errors.trim().trim_start_matches("error: ");
         ensure!(output.status.success(), "{name} failed on '{}': {errors}", case.name);
-        String::from_utf8(output.stdout)?.parse::<Sample>()
+        let Sample { figure, hits } = String::from_utf8(output.stdout)?.parse()?;
+        Ok(Cell { column: entrant.column(), role: entrant.role, figure, hits })
     })?;
-    let cells = case.entrants.iter().zip(samples).map(|(entrant, sample)| Cell {
-        column: entrant.column(),
-        role: entrant.role,
-        figure: sample.figure,
-        hits: sample.hits,
-    });
-    Ok(Row::new(&case.name, case.unit, case.target, cells.collect()))
+    Ok(Row::of_rounds(&case.name, case.unit, case.target, &cells))
 }
 
 fn run_one(options: &Options, contestant: &str) -> Result<()> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use memo_benches::table::{Cell, Role, Row, Target};
-use memo_benches::timing::{Budget, medians, time};
+use memo_benches::timing::{Budget, interleave, time};
 use memo_runtime::Stats;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -70,11 +70,12 @@ pub fn sample<V, F: FnMut(u64) -> V>(threads: usize, open: impl Fn() -> F + Sync
 
 /// Compares two samplers. `factor` is how many times the baseline's figure ours may be.
 pub fn row(name: &str, factor: Option<f64>, samplers: [&dyn Fn() -> f64; 2]) -> Result<Row> {
-    let figures = medians(ROUNDS, 2, |which| anyhow::Ok(samplers[which]()))?;
-    let cells = [("store", Role::Ours), ("baseline", Role::Peer)].into_iter().zip(figures);
-    let cells = cells.map(|((column, role), figure)| Cell { column, role, figure, hits: None });
+    let cells = interleave(ROUNDS, 2, |which| {
+        let (column, role) = [("store", Role::Ours), ("baseline", Role::Peer)][which];
+        anyhow::Ok(Cell { column, role, figure: samplers[which](), hits: None })
+    })?;
     let target = factor.map_or(Target::None, |factor| Target::Ratio(1.0 / factor));
-    Ok(Row::new(name, "ns", target, cells.collect()))
+    Ok(Row::of_rounds(name, "ns", target, &cells))
 }
 
 /// Asks for every key once, which fills a cache, and checks the answers.

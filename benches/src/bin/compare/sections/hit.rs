@@ -16,7 +16,7 @@ use crate::workload::{Keys, LIVE, ROOMY, WARM_UP, check, counted, pick, scatter}
 pub const SECTION: Section = Section {
     name: "hit",
     about: "Time per call among 1,024 live keys, with a capacity of 4,096 where there is one.",
-    rounds: [3, 7],
+    rounds: [3, 15],
     cases,
     summary,
 };
@@ -86,18 +86,20 @@ fn hits<F: Copy + Sync, K: Sync>(
     counted(threads, budget, fill, WARM_UP, call).require(Keys::Live(LIVE))
 }
 
-/// The geometric mean of our figures, against that of each case's best peer.
+/// The geometric means of our figures, of each case's best peer's, and of the ratios.
 fn summary(rows: &[Row], complete: bool) -> Vec<Row> {
-    let Some(pairs) = rows.iter().map(Row::pair).collect::<Option<Vec<_>>>() else {
+    let mean = |figure: fn(&Row) -> Option<f64>| {
+        let logs: Option<f64> = rows.iter().map(|row| Some(figure(row)?.ln())).sum();
+        Some((logs? / rows.len() as f64).exp())
+    };
+    let (Some(ours), Some(peers)) = (mean(Row::ours), mean(|row| Some(row.pair()?.1))) else {
         return Vec::new();
     };
-    let mean = |column, role, side: fn(&(f64, f64)) -> f64| {
-        let logs: f64 = pairs.iter().map(|pair| side(pair).ln()).sum();
-        Cell { column, role, figure: (logs / pairs.len() as f64).exp(), hits: None }
-    };
+    let cell = |column, role, figure| Cell { column, role, figure, hits: None };
     let target = if complete { Target::Ratio(3.0) } else { Target::None };
-    let mut row =
-        Row::new("geometric mean", "ns", target, vec![mean(OURS, Role::Ours, |pair| pair.0)]);
-    row.best_peer = Some(mean("best of each case", Role::Peer, |pair| pair.1));
-    vec![row]
+    vec![Row {
+        best_peer: Some(cell("best of each case", Role::Peer, peers)),
+        paired: mean(Row::ratio),
+        ..Row::new("geometric mean", "ns", target, vec![cell(OURS, Role::Ours, ours)])
+    }]
 }

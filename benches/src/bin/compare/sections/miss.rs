@@ -10,7 +10,7 @@ use crate::workload::{FULL, Keys, Load, on};
 pub const SECTION: Section = Section {
     name: "miss",
     about: "Time per call of fresh keys into a full cache of 10,000, against the peers that share runs.",
-    rounds: [7, 15],
+    rounds: [7, 41],
     cases,
     summary: |_, _| Vec::new(),
 };

@@ -15,7 +15,7 @@ use crate::workload::{FULL, Keys, LIVE, Load, ROOMY, check, on, pick};
 pub const SECTION: Section = Section {
     name: "mixed",
     about: "Time per call, against the peers that share runs. The share of hits is in brackets.",
-    rounds: [3, 7],
+    rounds: [3, 15],
     cases,
     summary: |_, _| Vec::new(),
 };
