@@ -29,6 +29,9 @@ struct Group {
     ids: [AtomicU32; LANES],
 }
 
+/// [`Index::group`] finds one by masking an offset in bytes.
+const _: () = assert!(size_of::<Group>().is_power_of_two());
+
 pub(super) enum Guess {
     Absent,
     Likely(u32),
@@ -170,7 +173,7 @@ impl Index {
         ids
     }
 
-    /// The caller has checked `room`.
+    /// The caller has checked `room`, so this never writes to [`no_groups`].
     #[inline(always)]
     pub(super) fn insert(&self, hash: u32, id: u32) {
         debug_assert_ne!(self.room(), 0);

@@ -102,7 +102,7 @@ fn an_invalidation_is_not_lost_while_the_table_grows() {
         let (cache, source, settled) = (Table::new(), Count::default(), Count::default());
         warm(&cache, 1, &source);
         let write = || renew(&cache, &source, &settled);
-        let grow = || (2..7).for_each(|key| cache.insert(key, (key, 0)));
+        let grow = || (2..12).for_each(|key| cache.insert(key, (key, 0)));
         together(&[&|| read(&cache, 1, &source, &settled, 3), &write, &grow]);
     });
 }

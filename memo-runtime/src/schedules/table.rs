@@ -111,7 +111,7 @@ fn hits_are_counted_exactly_with_more_readers_than_seats() {
 
 #[test]
 fn a_hit_survives_the_growth_of_the_index_and_the_pages() {
-    for filled in 3..7 {
+    for filled in 3..11 {
         explore(move || {
             let cache = one_shard().build();
             fill(&cache, 0..filled);
@@ -121,15 +121,19 @@ fn a_hit_survives_the_growth_of_the_index_and_the_pages() {
     }
 }
 
-/// The fifth entry begins a larger index, and the sixth ends it.
+/// The ninth entry begins a larger index, and the eleventh ends it.
 #[test]
 fn a_removal_reaches_an_index_that_is_half_built() {
     explore(|| {
         let cache = one_shard().build();
-        fill(&cache, 0..5);
+        fill(&cache, 0..9);
+        let read = || assert!(has(&cache, 0) && has(&cache, 8));
         let remove = || assert!(cache.invalidate(&1) && !has(&cache, 1));
-        together(&[&|| assert!(has(&cache, 0) && has(&cache, 4)), &remove, &|| fill(&cache, 5..8)]);
-        assert!((0..8).all(|key| has(&cache, key) == (key != 1)));
+        together(&[&read, &remove, &|| fill(&cache, 9..12)]);
+        assert!((0..12).all(|key| has(&cache, key) == (key != 1)));
+        // This compacts the shard, which takes out every entry that the index names.
+        (2..12).for_each(|key| assert!(cache.invalidate(&key)));
+        assert_eq!(Value::alive(), [0]);
     });
 }
 

@@ -5,7 +5,8 @@ use crate::raw::index::{Blank, Index};
 use crate::sync::size;
 
 /// The most groups that one step clears, and the most ids that it moves. The index in use must last
-/// until the end, with one more entry for each step, and that takes four at the least.
+/// until the end, with one more entry for each step, and that takes four at the least. A shard's first
+/// index must take one step, because there is none in use to write to.
 const STEP: usize = size(256, 4);
 
 pub(super) enum Growth {
