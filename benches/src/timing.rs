@@ -56,9 +56,10 @@ pub fn time<F: FnMut(u64)>(
 
     let work = |number: usize| {
         let call = catch_unwind(AssertUnwindSafe(|| prepare(number)));
-        // Left to the scheduler, two short-lived threads may take turns on one core. Pinning comes
-        // after `prepare` because caches choose their shard count from the cores that they see.
-        if threads > 1 && !cores.is_empty() {
+        // Left to the scheduler, two short-lived threads may take turns on one core, and one thread's
+        // samples may alternate between cores of different speeds. Pinning comes after `prepare`
+        // because caches choose their shard count from the cores that they see.
+        if !cores.is_empty() {
             core_affinity::set_for_current(cores[number % cores.len()]);
         }
         ready.fetch_add(1, SeqCst);

@@ -16,7 +16,7 @@ use crate::workload::{Keys, LIVE, ROOMY, WARM_UP, check, counted, pick, scatter}
 pub const SECTION: Section = Section {
     name: "hit",
     about: "Time per call among 1,024 live keys, with a capacity of 4,096 where there is one.",
-    rounds: [3, 15],
+    rounds: [3, 31],
     cases,
     summary,
 };
