@@ -204,17 +204,11 @@ impl Books {
         }
     }
 
-    /// Strikes an entry out, and returns its share of the load. The policy has already forgotten
-    /// one that leaves for capacity.
+    /// Strikes an entry out, and returns its share of the load. The policy knows already.
     #[inline(always)]
     pub(super) fn strike(&mut self, id: u32, cause: Cause) -> u64 {
-        match cause {
-            Cause::Capacity => self.counts.evictions += 1,
-            _ => self.policy.iter_mut().for_each(|policy| policy.remove(id)),
-        }
-        if cause == Cause::Expired {
-            self.counts.expirations += 1;
-        }
+        self.counts.evictions += u64::from(cause == Cause::Capacity);
+        self.counts.expirations += u64::from(cause == Cause::Expired);
         if let Some(expiry) = &mut self.expiry {
             cold_path();
             expiry.remove(id);

@@ -158,9 +158,14 @@ impl<'a> Shard<'a> {
         state.books.policy.as_mut()?.evict(&slots)
     }
 
-    /// Sends an entry to limbo, and returns the weight for the caller to take off the load.
+    /// Sends an entry to limbo, and returns the weight for the caller to take off the load. The policy
+    /// has already forgotten one that leaves for capacity.
     #[inline(always)]
     pub(super) fn retire(&mut self, id: u32, cause: Cause) -> u64 {
+        let (slots, state) = self.writer.split();
+        if let Some(policy) = state.books.policy.as_mut().filter(|_| cause != Cause::Capacity) {
+            policy.remove(&slots, id);
+        }
         self.writer.remove(id, cause);
         self.books().strike(id, cause)
     }

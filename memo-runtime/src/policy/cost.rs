@@ -36,7 +36,7 @@ impl Evictor for Cost {
         self.order.update(id, rank);
     }
 
-    fn remove(&mut self, id: u32) {
+    fn remove(&mut self, _entries: &impl Entries, id: u32) {
         self.order.remove(id);
     }
 

@@ -19,7 +19,7 @@ impl Evictor for Lru {
         self.order.push_back(&mut self.links, id, ());
     }
 
-    fn remove(&mut self, id: u32) {
+    fn remove(&mut self, _entries: &impl Entries, id: u32) {
         self.order.remove(&mut self.links, id);
     }
 

@@ -37,7 +37,7 @@ pub enum Policy {
 pub(crate) trait Entries {
     fn hash(&self, id: u32) -> u32;
 
-    /// Zero on insertion, then raised by each hit, up to three, without a lock.
+    /// Zero in a new slot, and raised by each hit, up to three, without a lock.
     fn mark(&self, id: u32) -> u32;
 
     fn set_mark(&self, id: u32, mark: u32);
@@ -65,8 +65,8 @@ pub(crate) trait Evictor {
     /// A hit, for the policies whose hits take the lock.
     fn touch(&mut self, _id: u32) {}
 
-    /// The entry left for a reason of its own.
-    fn remove(&mut self, id: u32);
+    /// The entry is about to leave for a reason of its own.
+    fn remove(&mut self, entries: &impl Entries, id: u32);
 
     /// The ids from the least to the most recently used, if the policy must keep that order when
     /// the entries are given new ids.
@@ -132,8 +132,8 @@ impl Evictor for AnyEvictor {
         delegate!(self.touch(id));
     }
 
-    fn remove(&mut self, id: u32) {
-        delegate!(self.remove(id));
+    fn remove(&mut self, entries: &impl Entries, id: u32) {
+        delegate!(self.remove(entries, id));
     }
 
     fn order(&self) -> Vec<u32> {

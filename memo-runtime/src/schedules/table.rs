@@ -137,6 +137,21 @@ fn a_removal_reaches_an_index_that_is_half_built() {
     });
 }
 
+/// The policy sets the mark of a returning key after readers can see its slot.
+#[test]
+fn a_key_that_returns_to_its_place_is_read_whole() {
+    explore(|| {
+        let cache = one_shard().capacity(8).build();
+        fill(&cache, 0..9);
+        assert!(has(&cache, 0));
+        let read = || _ = has(&cache, 0);
+        together(&[&read, &|| fill(&cache, 0..1), &|| fill(&cache, 9..11)]);
+        fill(&cache, 11..20);
+        assert!(has(&cache, 0));
+        assert_eq!(Value::alive().len(), 8);
+    });
+}
+
 #[test]
 fn the_first_users_of_a_shard_share_one_lock() {
     explore(|| {

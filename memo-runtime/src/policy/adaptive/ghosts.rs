@@ -1,4 +1,4 @@
-//! A lossy record of recently evicted keys, at four bytes each.
+//! A lossy record of keys that have recently left, at four bytes each.
 
 use crate::raw::prefetch;
 
@@ -7,10 +7,12 @@ const WAYS: usize = 4;
 /// Ghosts for each entry held.
 const PER_ENTRY: usize = 2;
 
-// A ghost is, from the top: 21 bits of the key's hash, its queue, and 10 bits of time.
+// A ghost is, from the top: 20 bits of the key's hash, whether it was removed, its queue, and 10
+// bits of time. One that was removed has its uses in place of a time.
 const TIME: u32 = (1 << 10) - 1;
 const QUEUE: u32 = TIME + 1;
-const KEY: u32 = !(QUEUE | TIME);
+const REMOVED: u32 = 2 * QUEUE;
+const KEY: u32 = !(REMOVED | QUEUE | TIME);
 
 #[inline(always)]
 fn is_of(ghost: u32, hash: u32) -> bool {
@@ -24,7 +26,15 @@ pub(super) enum Queue {
     Main,
 }
 
-/// A key may be forgotten early, and a few in a million are mistaken for another. Both cost
+/// How a key left.
+pub(super) enum Ghost {
+    /// About `late` others have left `queue` since: how much longer it had to be to keep the key.
+    Evicted { queue: Queue, late: usize },
+    /// It left main for a reason of its own.
+    Removed { uses: u32 },
+}
+
+/// A key may be forgotten early, and about eight in a million are mistaken for another. Both cost
 /// only hit ratio.
 #[derive(Default)]
 pub(super) struct Ghosts {
@@ -55,16 +65,26 @@ impl Ghosts {
     pub(super) fn add(&mut self, hash: u32, queue: Queue) {
         let evictions = &mut self.evictions[queue as usize];
         *evictions = evictions.wrapping_add(1);
-        let ghost = (hash & KEY) | (queue as u32 * QUEUE) | (self.time(queue) & TIME);
-        let bucket = &mut self.buckets[self.bucket_of(hash)];
-        bucket.copy_within(..WAYS - 1, 1);
-        bucket[0] = ghost;
+        self.push(hash, (queue as u32 * QUEUE) | (self.time(queue) & TIME));
     }
 
-    /// Forgets a key. Returns the queue that evicted it, and about how many others have left that
-    /// queue since: how much longer the queue had to be to keep it.
+    /// Notes a removal from main, unless nothing has ever been evicted.
+    pub(super) fn add_removed(&mut self, hash: u32, uses: u32) {
+        if !self.buckets.is_empty() {
+            self.push(hash, REMOVED | uses);
+        }
+    }
+
     #[inline(always)]
-    pub(super) fn take(&mut self, hash: u32) -> Option<(Queue, usize)> {
+    fn push(&mut self, hash: u32, note: u32) {
+        let bucket = &mut self.buckets[self.bucket_of(hash)];
+        bucket.copy_within(..WAYS - 1, 1);
+        bucket[0] = (hash & KEY) | note;
+    }
+
+    /// Forgets a key, and tells how it left.
+    #[inline(always)]
+    pub(super) fn take(&mut self, hash: u32) -> Option<Ghost> {
         if self.may_have(hash) { self.remove(hash) } else { None }
     }
 
@@ -80,16 +100,19 @@ impl Ghosts {
     /// The rest of [`Self::take`]. Inlined, it would have that comparison taken apart.
     #[cold]
     #[inline(never)]
-    fn remove(&mut self, hash: u32) -> Option<(Queue, usize)> {
+    fn remove(&mut self, hash: u32) -> Option<Ghost> {
         let bucket = self.buckets.get_mut(self.bucket_of(hash))?;
         let way = bucket.iter().position(|&ghost| is_of(ghost, hash))?;
         let ghost = bucket[way];
         for way in way..WAYS {
             bucket[way] = bucket.get(way + 1).copied().unwrap_or(0);
         }
+        if ghost & REMOVED != 0 {
+            return Some(Ghost::Removed { uses: ghost & TIME });
+        }
         let queue = if ghost & QUEUE == 0 { Queue::Window } else { Queue::Main };
         let age = self.time(queue).wrapping_sub(ghost) & TIME;
-        Some((queue, (age as usize + 1) << self.coarseness))
+        Some(Ghost::Evicted { queue, late: (age as usize + 1) << self.coarseness })
     }
 
     #[inline(always)]

@@ -12,6 +12,8 @@
 //!   the test of LIRS. It makes a loop that is too long keep a fixed part, where LRU keeps nothing.
 //! - Ghosts also size the window, as in ARC: a key that returns soon after a queue let it go wins
 //!   that queue a place from the other.
+//! - A used key of main that is invalidated, replaced or expires has lost only its value. Once the
+//!   cache has been full it leaves a ghost too, by which it returns to main.
 //!
 //! Time is counted in insertions.
 
@@ -19,7 +21,7 @@ mod ghosts;
 #[cfg(test)]
 mod tests;
 
-use self::ghosts::{Ghosts, Queue};
+use self::ghosts::{Ghost, Ghosts, Queue};
 use super::{Entries, Evictor};
 use crate::list::{Links, List};
 
@@ -27,6 +29,9 @@ use crate::list::{Links, List};
 const MAX_MOVES: usize = 16;
 /// A recursion asks again for its last few results, and takes exponential time without them.
 const MIN_WINDOW: usize = 4;
+/// The most uses that a removed key returns with: one short of a full mark, because the hit that fills
+/// a mark is the likeliest to copy its entry.
+const KEPT_USES: u32 = 2;
 /// One place in the window, in the units of [`Adaptive::share`]. Weak evidence is worth one unit.
 const PLACE: usize = 16;
 
@@ -147,6 +152,14 @@ impl Adaptive {
         self.push(home, id);
     }
 
+    /// Gives a removed key its place back.
+    #[cold]
+    #[inline(never)]
+    fn reinstate(&mut self, entries: &impl Entries, id: u32, uses: u32) {
+        self.push(Queue::Main, id);
+        entries.set_mark(id, uses.min(KEPT_USES));
+    }
+
     /// The front of the window, if the window is long enough to give it up.
     #[inline(always)]
     fn due(&self) -> Option<u32> {
@@ -251,7 +264,8 @@ impl Evictor for Adaptive {
         self.now = self.now.wrapping_add(1);
         match self.ghosts.take(hash) {
             None => self.push(Queue::Window, id),
-            Some((queue, late)) => self.readmit(entries, id, queue, late),
+            Some(Ghost::Evicted { queue, late }) => self.readmit(entries, id, queue, late),
+            Some(Ghost::Removed { uses }) => self.reinstate(entries, id, uses),
         }
         self.limit_window();
     }
@@ -266,9 +280,14 @@ impl Evictor for Adaptive {
         self.window.front().inspect(|&id| self.links.prefetch(id))
     }
 
-    fn remove(&mut self, id: u32) {
-        let (list, links) = self.list(self.links.note(id).queue());
+    fn remove(&mut self, entries: &impl Entries, id: u32) {
+        let (queue, (uses, hash)) = (self.links.note(id).queue(), entries.mark_and_hash(id));
+        let (list, links) = self.list(queue);
         list.remove(links, id);
+        // Without the test for uses, keys that are only ever written could fill main.
+        if queue == Queue::Main && uses != 0 {
+            self.ghosts.add_removed(hash, uses);
+        }
     }
 
     #[inline(always)]

@@ -82,7 +82,7 @@ impl Model {
 
     fn remove(&mut self, key: u32) {
         if let Some(id) = self.ids.remove(&key) {
-            self.policy.remove(id);
+            self.policy.remove(&&self.slots, id);
             self.free.push(id);
         }
     }
@@ -125,6 +125,41 @@ fn a_hot_set_survives_a_scan_of_uneven_weights() {
         cache.insert(key);
     }
     assert_eq!(cache.replay(0..60), 100);
+}
+
+#[test]
+fn a_key_keeps_its_place_when_its_value_is_renewed_only_if_it_is_used() {
+    for (used, places) in [(true, 190..=200), (false, 0..=10)] {
+        let mut cache = Model::new(200);
+        cache.replay(0..201);
+        for key in 0..200 {
+            if used {
+                cache.get(key);
+            }
+            cache.remove(key);
+            cache.insert(key);
+            cache.replay((0..5).map(|fresh| 10_000 + 5 * key + fresh));
+        }
+        let kept = (0..200).filter(|key| cache.ids.contains_key(key)).count();
+        assert!(places.contains(&kept), "{kept} kept, used: {used}");
+    }
+}
+
+#[test]
+fn a_removed_key_returns_with_its_uses_and_only_once() {
+    for (uses, kept) in [(1, 1), (2, 2), (3, 2)] {
+        let mut cache = Model::new(100);
+        cache.replay(0..101);
+        let id = cache.policy.main.front().unwrap();
+        let key = cache.slots.keys_and_marks[id as usize].0;
+        (&cache.slots).set_mark(id, uses);
+        cache.remove(key);
+        cache.insert(key);
+        let id = cache.ids[&key];
+        assert_eq!(cache.policy.links.note(id).queue(), Queue::Main);
+        assert_eq!((&cache.slots).mark(id), kept);
+        assert!(!cache.policy.ghosts.may_have(scramble(key)));
+    }
 }
 
 #[test]
