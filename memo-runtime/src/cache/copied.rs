@@ -6,15 +6,18 @@
 use std::hint::black_box;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Core, State};
+use super::Core;
+use super::read::Hit;
 use crate::clock::NEVER;
 use crate::key::{Hashed, Query};
-use crate::raw::{self, Cells, Copied, Saturation, Search};
+use crate::raw::{self, Cells, Copied, Saturation};
 use crate::sync::size;
 
 /// The hit that saturates a mark may copy its entry. So may one in this many later hits, which
 /// favours the hot ones.
 const COPY_EVERY: u64 = size(8, 1) as u64;
+/// In a large table most entries can have no copy, so only one hit in this many tries for one.
+const COPY_EVERY_AMONG_MANY: u64 = size(64, 1) as u64;
 /// One in this many may displace another copy. That writes to lines that other threads read.
 const DISPLACE_EVERY: u64 = size(1024, 1) as u64;
 
@@ -58,25 +61,12 @@ impl Core {
         hash: u32,
         query: Q,
     ) -> Result<V, (&Self, u32)> {
-        self.read_original(self.table.search(hash).ok_or((self, hash))?, hash, query)
-    }
-
-    /// The rest of [`Self::try_get_original`], so that a miss does not pay for its stack frame. A
-    /// cache with copies has no unusual mode: its options rule out some, and `Copy` keys the rest.
-    #[inline(never)]
-    fn read_original<Q: Query<Owned: Copy + 'static>, V: Copy + 'static>(
-        &self,
-        search: Search<'_, State>,
-        hash: u32,
-        query: Q,
-    ) -> Result<V, (&Self, u32)> {
+        // A cache with copies has no unusual mode: its options rule out some, and `Copy` keys the rest.
         let mode = self.rules.mode.load(Relaxed);
-        let found = self.read_value(search, hash, mode, move |key| query.matches(key));
-        let (value, hits, saturation) = found.ok_or((self, hash))?;
-        match saturation {
-            Saturation::NotYet => {}
-            Saturation::Already if !hits.is_multiple_of(COPY_EVERY) => {}
-            _ => self.offer_copy(hash, hits),
+        let found = self.read_value(hash, mode, move |key| query.matches(key));
+        let (value, hit) = found.ok_or((self, hash))?;
+        if offers_copy(&hit) {
+            self.offer_copy(hash, hit.number);
         }
         Ok(value)
     }
@@ -106,6 +96,46 @@ impl Core {
             let timed = |_| self.rules.settings.clock.coarse_limit(slots.of(id).time.load(Relaxed));
             let deadline = state.books.expiry.as_ref().map_or(NEVER, timed);
             writer.copy(id, deadline, (hits / DISPLACE_EVERY).is_multiple_of(2));
+        }
+    }
+}
+
+/// In a large table the mark is looked at last. It is hard to predict and slow to arrive, and until
+/// a wrong guess at it is put right, the processor cannot start on the next call.
+#[inline(always)]
+fn offers_copy(hit: &Hit) -> bool {
+    if hit.among_many {
+        return hit.number.is_multiple_of(COPY_EVERY_AMONG_MANY)
+            && hit.saturation != Saturation::NotYet;
+    }
+    match hit.saturation {
+        Saturation::NotYet => false,
+        Saturation::JustNow => true,
+        Saturation::Already => hit.number.is_multiple_of(COPY_EVERY),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::{Cache, memoize};
+
+    #[memoize(crate = crate, cache = cache, skip(cache))]
+    fn negated(cache: &Cache<u64, u64>, key: u64) -> u64 {
+        !key
+    }
+
+    #[test]
+    fn a_hot_entry_is_copied_in_a_small_table_and_in_a_large_one() {
+        for entries in [100, 300_000] {
+            let cache = &Cache::new();
+            (0..entries).for_each(|key| assert_eq!(negated(cache, key), !key));
+            let core = cache.core();
+            let copy = |key: u64| Some(core.copies::<u64, u64>()?.read(core.hash_of(&key))?.value);
+            assert_eq!(copy(7), None);
+            (0..100).for_each(|_| assert_eq!(negated(cache, 7), !7));
+            assert_eq!(copy(7), Some(!7));
+            cache.invalidate(&7);
+            assert_eq!(copy(7), None);
         }
     }
 }

@@ -4,18 +4,27 @@ use std::hash::{Hash, Hasher};
 use std::hint::cold_path;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Core;
 use super::hashing::hash_with;
 use super::locked::{Age, Locked, Pin};
 use super::rules::mode;
-use super::{Core, State};
 use crate::key::{Hashed, Query};
-use crate::raw::{Owned, PRESENT, Ref, Saturation, Search, Shape, Slot, Stranded};
+use crate::raw::{Owned, PRESENT, Ref, Saturation, Shape, Slot, Stranded};
 
 /// One hit in this many looks for keys whose objects are gone.
 const WATCH_EVERY: u64 = 16;
 
 /// A test for the key that is wanted.
 pub(crate) type Matches<'a> = &'a dyn Fn(Ref<'_>) -> bool;
+
+/// What is known of a hit that took no lock.
+pub(super) struct Hit {
+    /// How many hits its seat has counted.
+    pub(super) number: u64,
+    pub(super) saturation: Saturation,
+    /// Whether the table is large.
+    pub(super) among_many: bool,
+}
 
 /// Dropped after a slot is let go, to drop its entry if a writer removed that meanwhile.
 struct Collector<'a>(&'a Core, Stranded<'a>);
@@ -43,22 +52,20 @@ impl Core {
         if mode & mode::UNUSUAL != 0 {
             return self.try_get_unusual(hash, key, matches);
         }
-        let search = self.table.search(hash).ok_or(hash)?;
-        self.read_value(search, hash, mode, matches).map(|(value, ..)| value).ok_or(hash)
+        self.read_value(hash, mode, matches).map(|(value, _)| value).ok_or(hash)
     }
 
     /// Clones the value that [`Self::read`] finds.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn read_value<K: 'static, V: Clone + 'static>(
         &self,
-        search: Search<'_, State>,
         hash: u32,
         mode: u8,
         matches: impl Fn(&K) -> bool,
-    ) -> Option<(V, u64, Saturation)> {
+    ) -> Option<(V, Hit)> {
         let copy =
             |slot: Slot<'_>| matches(slot.key().get()).then(|| slot.value().get::<V>().clone());
-        self.read(search, hash, mode, Shape::of::<K, V>(), copy)
+        self.read(hash, mode, Shape::of::<K, V>(), copy)
     }
 
     /// Shows `visit` a fresh entry with `hash`, without a lock. If it returns something that is a
@@ -66,14 +73,13 @@ impl Core {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn read<R>(
         &self,
-        search: Search<'_, State>,
         hash: u32,
         mode: u8,
         shape: &'static Shape,
         visit: impl FnOnce(Slot<'_>) -> Option<R>,
-    ) -> Option<(R, u64, Saturation)> {
+    ) -> Option<(R, Hit)> {
         let collector;
-        let (held, stranded) = search.finish(hash, shape)?;
+        let (held, stranded) = self.table.search(hash, shape)?;
         collector = Collector(self, stranded);
         // First, because a look at an entry that has expired is no use of it.
         let (deadline, now) = if mode & mode::TIMED == 0 {
@@ -85,7 +91,7 @@ impl Core {
         };
         let (slot, saturation) = held.note_use(deadline)?;
         let found = visit(slot)?;
-        let hits = held.count_hit();
+        let hit = Hit { number: held.count_hit(), saturation, among_many: held.among_many };
         drop(held);
         drop(collector);
         if let Some(now) = now {
@@ -94,7 +100,7 @@ impl Core {
                 self.free_expired(now);
             }
         }
-        Some((found, hits, saturation))
+        Some((found, hit))
     }
 
     #[cold]
@@ -150,10 +156,9 @@ impl Core {
         let mode = self.rules.mode.load(Relaxed);
         if mode & mode::LOCKED == 0 {
             let show = |slot: Slot<'_>| matches(slot.key()).then(|| visit(slot.value()));
-            if let Some(search) = self.table.search(hash)
-                && let Some(((), hits, _)) = self.read(search, hash, mode, self.table.shape(), show)
+            if let Some(((), hit)) = self.read(hash, mode, self.table.shape(), show)
                 && mode & mode::WATCHED != 0
-                && hits.is_multiple_of(WATCH_EVERY)
+                && hit.number.is_multiple_of(WATCH_EVERY)
             {
                 self.free_orphans();
             }

@@ -74,7 +74,7 @@ impl<K: 'static, V: 'static> Cache<K, V> {
     }
 
     #[inline]
-    pub(super) fn core(&self) -> &Arc<Core> {
+    pub(crate) fn core(&self) -> &Arc<Core> {
         self.core
             .get_or_init(|| self.options.lock().unwrap_or_else(PoisonError::into_inner).make_core())
     }

@@ -26,4 +26,4 @@ pub(crate) use mark::Mark;
 pub(crate) use mark::Saturation;
 pub(crate) use prefetch::prefetch;
 pub(crate) use slots::{Incoming, Shape, Slot};
-pub(crate) use table::{Entry, PRESENT, Pinned, Search, Slots, Stranded, Table, Writer};
+pub(crate) use table::{Entry, PRESENT, Pinned, Slots, Stranded, Table, Writer};

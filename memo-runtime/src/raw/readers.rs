@@ -51,14 +51,16 @@ impl Readers {
         Self { seats: (0..seats).map(|_| Seat::default()).collect(), used: AtomicUsize::new(0) }
     }
 
-    /// Starts a search of `shard`, if this thread's usual seat is free.
+    /// Starts a search of `shard`, if any seat is free.
     #[inline]
     pub(super) fn enter(&self, shard: usize) -> Option<Reader<'_>> {
-        self.seats.get(USUAL.with(Cell::get)).filter(|seat| seat.take(FREE, shard)).map(Reader)
+        let usual = self.seats.get(USUAL.with(Cell::get)).filter(|seat| seat.take(FREE, shard));
+        usual.map(Reader).or_else(|| self.enter_elsewhere(shard))
     }
 
-    /// As [`Self::enter`], from any seat that is free.
-    pub(super) fn enter_elsewhere(&self, shard: usize) -> Option<Reader<'_>> {
+    #[cold]
+    #[inline(never)]
+    fn enter_elsewhere(&self, shard: usize) -> Option<Reader<'_>> {
         let usual = USUAL.with(Cell::get);
         let at =
             (0..self.seats.len()).map(|step| (usual + step) % self.seats.len()).find(|&at| {

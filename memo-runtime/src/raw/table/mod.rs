@@ -18,7 +18,7 @@ mod writer;
 use std::cell::UnsafeCell;
 
 use self::growth::Growth;
-pub(crate) use self::search::{Search, Stranded};
+pub(crate) use self::search::Stranded;
 pub(crate) use self::writer::{Pinned, Slots, Writer};
 use super::copies::{Cells, Copies};
 use super::erased::{Owned, Ref};

@@ -4,84 +4,35 @@ use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::compiler_fence;
 
-use super::{Flags, PRESENT, Shard, Table};
+use super::{Flags, PRESENT, Table};
 use crate::raw::index::Guess;
 use crate::raw::mark::Saturation;
 use crate::raw::readers::Reader;
 use crate::raw::slots::{Shape, Slot};
 
 impl<W> Table<W> {
-    /// Starts to look for `hash` without a lock, and stops if it is plainly absent. A search may miss
-    /// a slot that is there, so a caller that is not satisfied asks again under the lock.
+    /// Holds the first slot with `hash`, without a lock, and looks no further. A search may miss a
+    /// slot that is there, so a caller that is not satisfied asks again under the lock.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn search(&self, hash: u32) -> Option<Search<'_, W>> {
-        match self.readers.enter(self.shard_of(hash)) {
-            // SAFETY: the reader has just announced this search.
-            Some(reader) => unsafe { self.begin(reader, hash) }.map(Search::Begun),
-            None => {
-                cold_path();
-                Some(Search::Unseated(self))
-            }
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn search_from_elsewhere(&self, hash: u32) -> Option<Begun<'_, W>> {
-        let reader = self.readers.enter_elsewhere(self.shard_of(hash))?;
-        // SAFETY: the reader has just announced this search.
-        unsafe { self.begin(reader, hash) }
-    }
-
-    /// # Safety
-    /// `reader` has announced a search of this table's shard for `hash`.
-    #[inline(always)]
-    unsafe fn begin<'a>(&'a self, reader: Reader<'a>, hash: u32) -> Option<Begun<'a, W>> {
-        let shard = self.shard(hash as usize);
+    pub(crate) fn search(
+        &self,
+        hash: u32,
+        shape: &'static Shape,
+    ) -> Option<(Held<'_>, Stranded<'_>)> {
+        let (at, shard) = (self.shard_of(hash), self.shard(hash as usize));
+        let reader = self.readers.enter(at)?;
         if !shard.flags.open.load(SeqCst) {
             cold_path();
             return None;
         }
         // SAFETY: we announced a search and then saw the shard open, so `reshape` waits for us.
         let view = unsafe { &*shard.view.get() };
-        let likely = match view.index.guess(hash | PRESENT) {
+        let hash = hash | PRESENT;
+        let likely = match view.index.guess(hash) {
             Guess::Absent => return None,
             Guess::Likely(id) => Some(id),
             Guess::Unknown => None,
         };
-        Some(Begun { shard, reader, likely })
-    }
-}
-
-/// A search under way. Writers may be waiting for it, so it is finished before any user code runs.
-pub(crate) enum Search<'a, W> {
-    Begun(Begun<'a, W>),
-    /// The thread's usual seat was taken. Finding another here would cost every search a stack frame.
-    Unseated(&'a Table<W>),
-}
-
-/// Invariant: `reader` announced a search of `shard`, and then saw it open.
-pub(crate) struct Begun<'a, W> {
-    shard: &'a Shard<W>,
-    reader: Reader<'a>,
-    likely: Option<u32>,
-}
-
-impl<'a, W> Search<'a, W> {
-    /// Holds the first slot with `hash`, and looks no further.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn finish(
-        self,
-        hash: u32,
-        shape: &'static Shape,
-    ) -> Option<(Held<'a>, Stranded<'a>)> {
-        let Begun { shard, reader, likely } = match self {
-            Self::Begun(begun) => begun,
-            Self::Unseated(table) => table.search_from_elsewhere(hash)?,
-        };
-        let hash = hash | PRESENT;
-        // SAFETY: by the invariant of `Begun`, `reshape` waits for us.
-        let view = unsafe { &*shard.view.get() };
         if !view.pages.shape.is(shape) {
             return None;
         }
@@ -94,8 +45,9 @@ impl<'a, W> Search<'a, W> {
                 slot(view.search(hash, None)?)
             }
         };
+        let among_many = view.index.is_large();
         reader.hold(slot.address());
-        Some((Held { slot, reader }, Stranded(&shard.flags)))
+        Some((Held { slot, reader, among_many }, Stranded(&shard.flags)))
     }
 }
 
@@ -103,6 +55,8 @@ impl<'a, W> Search<'a, W> {
 pub(crate) struct Held<'a> {
     slot: Slot<'a>,
     reader: Reader<'a>,
+    /// Whether its shard has thousands of others.
+    pub(crate) among_many: bool,
 }
 
 impl Held<'_> {

@@ -45,7 +45,7 @@ fn a_recycled_slot_is_found_at_every_step_of_the_growth_of_the_index() {
 fn a_shard_with_no_room_finds_nothing_whatever_other_tables_hold() {
     let found = |table: &Table<()>, key| {
         let shape = Shape::of::<u32, u32>();
-        let unlocked = table.search(hash(key)).and_then(|it| it.finish(hash(key), shape)).is_some();
+        let unlocked = table.search(hash(key), shape).is_some();
         (unlocked, table.lock(0).split().0.may_have(hash(key)))
     };
     let (empty, table) = (table(), table());
