@@ -23,6 +23,8 @@ pub enum Target {
     Ratio(f64),
     /// Ours less the best peer's is at least this.
     Points(f64),
+    /// Ours is at least this.
+    AtLeast(f64),
     /// Ours is at most this.
     AtMost(f64),
     /// Ours is at most this, or else no more than the best peer's.
@@ -138,6 +140,7 @@ impl Row {
             Target::None => None,
             Target::Ratio(least) => Some(self.ratio()? >= least),
             Target::Points(least) => self.pair().map(|(ours, peer)| ours - peer >= least),
+            Target::AtLeast(least) => Some(self.ours()? >= least),
             Target::AtMost(most) => Some(self.ours()? <= most),
             Target::AtMostOrPeer(most) => Some(self.ours()? <= most || self.ratio()? >= 1.0),
         }
@@ -156,6 +159,7 @@ impl Row {
             Target::None => String::new(),
             Target::Ratio(least) => format!("≥ {least:.2}×"),
             Target::Points(least) => format!("≥ {least:+} points"),
+            Target::AtLeast(least) => format!("≥ {least} {}", self.unit),
             Target::AtMost(most) => format!("≤ {most} {}", self.unit),
             Target::AtMostOrPeer(most) => format!("≤ {most} {}, or ≥ 1×", self.unit),
         };

@@ -27,7 +27,7 @@ pub struct Case {
     pub unit: &'static str,
     pub target: Target,
     pub entrants: Vec<Entrant>,
-    /// It takes so long to set up that `--quick` samples it once.
+    /// It takes so long to set up that it gets a third of the rounds, and one with `--quick`.
     pub slow: bool,
 }
 

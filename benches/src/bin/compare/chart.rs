@@ -6,11 +6,11 @@ const WIDTH: f64 = 1000.0;
 const LINE: f64 = 19.0;
 /// Where the names end, where a ratio of 1 lies, and where the figures start.
 const NAMES: f64 = 300.0;
-const LEVEL: f64 = 420.0;
+const LEVEL: f64 = 470.0;
 const FIGURES: f64 = 730.0;
 /// The width of a factor of two, and the ratios at which bars are cut off.
 const OCTAVE: f64 = 52.0;
-const RANGE: (f64, f64) = (0.25, 32.0);
+const RANGE: (f64, f64) = (0.125, 16.0);
 const MET: &str = "#2a78b8";
 const MISSED: &str = "#d9662b";
 
@@ -43,7 +43,7 @@ pub fn svg(tables: &[(&str, Vec<Row>)]) -> String {
     svg += &text(16.0, 26.0, r#"font-weight="bold" font-size="16""#, title);
     svg += &text(16.0, 46.0, "", legend);
     svg += &text(FIGURES, top - 4.0, "", "ours vs the best peer");
-    for ratio in (-2..5).map(|power| 2f64.powi(power)) {
+    for ratio in (-3..4).map(|power| 2f64.powi(power)) {
         let colour = if ratio == 1.0 { "#777" } else { "#e2e2e2" };
         svg += &rect(x(ratio) - 0.5, top + 2.0, 1.0, y - top + 4.0, colour);
         svg += &text(x(ratio), top - 4.0, r#"text-anchor="middle""#, &format!("{ratio}×"));
@@ -51,12 +51,12 @@ pub fn svg(tables: &[(&str, Vec<Row>)]) -> String {
     svg + &body + "</svg>\n"
 }
 
-/// The ratio that meets the row's target. Of hit ratios, only one that must lead is drawn.
+/// The ratio that meets the row's target. Of hit ratios, only the mean is drawn.
 fn goal(row: &Row) -> Option<f64> {
     let (_, peer) = row.pair()?;
     match row.target {
         Target::Ratio(least) => Some(least),
-        Target::Points(least) if least > 0.0 => Some((peer + least) / peer),
+        Target::AtLeast(least) => Some(least / peer),
         _ => None,
     }
 }

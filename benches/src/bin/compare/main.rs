@@ -71,7 +71,8 @@ fn measure(options: &Options, section: &Section, case: &Case) -> Result<Row> {
     let rounds = options.rounds.unwrap_or(match (options.quick, case.slow) {
         (true, true) => 1,
         (true, false) => section.rounds[0],
-        (false, _) => section.rounds[1],
+        (false, false) => section.rounds[1],
+        (false, true) => section.rounds[1].div_ceil(3),
     });
     let cells = interleave(rounds, case.entrants.len(), |index| {
         let entrant = &case.entrants[index];

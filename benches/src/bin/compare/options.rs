@@ -14,7 +14,8 @@ use crate::sections::{ALL, HIT_RATIO};
 const USAGE: &str = "\
 usage: compare [SECTION]... [OPTION]...
 
-Sections: hit miss mixed hit-ratio memory growth build (default: all)
+Sections (default: all):
+  everyday solver hit slot miss mixed neighbours hit-ratio memory growth build
 
   --traces DIR   the folder of NAME.txt.xz traces, which hit-ratio needs
   --chart FILE   also draw an SVG chart

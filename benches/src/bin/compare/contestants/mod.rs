@@ -4,6 +4,7 @@
 //! the same overhead. Where no one configuration of a peer is always its best, several compete.
 
 pub mod bounded;
+pub mod everyday;
 pub mod expiring;
 pub mod recursive;
 pub mod unbounded;
@@ -84,13 +85,32 @@ impl Value for u64 {
 
 impl Value for Arc<str> {
     fn of(key: u64) -> Self {
-        let digits: [u8; 16] = std::array::from_fn(|place| letter(key >> (4 * place)));
-        str::from_utf8(&digits).expect("letters are UTF-8").into()
+        spell(key)
     }
 
     fn answers(&self, key: u64) -> bool {
-        matches!(self.as_bytes(), [first, .., last] if [*first, *last] == [key, key >> 60].map(letter))
+        spells(self, key)
     }
+}
+
+impl Value for Arc<String> {
+    fn of(key: u64) -> Self {
+        Arc::new(spell(key))
+    }
+
+    fn answers(&self, key: u64) -> bool {
+        spells(self, key)
+    }
+}
+
+/// The key as 16 letters.
+fn spell<T: for<'a> From<&'a str>>(key: u64) -> T {
+    let digits: [u8; 16] = std::array::from_fn(|place| letter(key >> (4 * place)));
+    str::from_utf8(&digits).expect("letters are UTF-8").into()
+}
+
+fn spells(text: &str, key: u64) -> bool {
+    matches!(text.as_bytes(), [first, .., last] if [*first, *last] == [key, key >> 60].map(letter))
 }
 
 fn letter(bits: u64) -> u8 {

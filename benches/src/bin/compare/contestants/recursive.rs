@@ -1,49 +1,98 @@
-//! Solvers that count the paths across a grid, each calling its own memoized self.
+//! Solvers for the edit distance between two texts, each calling its own memoized self.
+//!
+//! The peers are as they come, with no option chosen for speed, since that is how solvers use them.
 
 use std::sync::LazyLock;
 
+use cached::Cached;
 use cached::macros::cached;
 use memo_runtime::memoize;
 
 use super::*;
+use crate::workload::pick;
 
-pub type Solver = fn(u32, u32) -> u64;
+/// Clears its cache, and returns the distance between this many letters of the [`TEXTS`].
+pub type Solver = fn(usize) -> usize;
 
-/// The paths from `(x, y)` to an edge, modulo 2⁶⁴.
+/// Two unrelated texts of four letters.
+pub static TEXTS: LazyLock<[Vec<u8>; 2]> = LazyLock::new(|| {
+    [0, 1 << 32].map(|first| (first..).take(1000).map(|place| b"ACGT"[pick(place, 4)]).collect())
+});
+
+/// The distance between `i` letters of one text and `j` of the other.
 #[inline(always)]
-fn paths(x: u32, y: u32, recurse: Solver) -> u64 {
-    RUNS.set(RUNS.get() + 1);
-    if x == 0 || y == 0 { 1 } else { recurse(x - 1, y).wrapping_add(recurse(x, y - 1)) }
+fn distance(i: usize, j: usize, mut recurse: impl FnMut(usize, usize) -> usize) -> usize {
+    count_run();
+    if i == 0 || j == 0 {
+        return i + j;
+    }
+    let [left, right] = &*TEXTS;
+    let replace = recurse(i - 1, j - 1) + usize::from(left[i - 1] != right[j - 1]);
+    replace.min(recurse(i - 1, j) + 1).min(recurse(i, j - 1) + 1)
 }
 
-pub fn solvers() -> Field<Solver> {
-    #[memoize]
-    fn memo(x: u32, y: u32) -> u64 {
-        paths(x, y, memo)
-    }
-    #[cached(sync_lock = "mutex")]
-    fn mutex(x: u32, y: u32) -> u64 {
-        paths(x, y, mutex)
-    }
-    fn on_quick(x: u32, y: u32) -> u64 {
-        static CACHE: LazyLock<Quick<(u32, u32), u64>> = LazyLock::new(quick);
-        through(&CACHE, &(x, y), || paths(x, y, on_quick))
-    }
-    fn on_moka(x: u32, y: u32) -> u64 {
-        static CACHE: LazyLock<Moka<(u32, u32), u64>> = LazyLock::new(|| moka(None));
-        CACHE.get_with((x, y), || paths(x, y, on_moka))
-    }
-    fn on_map(x: u32, y: u32) -> u64 {
-        thread_local!(static MAP: BareMap<(u32, u32)> = const { BareMap::new() });
-        bare(&MAP, &(x, y), || paths(x, y, on_map))
+/// With a cache that all threads share.
+pub fn shared() -> Field<Solver> {
+    #[memoize(handle)]
+    fn memo(i: usize, j: usize) -> usize {
+        distance(i, j, memo)
     }
 
+    against_peers(|side| {
+        memo::clear();
+        memo(side, side)
+    })
+}
+
+/// With a cache for each thread.
+pub fn local() -> Field<Solver> {
+    #[memoize(handle, local)]
+    fn memo(i: usize, j: usize) -> usize {
+        distance(i, j, memo)
+    }
+
+    against_peers(|side| {
+        memo::clear();
+        memo(side, side)
+    })
+}
+
+fn against_peers(solver: Solver) -> Field<Solver> {
+    type Map = HashMap<(usize, usize), usize>;
+
+    #[cached]
+    fn plain(i: usize, j: usize) -> usize {
+        distance(i, j, plain)
+    }
+    #[::memoize::memoize]
+    fn memoized(i: usize, j: usize) -> usize {
+        distance(i, j, memoized)
+    }
+    fn by_hand(i: usize, j: usize, map: &mut Map) -> usize {
+        if let Some(&known) = map.get(&(i, j)) {
+            return known;
+        }
+        let found = distance(i, j, |i, j| by_hand(i, j, map));
+        map.insert((i, j), found);
+        found
+    }
+    thread_local!(static MAP: RefCell<Map> = RefCell::default());
+
     vec![
-        ours(memo),
-        peer("quick_cache", on_quick),
-        peer("moka", on_moka),
-        // With `sync_writes = "by_key"` a recursive call deadlocks, so this one shares no runs.
-        reference("cached/unshared", mutex),
-        reference(LIMIT, on_map),
+        ours(solver),
+        peer("cached", |side| {
+            PLAIN.write().cache_clear();
+            plain(side, side)
+        }),
+        peer("memoize", |side| {
+            memoized_flush_memoized();
+            memoized(side, side)
+        }),
+        peer("HashMap", |side| {
+            MAP.with_borrow_mut(|map| {
+                map.clear();
+                by_hand(side, side, map)
+            })
+        }),
     ]
 }

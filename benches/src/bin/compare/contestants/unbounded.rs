@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use cached::macros::{cached, concurrent_cached, once};
 use foldhash::HashMapExt;
-use memo_runtime::memoize;
+use memo_runtime::{Slot, memoize};
 
 use super::*;
 
@@ -48,7 +48,12 @@ pub fn number() -> Field<Call> {
     field
 }
 
-/// The number that ends a key of [`text`].
+/// The key of 25 bytes that stands for a number.
+pub fn text_key(number: u64) -> String {
+    format!("customer:{number:016x}")
+}
+
+/// The number that ends a [`text_key`].
 pub fn suffix(text: &str) -> u64 {
     let digits = text.rsplit(':').next().unwrap_or_default();
     u64::from_str_radix(digits, 16).expect("a key ends in a number")
@@ -135,4 +140,21 @@ pub fn no_argument() -> Field<fn() -> u64> {
         peer("moka", || MOKA.get_with((), || body(0))),
         reference(LIMIT, || bare(&MAP, &(), || body(0))),
     ]
+}
+
+/// Methods that keep the value for key 0 in a field. Only a `Slot` can be cleared while shared.
+pub fn field() -> Field<fn() -> u64> {
+    struct Owner {
+        slot: Slot<u64>,
+        once: OnceLock<u64>,
+    }
+    impl Owner {
+        #[memoize(cache = self.slot)]
+        fn memo(&self) -> u64 {
+            body(0)
+        }
+    }
+    static OWNER: Owner = Owner { slot: Slot::new(), once: OnceLock::new() };
+
+    vec![ours(|| OWNER.memo()), peer("OnceLock", || *OWNER.once.get_or_init(|| body(0)))]
 }

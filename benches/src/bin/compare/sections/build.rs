@@ -16,7 +16,7 @@ pub const SECTION: Section = Section {
     name: "build",
     about: "A debug build of a program with 200 memoized functions in ten shapes, 80 of them with \
             types of their own.",
-    rounds: [1, 3],
+    rounds: [1, 1],
     cases,
     summary: |_, _| Vec::new(),
 };
@@ -66,13 +66,13 @@ enum Side {
 }
 
 fn cases(_: &Options) -> Vec<Case> {
-    let case = |name, ratio, clean: &'static [&str]| {
+    let case = |name, clean: &'static [&str]| {
         let field = vec![ours(Side::Ours), peer("cached", Side::Cached)];
-        Case::new(name, "s", Target::Ratio(ratio), field, move |side, _| rebuild(side, clean))
+        Case::new(name, "s", Target::Ratio(1.0), field, move |side, _| rebuild(side, clean))
     };
     vec![
-        case("clean build", 1.0, &["clean"]),
-        case("the crate alone", 1.0 / 1.5, &["clean", "--package", "generated"]),
+        case("clean build", &["clean"]),
+        case("the crate alone", &["clean", "--package", "generated"]),
     ]
 }
 

@@ -15,7 +15,7 @@ pub const SECTION: Section = Section {
     name: "growth",
     about: "Each figure at two sizes, then the factor between them. A factor is judged against that of \
             the best peer at the larger size, which meets the same CPU caches. Times are of one core.",
-    rounds: [1, 9],
+    rounds: [1, 3],
     cases,
     summary,
 };

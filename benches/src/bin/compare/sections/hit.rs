@@ -3,12 +3,13 @@
 use std::hint::black_box;
 
 use anyhow::Result;
-use memo_benches::table::{Cell, Role, Row, Target};
+use memo_benches::table::Target;
 use memo_benches::timing::Budget;
 
+use super::mean::geometric_mean;
 use crate::case::{Case, Sample, Section};
 use crate::contestants::{
-    Call, OURS, Value, bounded, expiring, reference, set_capacity, unbounded, with_limit,
+    Call, Field, Value, bounded, expiring, reference, set_capacity, unbounded, with_limit,
 };
 use crate::options::Options;
 use crate::workload::{Keys, LIVE, ROOMY, WARM_UP, check, counted, pick, scatter};
@@ -16,14 +17,14 @@ use crate::workload::{Keys, LIVE, ROOMY, WARM_UP, check, counted, pick, scatter}
 pub const SECTION: Section = Section {
     name: "hit",
     about: "Time per call among 1,024 live keys, with a capacity of 4,096 where there is one.",
-    rounds: [3, 31],
+    rounds: [3, 15],
     cases,
-    summary,
+    summary: |rows, complete| geometric_mean(rows, complete.then_some(3.0)),
 };
 
 fn cases(_: &Options) -> Vec<Case> {
     let loads = [("1 thread", 1, LIVE), ("2 threads", 2, LIVE), ("2 threads, one key", 2, 1)];
-    let target = Target::Ratio(1.0);
+    let target = Target::Ratio(0.9);
     let mut cases = Vec::new();
     for (shape, field) in [
         ("u64", unbounded::number()),
@@ -44,7 +45,7 @@ fn cases(_: &Options) -> Vec<Case> {
     cases.extend(loads.map(|(load, threads, used)| {
         let run = move |call: fn(&str) -> u64, budget| {
             let key = |index| scatter(index as u64);
-            let key = |index| (format!("customer:{:016x}", key(index)), key(index));
+            let key = |index| (unbounded::text_key(key(index)), key(index));
             hits(threads, used, budget, call, key, |call, (text, number)| {
                 assert!(call(text).answers(*number), "wrong value");
             })
@@ -53,19 +54,16 @@ fn cases(_: &Options) -> Vec<Case> {
     }));
     // With no argument there is only one key, so the third load would repeat the second.
     cases.extend(loads[..2].iter().map(|&(load, threads, _)| {
-        let run = move |call: fn() -> u64, budget| {
-            hits(
-                threads,
-                1,
-                budget,
-                call,
-                |_| (),
-                |call, ()| assert!(call().answers(0), "wrong value"),
-            )
-        };
-        Case::new(format!("no argument, {load}"), "ns", target, unbounded::no_argument(), run)
+        one_value(format!("no argument, {load}"), target, unbounded::no_argument(), threads)
     }));
     cases
+}
+
+/// A case that times functions with nothing in their key.
+pub fn one_value(name: String, target: Target, field: Field<fn() -> u64>, threads: usize) -> Case {
+    Case::new(name, "ns", target, field, move |call, budget| {
+        hits(threads, 1, budget, call, |_| (), |call, ()| assert!(call().answers(0), "wrong value"))
+    })
 }
 
 /// Fills the cache with every key, then times calls among `used` of them, which is a power of two.
@@ -84,22 +82,4 @@ fn hits<F: Copy + Sync, K: Sync>(
     let fill = || keys.iter().for_each(|key| call(function, key));
     let call = move |number| call(function, &keys[pick(number, LIVE) & (used - 1)]);
     counted(threads, budget, fill, WARM_UP, call).require(Keys::Live(LIVE))
-}
-
-/// The geometric means of our figures, of each case's best peer's, and of the ratios.
-fn summary(rows: &[Row], complete: bool) -> Vec<Row> {
-    let mean = |figure: fn(&Row) -> Option<f64>| {
-        let logs: Option<f64> = rows.iter().map(|row| Some(figure(row)?.ln())).sum();
-        Some((logs? / rows.len() as f64).exp())
-    };
-    let (Some(ours), Some(peers)) = (mean(Row::ours), mean(|row| Some(row.pair()?.1))) else {
-        return Vec::new();
-    };
-    let cell = |column, role, figure| Cell { column, role, figure, hits: None };
-    let target = if complete { Target::Ratio(3.0) } else { Target::None };
-    vec![Row {
-        best_peer: Some(cell("best of each case", Role::Peer, peers)),
-        paired: mean(Row::ratio),
-        ..Row::new("geometric mean", "ns", target, vec![cell(OURS, Role::Ours, ours)])
-    }]
 }

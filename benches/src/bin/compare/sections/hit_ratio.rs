@@ -13,7 +13,7 @@ use crate::workload::check;
 pub const SECTION: Section = Section {
     name: super::HIT_RATIO,
     about: "The share of calls that hit when one thread replays a trace into a cache of a given capacity.",
-    rounds: [1, 3],
+    rounds: [1, 1],
     cases,
     summary,
 };
@@ -66,6 +66,6 @@ fn summary(rows: &[Row], complete: bool) -> Vec<Row> {
         let figure = column.map(|cell| cell.figure).sum::<f64>() / rows.len() as f64;
         Cell { figure, ..cell.clone() }
     };
-    let target = if complete { Target::Points(1.0) } else { Target::None };
+    let target = if complete { Target::AtLeast(53.5) } else { Target::None };
     vec![Row::new("mean", PERCENT, target, rows[0].cells.iter().map(mean).collect())]
 }

@@ -15,7 +15,7 @@ pub const SECTION: Section = Section {
     name: "memory",
     about: "Bytes requested of the allocator: for each `u64` to `u64` entry of a full cache that four \
             times its capacity in keys have passed through, and in all for a function barely used.",
-    rounds: [1, 3],
+    rounds: [1, 1],
     cases,
     summary: |_, _| Vec::new(),
 };

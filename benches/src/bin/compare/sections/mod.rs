@@ -1,22 +1,31 @@
 //! The tables of the report, a file each.
 
 mod build;
+mod everyday;
 mod growth;
 mod hit;
 mod hit_ratio;
+mod mean;
 mod memory;
 mod miss;
 mod mixed;
+mod neighbours;
+mod slot;
+mod solver;
 
 use crate::case::Section;
 
 /// The name of the one section that needs the traces.
 pub const HIT_RATIO: &str = "hit-ratio";
 
-pub const ALL: [&Section; 7] = [
+pub const ALL: [&Section; 11] = [
+    &everyday::SECTION,
+    &solver::SECTION,
     &hit::SECTION,
+    &slot::SECTION,
     &miss::SECTION,
     &mixed::SECTION,
+    &neighbours::SECTION,
     &hit_ratio::SECTION,
     &memory::SECTION,
     &growth::SECTION,
