@@ -7,13 +7,13 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::borrow::Cow;
 use std::cell::Cell;
 use std::process::Command;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+use std::sync::{Arc, Barrier};
 use std::thread;
 
 use futures::FutureExt;
 use memo_runtime::{Cache, Identity, Last, ManualClock, Policy, Slot, clear_all, memoize};
-use support::secs;
+use support::{Gate, Setting, secs};
 
 struct Counting;
 
@@ -151,6 +151,35 @@ fn an_unused_cache_allocates_nothing() {
     assert_eq!(allocations(|| Slot::<String>::new().clone()), 0);
 }
 
+/// Holds the thread that sweeps inside a user's code.
+struct Stall {
+    entered: Gate,
+    resume: Barrier,
+}
+
+impl Stall {
+    const fn new() -> Self {
+        Self { entered: Gate::holding(127, 127), resume: Barrier::new(2) }
+    }
+
+    fn enter(&self) {
+        self.entered.hold();
+        self.resume.wait();
+    }
+
+    /// Checks that the `wait` of an async function runs out while the stall lasts.
+    fn delays_no_wait(&self) {
+        #[memoize(wait = "5ms", skip(stuck))]
+        async fn answer(stuck: bool) -> u8 {
+            if stuck { std::future::pending().await } else { 7 }
+        }
+        self.entered.reached(1);
+        let _forgotten = support::start(answer(true));
+        assert_eq!(support::finish(answer(false)), 7);
+        self.resume.wait();
+    }
+}
+
 alone! {
     fn a_huge_capacity_reserves_nothing() {
         for policy in [Policy::Adaptive, Policy::Lru, Policy::Cost] {
@@ -192,6 +221,32 @@ alone! {
         };
         (0..5000).for_each(call);
         keeps_at_most(64, || (5000..50_000).for_each(call));
+    }
+
+    fn clear_and_sweep_give_back_the_memory_of_hot_entries() {
+        static CLOCK: ManualClock = ManualClock::new();
+        #[memoize(handle)]
+        fn cleared(n: u64) -> u64 {
+            n
+        }
+        #[memoize(handle, capacity = 4096, ttl = 10, clock = &CLOCK)]
+        fn swept(n: u64) -> [u64; 2] {
+            [n; 2]
+        }
+        let check = |call: fn(u64), empty: fn()| {
+            let heat = |keys| (0..50).for_each(|_| (0..keys).for_each(call));
+            heat(1);
+            empty();
+            keeps_at_most(32, || {
+                heat(2000);
+                empty();
+            });
+        };
+        check(|n| assert_eq!(cleared(n), n), cleared::clear);
+        check(|n| assert_eq!(swept(n), [n; 2]), || {
+            CLOCK.advance(secs(10));
+            swept::cache().sweep();
+        });
     }
 
     fn threads_that_come_and_go_leave_nothing_behind() {
@@ -250,6 +305,58 @@ alone! {
         let own = Cache::builder().ttl(secs(1)).sweep(secs(1)).build();
         own.insert(0, 0);
         assert_eq!(threads(), before + 1);
+    }
+
+    fn a_slow_listener_under_sweep_delays_no_wait() {
+        static CLOCK: ManualClock = ManualClock::new();
+        static STALL: Stall = Stall::new();
+        #[memoize(ttl = 1, clock = &CLOCK, sweep = "1ms", on_evict = |_, _, _| STALL.enter())]
+        fn swept() {}
+        swept();
+        CLOCK.advance(secs(1));
+        STALL.delays_no_wait();
+    }
+
+    fn a_slow_drop_under_sweep_delays_no_wait() {
+        static CLOCK: ManualClock = ManualClock::new();
+        static STALL: Stall = Stall::new();
+        struct Slow;
+        impl Drop for Slow {
+            fn drop(&mut self) {
+                STALL.enter();
+            }
+        }
+        let period = std::time::Duration::from_millis(1);
+        let cache = Cache::builder().ttl(secs(1)).clock(&CLOCK).sweep(period).build();
+        cache.insert(0, Arc::new(Slow));
+        CLOCK.advance(secs(1));
+        STALL.delays_no_wait();
+    }
+
+    fn nothing_made_from_a_removed_entry_outlives_clear_all() {
+        static SETTING: Setting = Setting::new();
+        #[memoize]
+        fn ping(n: u64) -> u64 {
+            if n == 0 { SETTING.get() } else { pong(n / 2) }
+        }
+        #[memoize]
+        fn pong(n: u64) -> u64 {
+            if n == 0 { SETTING.get() } else { ping(n / 2) }
+        }
+        SETTING.change_beside_a_caller(&[ping, pong], |_| clear_all());
+    }
+
+    fn a_listener_that_calls_again_during_clear_all_keeps_nothing_old() {
+        static SETTING: Setting = Setting::new();
+        #[memoize(on_evict = |&n, _, _| _ = ping(n))]
+        fn ping(n: u64) -> u64 {
+            if n == 0 { SETTING.get() } else { pong(n / 2) }
+        }
+        #[memoize(on_evict = |&n, _, _| _ = pong(n))]
+        fn pong(n: u64) -> u64 {
+            if n == 0 { SETTING.get() } else { ping(n / 2) }
+        }
+        SETTING.change(&[ping, pong], |_| clear_all());
     }
 
     fn clear_all_empties_every_listed_cache_and_beats_runs_in_flight() {

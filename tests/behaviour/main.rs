@@ -3,6 +3,8 @@
 mod callbacks;
 mod capacity;
 mod control;
+mod cycles;
+mod derived;
 mod durations;
 mod ecosystem;
 mod eviction;
@@ -14,6 +16,7 @@ mod invalidation;
 mod keys;
 mod lints;
 mod memory;
+mod own_tasks;
 mod owned_caches;
 mod reentrancy;
 mod shapes;

@@ -209,3 +209,32 @@ fn a_slot_shares_a_run_keeps_no_error_and_goes_with_its_owner() {
 fn per_instance_caches_are_small() {
     assert!(size_of::<Slot<f64>>() <= 48 && size_of::<Last<f64, f64>>() <= 56);
 }
+
+/// A slice of integers hashes as one run of bytes, and a slice of references to them does not.
+#[test]
+fn a_cache_and_a_function_agree_on_keys_that_hold_references_to_integers() {
+    macro_rules! check {
+        ($argument:ty = $borrowed:expr => $stored:ty = $owned:expr) => {{
+            #[memoize(cache = cache)]
+            fn f(cache: &Cache<$stored, u8>, _key: $argument) -> u8 {
+                1
+            }
+            let (case, key): (&str, $stored) = (stringify!($argument), $owned);
+            for cache in [Cache::new(), Cache::builder().hasher(RandomState::new()).build()] {
+                assert_eq!((f(&cache, $borrowed), cache.get(&key)), (1, Some(1)), "{case}");
+                cache.insert(key.to_owned(), 2);
+                assert_eq!((f(&cache, $borrowed), cache.len()), (2, 1), "{case}");
+                assert!(cache.invalidate(&key) && cache.is_empty(), "{case}");
+            }
+        }};
+    }
+    check!(&[&u32] = &[&1, &2, &3] => Vec<u32> = vec![1, 2, 3]);
+    check!(&[&u8] = &[&1; 100] => Vec<u8> = vec![1; 100]);
+    check!(&[&i128] = &[&-1, &2] => Vec<i128> = vec![-1, 2]);
+    check!(&[&u32] = &[] => Vec<u32> = vec![]);
+    check!(Vec<&usize> = vec![&1, &2] => Vec<usize> = vec![1, 2]);
+    check!([&u16; 2] = [&1, &2] => [u16; 2] = [1, 2]);
+    check!(Option<&[&u64]> = Some(&[&1, &2]) => Option<Vec<u64>> = Some(vec![1, 2]));
+    check!(&[&[&u32]] = &[&[&1, &2], &[&3]] => Vec<Vec<u32>> = vec![vec![1, 2], vec![3]]);
+    check!(&[&[u32]] = &[&[1, 2], &[3]] => Vec<Vec<u32>> = vec![vec![1, 2], vec![3]]);
+}

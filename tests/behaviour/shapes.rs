@@ -168,21 +168,50 @@ fn boxed_async_recursion_runs_each_key_once() {
     assert_eq!(fib::stats().misses, 51);
 }
 
-/// The promise is for optimized builds. Debug frames are larger, and get a stack to match.
+/// The promise is for optimized builds and a spawned thread's 2 MiB. Debug frames are larger, and get
+/// a stack to match.
 #[test]
 fn recursion_ten_thousand_deep_fits_the_stack() {
-    const MIB: usize = if cfg!(debug_assertions) { 128 } else { 8 };
+    const MIB: usize = if cfg!(debug_assertions) { 128 } else { 2 };
     #[memoize]
     fn plain(n: u64) -> u64 {
         if n == 0 { 0 } else { n + plain(n - 1) }
     }
     #[memoize(capacity = 100, ttl = "1h")]
-    fn bounded(label: &str, n: u64) -> Result<u64, String> {
-        Ok(if n == 0 { 0 } else { n + bounded(label, n - 1)? })
+    fn bounded(n: u64) -> u64 {
+        if n == 0 { 0 } else { n + bounded(n - 1) }
     }
-    let thread = std::thread::Builder::new().stack_size(MIB << 20);
-    let sums = thread.spawn(|| (plain(10_000), bounded("sum", 10_000)));
-    assert_eq!(sums.unwrap().join().unwrap(), (50_005_000, Ok(50_005_000)));
+    #[memoize(capacity = 100, ttl = "1h")]
+    fn labelled(label: &str, n: u64) -> Result<u64, String> {
+        Ok(if n == 0 { 0 } else { n + labelled(label, n - 1)? })
+    }
+    #[memoize(local)]
+    fn local(n: u64) -> u64 {
+        if n == 0 { 0 } else { n + local(n - 1) }
+    }
+    #[derive(Default)]
+    struct Solver(memo_runtime::Cache<u64, u64>);
+    impl Solver {
+        #[memoize(skip(self))]
+        fn method(&self, n: u64) -> u64 {
+            if n == 0 { 0 } else { n + self.method(n - 1) }
+        }
+        #[memoize(cache = self.0)]
+        fn in_field(&self, n: u64) -> u64 {
+            if n == 0 { 0 } else { n + self.in_field(n - 1) }
+        }
+    }
+    // An overflow ends the process, with a message that names the thread.
+    let check = |shape: &str, sum: fn(u64) -> u64| {
+        let thread = std::thread::Builder::new().name(shape.to_owned()).stack_size(MIB << 20);
+        assert_eq!(thread.spawn(move || sum(10_000)).unwrap().join().unwrap(), 50_005_000);
+    };
+    check("plain", plain);
+    check("ttl and capacity", bounded);
+    check("&str and Result", |n| labelled("sum", n).unwrap());
+    check("local", local);
+    check("method", |n| Solver::default().method(n));
+    check("cache in a field", |n| Solver::default().in_field(n));
 }
 
 #[test]

@@ -5,6 +5,7 @@
 use std::future::{Future, poll_fn};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread;
@@ -214,5 +215,49 @@ impl<T> Log<T> {
 
     pub fn take(&self) -> Vec<T> {
         std::mem::take(&mut self.0.lock().unwrap())
+    }
+}
+
+/// A number outside the key, which memoized functions of the keys below [`Self::KEYS`] all return.
+pub struct Setting(AtomicU64);
+
+impl Setting {
+    pub const KEYS: u64 = 256;
+
+    pub const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(SeqCst)
+    }
+
+    /// Counts the keys for which one of the `functions` gives another number.
+    fn outdated(&self, functions: &[fn(u64) -> u64]) -> usize {
+        let setting = self.get();
+        functions.iter().flat_map(|f| (0..Self::KEYS).map(f)).filter(|&n| n != setting).count()
+    }
+
+    /// Fills the caches, changes the number, and checks that `remove`, which is given the new one,
+    /// leaves no old result.
+    #[track_caller]
+    pub fn change(&self, functions: &[fn(u64) -> u64], remove: impl Fn(u64)) {
+        assert_eq!(self.outdated(functions), 0);
+        remove(self.0.fetch_add(1, SeqCst) + 1);
+        assert_eq!(self.outdated(functions), 0, "old results outlived their removal");
+    }
+
+    /// Does so many times, while another thread calls the `functions` without a break.
+    pub fn change_beside_a_caller(&self, functions: &[fn(u64) -> u64], remove: impl Fn(u64)) {
+        let (running, ended) = mpsc::channel::<()>();
+        thread::scope(|scope| {
+            let _running = running;
+            scope.spawn(move || {
+                while ended.try_recv() == Err(mpsc::TryRecvError::Empty) {
+                    self.outdated(functions);
+                }
+            });
+            (0..200).for_each(|_| self.change(functions, &remove));
+        });
     }
 }
