@@ -11,6 +11,7 @@ mod eviction;
 mod expiry;
 mod failure;
 mod fragments;
+mod hot_entries;
 mod hygiene;
 mod invalidation;
 mod keys;
