@@ -48,7 +48,8 @@ impl ManualClock {
 
     /// Moves the clock on. It stops at about 584 years.
     pub fn advance(&self, by: Duration) {
-        self.now.update(SeqCst, SeqCst, |now| now.saturating_add(nanos(by)).min(NEVER - 1));
+        let later = |now: u64| Some(now.saturating_add(nanos(by)).min(NEVER - 1));
+        let _ = self.now.fetch_update(SeqCst, SeqCst, later);
     }
 }
 
@@ -66,15 +67,9 @@ impl Clock {
     #[inline]
     pub(crate) fn recent(self) -> u64 {
         if self.0.is_some() {
-            std::hint::cold_path();
             return self.now();
         }
         raw::clock::coarse()
-    }
-
-    /// A reading of the system's coarse clock below which `deadline` cannot have come.
-    pub(crate) fn coarse_limit(self, deadline: u64) -> u64 {
-        if self.0.is_some() { 0 } else { deadline.saturating_sub(COARSE_LAG) }
     }
 
     /// `None` if `deadline` has come, to the nanosecond. Otherwise the time, or a little earlier.
@@ -84,7 +79,6 @@ impl Clock {
         if deadline.saturating_sub(recent) > COARSE_LAG {
             return Some(recent);
         }
-        std::hint::cold_path();
         Some(self.now()).filter(|&now| now < deadline)
     }
 }

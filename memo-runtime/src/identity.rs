@@ -7,7 +7,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
-use crate::raw::{Ref, Same};
 use crate::sync::thread_local;
 
 /// A key that stands for one particular `Arc`, whatever it holds.
@@ -46,15 +45,15 @@ thread_local! {
     static FOUND: Cell<Found> = const { Cell::new(Found::Nothing) };
 }
 
-/// Finds the identities in `key`, however deep in tuples or the user's types, by comparing it with
-/// itself: each one that takes part leaves word.
+/// Finds the identities in a key, however deep in tuples or the user's types. `compare` compares the
+/// key with itself, and each one that takes part leaves word.
 #[inline]
-pub(crate) fn inspect(key: Ref<'_>, same: Same) -> Found {
+pub(crate) fn inspect(compare: impl FnOnce() -> bool) -> Found {
     if !IN_USE.load(Relaxed) {
         return Found::Nothing;
     }
     FOUND.with(|found| found.set(Found::Nothing));
-    same(key, key);
+    compare();
     FOUND.with(Cell::get)
 }
 

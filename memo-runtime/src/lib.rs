@@ -39,16 +39,12 @@ mod cache;
 #[allow(missing_docs, reason = "reached only through `__private`")]
 mod call;
 mod clock;
-mod column;
+mod collections;
 mod control;
-mod flight;
 mod front;
-mod heap;
 mod identity;
 #[allow(missing_docs, reason = "reached only through `__private`")]
 mod key;
-mod list;
-mod observe;
 mod policy;
 mod raw;
 #[cfg(all(test, memo_shuttle))]
@@ -58,16 +54,18 @@ mod stats;
 pub mod store;
 mod sync;
 mod timer;
+mod trace;
 mod unwind;
+mod wait;
 
 pub use memo_macros::memoize;
 
 pub use crate::clock::ManualClock;
+#[cfg(feature = "metrics")]
+pub use crate::control::record_metrics;
 pub use crate::control::{AnyCache, caches, clear_all, invalidate_tag, report};
 pub use crate::front::{Cache, CacheBuilder, Last, Slot};
 pub use crate::identity::Identity;
-#[cfg(feature = "metrics")]
-pub use crate::observe::record_metrics;
 pub use crate::policy::Policy;
 pub use crate::stats::{Cause, Stats};
 
@@ -91,10 +89,10 @@ pub mod __private {
     pub use crate::key::form::{ByEquality, ByUser};
     #[cfg(feature = "store")]
     pub use crate::{
-        flight::{Pace, at_once},
         store::{
             front::{StoredCall, stored},
             parking::Lingers,
         },
+        wait::{Pace, at_once},
     };
 }

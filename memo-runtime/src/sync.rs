@@ -14,10 +14,8 @@ use once_cell::sync::Lazy;
 #[cfg(all(test, memo_shuttle))]
 use shuttle as provider;
 
-use self::provider::hint::spin_loop;
-pub(crate) use self::provider::sync::atomic::{
-    AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence,
-};
+pub(crate) use self::provider::hint::spin_loop;
+pub(crate) use self::provider::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
 pub(crate) use self::provider::sync::{Condvar, Mutex, MutexGuard};
 pub(crate) use self::provider::{thread, thread_local};
 
@@ -35,24 +33,6 @@ macro_rules! global {
 }
 pub(crate) use global;
 
-/// The address of a `static` that holds a primitive and is never written. Unlike the first use of a
-/// [`global`], this is no point at which the checker switches threads, which it must not do while a
-/// `OnceCell` is being set.
-macro_rules! unchanging {
-    ($type:ty = $value:expr) => {{
-        #[cfg(not(all(test, memo_shuttle)))]
-        static ONE: $type = $value;
-        #[cfg(not(all(test, memo_shuttle)))]
-        let address = std::ptr::NonNull::from_ref(&ONE);
-        #[cfg(all(test, memo_shuttle))]
-        std::thread_local!(static ONE: $type = const { $value });
-        #[cfg(all(test, memo_shuttle))]
-        let address = ONE.with(|one| std::ptr::NonNull::from_ref(one));
-        address
-    }};
-}
-pub(crate) use unchanging;
-
 /// A size, and a smaller one for the checker, so that a few calls reach what lies beyond it.
 pub(crate) const fn size(real: usize, checked: usize) -> usize {
     if CHECKED { checked } else { real }
@@ -65,19 +45,15 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Asks until there is an answer. That takes nanoseconds as a rule, so spin, then make way. Sleeping
-/// in the end lets a thread of lower priority finish too. The naps lengthen, up to 13 ms, or a
-/// crowd of waiters would take the processor from the thread that they wait for.
-pub(crate) fn wait_until<T>(mut answer: impl FnMut() -> Option<T>) -> T {
+/// Waits for a reader to leave a shard. That takes nanoseconds as a rule, so spin, then make way.
+/// Sleeping in the end lets a reader of lower priority finish too.
+pub(crate) fn wait_until(mut done: impl FnMut() -> bool) {
     let mut tries: u32 = 0;
-    loop {
-        if let Some(answer) = answer() {
-            return answer;
-        }
+    while !done() {
         match tries {
-            0..64 => spin_loop(),
-            64..72 => thread::yield_now(),
-            _ => thread::sleep(Duration::from_micros(50 << ((tries - 72) / 2).min(8))),
+            0..256 => spin_loop(),
+            256..264 => thread::yield_now(),
+            _ => thread::sleep(Duration::from_micros(100)),
         }
         tries = tries.saturating_add(1);
     }

@@ -1,9 +1,15 @@
-//! One thread for all timed work. It starts when an option first needs it.
+//! Threads for timed work. Each starts when an option first needs it.
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::task::Waker;
 use std::time::{Duration, Instant};
+
+/// Wakes tasks. It runs no code of the user's, so nothing makes it late.
+static ALARMS: Timer = Timer::new("memo-timer");
+/// Sweeps, which calls `on_evict` and drops values, and so may take any time.
+static SWEEPS: Timer = Timer::new("memo-sweep");
 
 /// Returns how long until it should run again, if it should.
 type Job = Box<dyn FnMut() -> Option<Duration> + Send>;
@@ -20,19 +26,6 @@ struct Agenda {
     next_look: Option<Instant>,
 }
 
-static AGENDA: Mutex<Agenda> = Mutex::new(Agenda {
-    jobs: BTreeMap::new(),
-    times: BTreeMap::new(),
-    added: 0,
-    started: false,
-    next_look: None,
-});
-static CHANGED: Condvar = Condvar::new();
-
-fn agenda() -> MutexGuard<'static, Agenda> {
-    AGENDA.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Agenda {
     fn put(&mut self, at: Instant, number: u64, job: Job) {
         self.jobs.insert((at, number), job);
@@ -40,58 +33,82 @@ impl Agenda {
     }
 }
 
-fn add(at: Instant, job: Job) -> Alarm {
-    let mut agenda = agenda();
-    if !agenda.started {
-        // If the system has no thread to give, the job stays due and the next one tries again.
-        agenda.started = std::thread::Builder::new().name("memo-timer".into()).spawn(serve).is_ok();
-    }
-    agenda.added += 1;
-    let number = agenda.added;
-    agenda.put(at, number, job);
-    if agenda.next_look.is_none_or(|look| at < look) {
-        CHANGED.notify_one();
-    }
-    Alarm(number)
+/// One thread, and its jobs.
+struct Timer {
+    name: &'static str,
+    agenda: Mutex<Agenda>,
+    changed: Condvar,
 }
 
-fn serve() {
-    loop {
-        let ((_, number), mut job) = next_due();
-        if let Some(at) = job().and_then(|pause| Instant::now().checked_add(pause))
-            && let mut agenda = agenda()
-            && agenda.times.contains_key(&number)
-        {
-            agenda.put(at, number, job);
+impl Timer {
+    const fn new(name: &'static str) -> Self {
+        let jobs = BTreeMap::new();
+        let times = BTreeMap::new();
+        let agenda = Agenda { jobs, times, added: 0, started: false, next_look: None };
+        Self { name, agenda: Mutex::new(agenda), changed: Condvar::new() }
+    }
+
+    fn agenda(&self) -> MutexGuard<'_, Agenda> {
+        self.agenda.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn add(&'static self, at: Instant, job: Job) -> Alarm {
+        let mut agenda = self.agenda();
+        if !agenda.started {
+            // If the system has no thread to give, the job stays due and the next one tries again.
+            let thread = std::thread::Builder::new().name(self.name.into());
+            agenda.started = thread.spawn(|| self.serve()).is_ok();
+        }
+        agenda.added += 1;
+        let number = agenda.added;
+        agenda.put(at, number, job);
+        if agenda.next_look.is_none_or(|look| at < look) {
+            self.changed.notify_one();
+        }
+        Alarm { timer: self, number }
+    }
+
+    fn serve(&self) {
+        loop {
+            let ((_, number), mut job) = self.next_due();
+            let again = job().and_then(|pause| Instant::now().checked_add(pause));
+            let mut agenda = self.agenda();
+            if let Some(at) = again.filter(|_| agenda.times.contains_key(&number)) {
+                agenda.put(at, number, job);
+            }
+        }
+    }
+
+    fn next_due(&self) -> ((Instant, u64), Job) {
+        let mut agenda = self.agenda();
+        loop {
+            let now = Instant::now();
+            let pause = match agenda.jobs.first_entry() {
+                Some(first) if first.key().0 <= now => return first.remove_entry(),
+                Some(first) => first.key().0 - now,
+                None => Duration::MAX,
+            };
+            agenda.next_look = now.checked_add(pause);
+            let woken = self.changed.wait_timeout(agenda, pause);
+            agenda = woken.unwrap_or_else(PoisonError::into_inner).0;
         }
     }
 }
 
-fn next_due() -> ((Instant, u64), Job) {
-    let mut agenda = agenda();
-    loop {
-        let now = Instant::now();
-        let pause = match agenda.jobs.first_entry() {
-            Some(first) if first.key().0 <= now => return first.remove_entry(),
-            Some(first) => first.key().0 - now,
-            None => Duration::MAX,
-        };
-        agenda.next_look = now.checked_add(pause);
-        agenda = CHANGED.wait_timeout(agenda, pause).unwrap_or_else(PoisonError::into_inner).0;
-    }
+/// A job for a timer, until this is dropped.
+pub(crate) struct Alarm {
+    timer: &'static Timer,
+    number: u64,
 }
-
-/// A job for the timer, until this is dropped.
-pub(crate) struct Alarm(u64);
 
 impl Alarm {
     /// Wakes a task at a given time.
-    pub(crate) fn set(at: Instant, waker: std::task::Waker) -> Self {
+    pub(crate) fn set(at: Instant, waker: Waker) -> Self {
         let ring = move || {
             let _ = catch_unwind(AssertUnwindSafe(|| waker.wake_by_ref()));
             None
         };
-        add(at, Box::new(ring))
+        ALARMS.add(at, Box::new(ring))
     }
 
     /// Runs `job` every `period`, unless that is too long ever to pass. A panic costs only that turn.
@@ -101,14 +118,15 @@ impl Alarm {
             let _ = catch_unwind(AssertUnwindSafe(&job));
             Some(period)
         };
-        Some(add(Instant::now().checked_add(period)?, Box::new(turn)))
+        Some(SWEEPS.add(Instant::now().checked_add(period)?, Box::new(turn)))
     }
 }
 
 impl Drop for Alarm {
     fn drop(&mut self) {
-        let mut agenda = agenda();
-        let job = agenda.times.remove(&self.0).and_then(|at| agenda.jobs.remove(&(at, self.0)));
+        let mut agenda = self.timer.agenda();
+        let due = agenda.times.remove(&self.number);
+        let job = due.and_then(|at| agenda.jobs.remove(&(at, self.number)));
         // A waker's drop is the executor's code.
         drop(agenda);
         drop(job);

@@ -2,19 +2,20 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-/// Calls `action` on every item, then resumes the first panic, unless the thread is already
+/// Calls `step` until it returns false, then resumes its first panic, unless the thread is already
 /// unwinding, where a second one would abort the process.
-#[inline]
-pub(crate) fn for_each<T>(items: impl IntoIterator<Item = T>, mut action: impl FnMut(T)) {
+pub(crate) fn repeat(step: &mut dyn FnMut() -> bool) {
     let mut first = None;
-    for item in items {
-        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| action(item))) {
-            first.get_or_insert(panic);
-        }
+    while let Err(panic) = catch_unwind(AssertUnwindSafe(|| while step() {})) {
+        first.get_or_insert(panic);
     }
-    if let Some(panic) = first
-        && !std::thread::panicking()
-    {
+    if let Some(panic) = first.filter(|_| !std::thread::panicking()) {
         resume_unwind(panic);
     }
+}
+
+/// Calls `action` on every item, as [`repeat`] does.
+pub(crate) fn for_each<T>(items: impl IntoIterator<Item = T>, mut action: impl FnMut(T)) {
+    let mut items = items.into_iter();
+    repeat(&mut || items.next().map(&mut action).is_some());
 }

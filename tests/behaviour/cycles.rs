@@ -251,8 +251,8 @@ fn a_lent_value_is_dropped_when_its_loan_ends() {
         f(&lent, &|| ());
         assert_eq!(lent.copies(), 1);
         f::invalidate();
-        assert_eq!(lent.copies(), 0);
     });
+    assert_eq!([held.copies(), lent.copies()], [0, 0]);
 }
 
 #[test]

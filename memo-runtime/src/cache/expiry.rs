@@ -1,17 +1,18 @@
 //! When each entry of a shard expires, and which is first.
 
-use super::rules::Rules;
-use crate::clock::NEVER;
-use crate::column::Column;
-use crate::heap::Heap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::clock::{Clock, NEVER};
+use crate::collections::{Column, Heap};
 
 /// The times that an entry's deadline follows from.
 #[derive(Clone, Copy)]
-pub(super) struct Life {
-    pub(super) born: u64,
-    pub(super) used: u64,
+pub(crate) struct Life {
+    pub(crate) born: u64,
+    pub(crate) used: u64,
     /// The entry's own deadline, whatever the cache's `ttl`.
-    pub(super) limit: u64,
+    pub(crate) limit: u64,
 }
 
 impl Life {
@@ -21,58 +22,56 @@ impl Life {
     }
 
     #[inline]
-    pub(super) fn deadline(self, rules: &Rules) -> u64 {
-        self.born
-            .saturating_add(rules.ttl())
-            .min(self.used.saturating_add(rules.idle))
-            .min(self.limit)
+    pub(super) fn deadline(self, ttl: u64, idle: u64) -> u64 {
+        self.born.saturating_add(ttl).min(self.used.saturating_add(idle)).min(self.limit)
     }
 }
 
-/// `used` and `limits` stay empty unless an option needs them.
-#[derive(Default)]
+/// An entry's birth is in its header. `used` and `limits` stay empty unless something needs them.
 pub(super) struct Expiry {
-    order: Heap<u64>,
-    born: Column<u64>,
-    used: Column<u64>,
+    pub(super) ttl: u64,
+    idle: u64,
+    used: Column<AtomicU64>,
+    /// Inverted, so that the default is no limit.
     limits: Column<u64>,
+    /// A hit under `idle` does not move its entry here, so a deadline may be earlier than the true one.
+    pub(super) queue: Heap<u64>,
 }
 
 impl Expiry {
-    pub(super) fn insert(&mut self, id: u32, life: Life, rules: &Rules) {
-        self.born.set(id, life.born);
-        if rules.idle != NEVER {
-            self.used.set(id, life.used);
+    pub(super) fn new(ttl: u64, idle: u64) -> Self {
+        let (used, limits) = (Column::default(), Column::default());
+        Self { ttl, idle, used, limits, queue: Heap::default() }
+    }
+
+    pub(super) fn insert(&mut self, id: u32, life: Life) {
+        if self.idle != NEVER {
+            self.used.set(id, AtomicU64::new(life.used));
         }
-        if rules.settings.own_lifetimes || rules.settings.tier.is_some() {
-            self.limits.set(id, life.limit);
+        if life.limit != NEVER || self.limits.get(id).is_some() {
+            self.limits.set(id, !life.limit);
         }
-        self.order.push(id, life.deadline(rules));
+        self.queue.push(id, life.deadline(self.ttl, self.idle));
     }
 
-    pub(super) fn life(&self, id: u32) -> Life {
-        let born = self.born[id];
-        Life {
-            born,
-            used: self.used.get(id).copied().unwrap_or(born),
-            limit: self.limits.get(id).copied().unwrap_or(NEVER),
-        }
+    #[inline]
+    pub(super) fn life(&self, id: u32, born: u64) -> Life {
+        let used = self.used.get(id).map_or(born, |used| used.load(Relaxed));
+        Life { born, used, limit: self.limits.get(id).map_or(NEVER, |limit| !limit) }
     }
 
-    /// Records a use, for `idle`, and returns the new deadline.
-    pub(super) fn touch(&mut self, id: u32, now: u64, rules: &Rules) -> u64 {
-        self.used[id] = now;
-        let deadline = self.life(id).deadline(rules);
-        self.order.update(id, deadline);
-        deadline
+    #[inline]
+    pub(super) fn deadline(&self, id: u32, born: u64) -> u64 {
+        self.life(id, born).deadline(self.ttl, self.idle)
     }
 
-    pub(super) fn remove(&mut self, id: u32) {
-        self.order.remove(id);
-    }
-
-    /// The entry to be freed first, and when: at the end of its time as a stale value.
-    pub(super) fn first(&self, rules: &Rules) -> Option<(u64, u32)> {
-        self.order.first().map(|(deadline, id)| (deadline.saturating_add(rules.stale), id))
+    /// If the entry is fresh, records a use of it, and returns the time or a little earlier.
+    #[inline]
+    pub(super) fn touch(&self, id: u32, born: u64, clock: Clock) -> Option<u64> {
+        let deadline = self.deadline(id, born);
+        let Some(used) = self.used.get(id) else { return clock.before(deadline) };
+        let now = Some(clock.now()).filter(|&now| now < deadline)?;
+        used.fetch_max(now, Relaxed);
+        Some(now)
     }
 }

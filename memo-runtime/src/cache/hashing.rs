@@ -1,10 +1,11 @@
-//! From a key to the 31 bits that the table uses.
+//! From a key to its shard, and to the 32 bits that the shard knows it by.
 
 use std::hash::{BuildHasher, Hash, Hasher};
 
 use foldhash::SharedSeed;
 use foldhash::fast::FoldHasher;
 
+use crate::key::Pieces;
 use crate::sync::random;
 
 /// The user's `BuildHasher`, with its type hidden so that `Cache` needs no parameter for it.
@@ -12,9 +13,10 @@ pub(crate) type CustomHasher = Box<dyn Fn(&dyn Fn(&mut dyn Hasher)) -> u64 + Sen
 
 pub(crate) fn custom_hasher(build: impl BuildHasher + Send + Sync + 'static) -> CustomHasher {
     Box::new(move |feed| {
-        let mut hasher = build.build_hasher();
+        let mut hasher = Pieces(build.build_hasher());
         feed(&mut hasher);
-        hasher.finish()
+        let hash = hasher.finish();
+        hash ^ hash >> 32
     })
 }
 
@@ -27,21 +29,26 @@ impl Seed {
     }
 
     #[inline]
-    pub(super) fn hash(&self, key: &impl Hash) -> u32 {
-        let mut hasher = FoldHasher::with_seed(self.0, &self.1);
+    pub(super) fn hash(&self, key: &impl Hash) -> u64 {
+        let mut hasher = Pieces(FoldHasher::with_seed(self.0, &self.1));
         key.hash(&mut hasher);
-        narrow(hasher.finish())
+        hasher.finish()
     }
 }
 
-#[cold]
-pub(super) fn hash_with(hasher: &CustomHasher, feed: &dyn Fn(&mut dyn Hasher)) -> u32 {
-    let hash = hasher(feed);
-    narrow(hash ^ hash >> 32)
+/// Where a key belongs.
+#[derive(Clone, Copy, Default)]
+pub struct Place {
+    pub(super) hash: u32,
+    pub(super) shard: u32,
 }
 
-/// Multiplies by the golden ratio, so that every bit has a say even if the hasher is weak.
-#[inline]
-fn narrow(hash: u64) -> u32 {
-    (hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 33) as u32
+impl Place {
+    /// Multiplies by the golden ratio, so that every bit has a say even if the hasher is weak.
+    /// `shards` is a power of two, up to 256.
+    #[inline]
+    pub(super) fn new(hash: u64, shards: usize) -> Self {
+        let mixed = hash.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        Self { hash: (mixed >> 32) as u32, shard: (mixed as u32 >> 24) & (shards as u32 - 1) }
+    }
 }

@@ -1,104 +1,32 @@
-//! The core: one table, and the parts that its options call for.
+//! The core: a sharded table of entries that are pending or ready, and the steps of a call on it.
 //!
-//! It knows keys and values only with their types erased, so all but the first step of a look-up
-//! is compiled once.
+//! [`read`] is the hit, and [`claim`] and [`complete`] are the miss. They keep the types of keys and
+//! values. The rest works on entry ids, through [`shard`] and [`upkeep`], and is compiled once.
 
-mod alone;
-mod books;
-mod copied;
-mod departed;
+mod claim;
+mod common;
+mod complete;
+mod config;
+mod core;
+mod counts;
 mod expiry;
 mod hashing;
-mod locked;
+mod index;
+mod invalidations;
 mod read;
-mod rules;
-mod runs;
-mod settings;
+mod reads;
 mod shard;
 mod tags;
-#[cfg(feature = "store")]
-mod tiered;
-mod upkeep;
+pub(crate) mod upkeep;
 mod write;
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-
-use once_cell::sync::OnceCell;
-
-use self::alone::EndAlone;
-use self::books::Books;
-pub(crate) use self::hashing::custom_hasher;
-use self::rules::Rules;
-pub(crate) use self::settings::{Hooks, Settings};
+pub(crate) use self::claim::{Claim, Mode, Request, Ticket};
+pub(crate) use self::complete::Completion;
+pub(crate) use self::config::{Config, Contents, Hooks};
+pub use self::core::Core;
+pub(crate) use self::counts::Summary;
+pub(crate) use self::hashing::{Place, custom_hasher};
+pub(crate) use self::invalidations::Invalidation;
+pub(crate) use self::upkeep::AnyCore;
 #[cfg(feature = "store")]
-pub(crate) use self::tiered::Terms;
-use crate::control::registry;
-use crate::flight::Flights;
-use crate::raw::{Same, Shape, Table};
-use crate::timer::Alarm;
-
-/// What a shard's lock guards, beside its entries.
-#[derive(Default)]
-struct State {
-    books: Books,
-    flights: Flights,
-}
-
-/// The cache behind every memoized function and every [`Cache`](crate::Cache).
-pub struct Core {
-    table: Table<State>,
-    rules: Rules,
-    hooks: Hooks,
-    /// The user can tell when an entry is dropped.
-    drops_show: bool,
-    /// A hook has something to say about each value.
-    appraises: bool,
-    /// How a run that is alone lands when there is no room.
-    end_when_full: EndAlone,
-    /// How keys compare, once one has been seen to hold an identity.
-    watched: OnceCell<Same>,
-    /// For the `sweep` option.
-    sweeper: OnceCell<Alarm>,
-}
-
-impl Core {
-    pub(crate) fn new(shape: &'static Shape, settings: Settings, hooks: Hooks) -> Self {
-        let table = Table::new(shape, settings.shards(), settings.seats());
-        let rules = Rules::new(settings, table.shards());
-        let drops_show = shape.needs_drop() || hooks.on_evict.is_some();
-        let appraises = hooks.any_appraises();
-        let end_when_full = Self::choose_end(rules.settings.policy, drops_show);
-        let (watched, sweeper) = (OnceCell::new(), OnceCell::new());
-        Self { table, rules, hooks, drops_show, appraises, end_when_full, watched, sweeper }
-    }
-
-    /// Lets `invalidate_tag` find this cache, and `caches` too if it has a name. As for `publish`,
-    /// its keys and values must be `Send + Sync`.
-    pub(crate) fn register(this: &Arc<Self>) {
-        this.rules.registered.get_or_init(|| registry::add(Arc::<Self>::downgrade(this)));
-    }
-
-    /// Does what `name`, `store` and `sweep` ask for, all of which hand the cache to other threads.
-    pub(crate) fn publish(this: &Arc<Self>) {
-        if this.rules.settings.name.is_some() {
-            Self::register(this);
-        }
-        if let Some(tier) = &this.rules.settings.tier {
-            tier.attach(Arc::<Self>::clone(this), this.rules.settings.version);
-        }
-        if let Some(period) = this.rules.settings.sweep {
-            let core = Arc::downgrade(this);
-            let sweep =
-                move || _ = core.upgrade().inspect(|core| registry::Control::sweep(&**core));
-            if let Some(alarm) = Alarm::every(period, sweep) {
-                let _ = this.sweeper.set(alarm);
-            }
-        }
-    }
-
-    #[inline]
-    pub(crate) fn is_enabled(&self) -> bool {
-        self.rules.enabled.load(Relaxed)
-    }
-}
+pub(crate) use self::{claim::Rivals, common::Terms, config::Tier, expiry::Life};

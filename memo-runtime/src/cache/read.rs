@@ -1,208 +1,167 @@
-//! Finding values.
+//! The hit: a shared read, or else the same look under the lock.
 
-use std::hash::{Hash, Hasher};
-use std::hint::cold_path;
+use std::hash::Hash;
+use std::mem::needs_drop;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Core;
-use super::hashing::hash_with;
-use super::locked::{Age, Locked, Pin};
-use super::rules::mode;
+use super::core::{Core, Guard, Pending};
+use super::hashing::Place;
+use super::shard::{Age, Lookup};
+use super::upkeep;
 use crate::key::{Hashed, Query};
-use crate::raw::{Owned, PRESENT, Ref, Saturation, Shape, Slot, Stranded};
+use crate::raw::{Header, Slab, State};
 
 /// One hit in this many looks for keys whose objects are gone.
 const WATCH_EVERY: u64 = 16;
 
-/// A test for the key that is wanted.
-pub(crate) type Matches<'a> = &'a dyn Fn(Ref<'_>) -> bool;
-
-/// What is known of a hit that took no lock.
-pub(super) struct Hit {
-    /// How many hits its seat has counted.
-    pub(super) number: u64,
-    pub(super) saturation: Saturation,
-    /// Whether the table is large.
-    pub(super) among_many: bool,
-}
-
-/// Dropped after a slot is let go, to drop its entry if a writer removed that meanwhile.
-struct Collector<'a>(&'a Core, Stranded<'a>);
-
-impl Drop for Collector<'_> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn drop(&mut self) {
-        if let Some(shard) = self.1.check() {
-            self.0.collect(shard);
-        }
-    }
-}
-
-/// The generic part of a look-up, which is all that is compiled for each type of key and value.
-impl Core {
-    /// The hit path: the value, or else the hash. It may overlook a value.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn try_get<K: 'static, V: Clone + 'static>(
-        &self,
-        key: impl Hash,
-        matches: impl Fn(&K) -> bool,
-    ) -> Result<V, u32> {
-        let hash = self.rules.seed.hash(&key);
-        let mode = self.rules.mode.load(Relaxed);
-        if mode & mode::UNUSUAL != 0 {
-            return self.try_get_unusual(hash, key, matches);
-        }
-        self.read_value(hash, mode, matches).map(|(value, _)| value).ok_or(hash)
-    }
-
-    /// Clones the value that [`Self::read`] finds.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn read_value<K: 'static, V: Clone + 'static>(
-        &self,
-        hash: u32,
-        mode: u8,
-        matches: impl Fn(&K) -> bool,
-    ) -> Option<(V, Hit)> {
-        let copy =
-            |slot: Slot<'_>| matches(slot.key().get()).then(|| slot.value().get::<V>().clone());
-        self.read(hash, mode, Shape::of::<K, V>(), copy)
-    }
-
-    /// Shows `visit` a fresh entry with `hash`, without a lock. If it returns something that is a
-    /// hit, which writes only to this thread's seat unless the entry's mark changes.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn read<R>(
-        &self,
-        hash: u32,
-        mode: u8,
-        shape: &'static Shape,
-        visit: impl FnOnce(Slot<'_>) -> Option<R>,
-    ) -> Option<(R, Hit)> {
-        let collector;
-        let (held, stranded) = self.table.search(hash, shape)?;
-        collector = Collector(self, stranded);
-        // First, because a look at an entry that has expired is no use of it.
-        let (deadline, now) = if mode & mode::TIMED == 0 {
-            (None, None)
-        } else {
-            cold_path();
-            let deadline = held.time();
-            (Some(deadline), Some(self.rules.settings.clock.before(deadline)?))
-        };
-        let (slot, saturation) = held.note_use(deadline)?;
-        let found = visit(slot)?;
-        let hit = Hit { number: held.count_hit(), saturation, among_many: held.among_many };
-        drop(held);
-        drop(collector);
-        if let Some(now) = now {
-            cold_path();
-            if self.rules.is_due(now) {
-                self.free_expired(now);
+/// The ready entry with `hash` whose key `matches`.
+#[inline]
+fn find<'a, K, V>(
+    slab: &'a Slab<K, V, Pending<V>>,
+    lookup: &Lookup,
+    hash: u32,
+    matches: impl Fn(&K) -> bool,
+) -> Option<(u32, &'a Header)> {
+    let mut found = None;
+    lookup.index.find(hash, &mut |id| {
+        if let Some((header, key, Some(_))) = slab.get(id) {
+            if header.hash() == hash && matches(key) {
+                found = Some((id, header));
             }
         }
-        Some((found, hit))
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn try_get_unusual<K: 'static, V: Clone + 'static>(
-        &self,
-        hash: u32,
-        key: impl Hash,
-        matches: impl Fn(&K) -> bool,
-    ) -> Result<V, u32> {
-        let feed = &|mut hasher: &mut dyn Hasher| key.hash(&mut hasher);
-        let matches = &|stored: Ref<'_>| matches(stored.get());
-        let mut result =
-            Err(self.rules.settings.hasher.as_ref().map_or(hash, |hasher| hash_with(hasher, feed)));
-        if let Err(hash) = result {
-            self.visit_unusual(hash, matches, &mut |value| result = Ok(value.get::<V>().clone()));
-        }
-        result
-    }
-
-    pub(crate) fn hash_of(&self, key: &impl Hash) -> u32 {
-        match &self.rules.settings.hasher {
-            None => self.rules.seed.hash(key),
-            Some(hasher) => hash_with(hasher, &|mut hasher| key.hash(&mut hasher)),
-        }
-    }
-
-    /// Calls `action` with the hash of `query` and a test for its key.
-    pub(crate) fn locate<R>(
-        &self,
-        query: &impl Query<Owned: 'static>,
-        action: impl FnOnce(u32, Matches<'_>) -> R,
-    ) -> R {
-        if self.hooks.eq.is_some()
-            && let Some((name, _)) = self.alias(Ref::new(&query.own()))
-        {
-            return action(name, &|_| true);
-        }
-        action(self.hash_of(&Hashed(*query)), &|key| query.matches(key.get()))
-    }
+        found.is_some()
+    });
+    found
 }
 
-impl Core {
-    /// Drops what a writer removed while a reader was using it.
-    #[cold]
-    #[inline(never)]
-    fn collect(&self, shard: usize) {
-        self.lock(shard).dirty = true;
+impl<K, V> Core<K, V> {
+    #[inline]
+    pub(crate) fn place(&self, key: &impl Hash) -> Place {
+        self.common.place(key)
     }
 
-    /// Shows `visit` the value, for the caches whose hits do more than most.
-    fn visit_unusual(&self, hash: u32, matches: Matches<'_>, visit: &mut dyn FnMut(Ref<'_>)) {
-        let mode = self.rules.mode.load(Relaxed);
-        if mode & mode::LOCKED == 0 {
-            let show = |slot: Slot<'_>| matches(slot.key()).then(|| visit(slot.value()));
-            if let Some(((), hit)) = self.read(hash, mode, self.table.shape(), show)
-                && mode & mode::WATCHED != 0
-                && hit.number.is_multiple_of(WATCH_EVERY)
-            {
-                self.free_orphans();
-            }
-        } else if self.hooks.eq.is_none()
-            && let Some(pin) = self.get_locked(hash, matches)
-        {
-            visit(pin.slot().value());
-        }
-    }
-
-    /// For a cache with the user's own `eq`, where a key's "hash" is just a name: the name of the
-    /// stored or running key that equals `key`, or else a new one. Also returns how many runs had
-    /// started, since a later one may be for an equal key.
-    #[cold]
-    pub(super) fn alias(&self, key: Ref<'_>) -> Option<(u32, u64)> {
-        let (eq, clone) = self.hooks.eq.as_ref()?;
-        let mut known: Vec<(u32, Owned)> = Vec::new();
-        let mut locked = self.lock(0);
-        known.extend(locked.slots().iter().map(|(_, slot)| (slot.hash(), clone(slot.key()))));
-        let running = locked.flights().iter_mut().filter(|flight| !flight.doomed);
-        known.extend(running.map(|flight| (flight.hash, clone(flight.key.as_ref()))));
-        let started = locked.flights().started();
-        drop(locked);
-        let name = known.iter().find(|old| eq(old.1.as_ref(), key)).map(|old| old.0);
-        Some((
-            name.unwrap_or_else(|| self.rules.busy.turns.fetch_add(1, Relaxed) | PRESENT),
-            started,
-        ))
-    }
-
-    /// Finds a fresh value for certain, and counts it as a hit.
-    pub(crate) fn get_locked(&self, hash: u32, matches: Matches<'_>) -> Option<Pin<'_>> {
-        self.tidy(None);
-        self.fresh(hash, matches).map(|(locked, id)| locked.serve(id, Age::Fresh))
+    /// Frees a few entries that are no longer of use.
+    pub(crate) fn tidy(&self) {
+        upkeep::tidy(self, &self.common, || self.common.clock.recent());
     }
 
     /// Finds a fresh value, and leaves no trace.
-    pub(crate) fn peek(&self, hash: u32, matches: Matches<'_>) -> Option<Pin<'_>> {
-        self.fresh(hash, matches).map(|(mut locked, id)| locked.pin(id))
+    pub(crate) fn peek(&self, query: impl Query<Owned = K>, clone: fn(&V) -> V) -> Option<V> {
+        let (mut guard, place) = self.lock_query(query);
+        let (slab, lookup, _) = guard.view();
+        let matches = |key: &K| self.hooks.eq.is_some() || query.matches(key);
+        let (id, header) = find(slab, lookup, place.hash, matches)?;
+        (lookup.age(id, header, &self.common) == Age::Fresh).then_some(())?;
+        let held = self.hold(&mut guard, place.shard as usize, id);
+        drop(guard);
+        Some(clone(held.value()))
     }
 
-    fn fresh(&self, hash: u32, matches: Matches<'_>) -> Option<(Locked<'_>, u32)> {
-        let mut locked = self.lock_for(hash);
-        let id = locked.find(hash, matches)?;
-        (locked.age(id) == Age::Fresh).then_some((locked, id))
+    /// Locks the shard of `query`, and gives its place.
+    pub(super) fn lock_query(&self, query: impl Query<Owned = K>) -> (Guard<'_, K, V>, Place) {
+        if self.hooks.eq.is_some() {
+            return self.lock_equal(&query.own());
+        }
+        let place = self.place(&Hashed(query));
+        (self.table.lock(place.shard as usize), place)
+    }
+
+    /// Locks the shard of `key`, which is at `place` unless the cache has the user's own `eq`.
+    #[inline]
+    pub(super) fn lock_key(&self, key: &K, place: Place) -> (Guard<'_, K, V>, Place) {
+        if self.hooks.eq.is_some() {
+            return self.lock_equal(key);
+        }
+        (self.table.lock(place.shard as usize), place)
+    }
+
+    /// Under `eq` there is one shard, and a key's "hash" is just a name: that of an entry which it
+    /// equals, or else one that no entry has. The names hold only while no run begins, so this asks
+    /// the user's closure outside the lock, and starts over if one has.
+    #[cold]
+    fn lock_equal(&self, key: &K) -> (Guard<'_, K, V>, Place) {
+        let (eq, clone) = self.hooks.eq.as_ref().expect("the cache has `eq`");
+        loop {
+            let (mut known, mut unused) = (Vec::new(), 0);
+            let mut guard = self.table.lock(0);
+            let (slab, _, records) = guard.view();
+            let last_run = records.map(|records| records.last_run);
+            for state in [State::Ready, State::Pending] {
+                for id in 0..slab.id_bound() {
+                    match slab.get(id) {
+                        Some((header, key, _)) if header.state() == state => {
+                            known.push((header.hash(), clone(key)));
+                        }
+                        _ => {}
+                    }
+                }
+            }
+            drop(guard);
+            while known.iter().any(|old| old.0 == unused) {
+                unused += 1;
+            }
+            let hash = known.iter().find(|old| eq(&old.1, key)).map_or(unused, |old| old.0);
+            drop(known);
+            let mut guard = self.table.lock(0);
+            if guard.view().2.map(|records| records.last_run) == last_run {
+                return (guard, Place { hash, shard: 0 });
+            }
+        }
+    }
+}
+
+impl<K, V: Clone> Core<K, V> {
+    /// The fresh value of the key at `place` that `matches`, counted as a hit. Under `eq` there is
+    /// never one, and the claim finds it.
+    #[inline]
+    pub(crate) fn get(&self, place: Place, matches: impl Fn(&K) -> bool) -> Option<V> {
+        let (common, number) = (&self.common, place.shard as usize);
+        if !common.plain_keys && self.hooks.eq.is_some() {
+            return None;
+        }
+        let Some(reader) = self.table.read(number) else { return self.get_locked(place, &matches) };
+        let (slab, lookup) = reader.view();
+        let (id, header) = find(slab, lookup, place.hash, &matches)?;
+        let due = lookup.touch(id, header, common)?;
+        if common.reads.as_ref().is_some_and(|reads| !reads.push(id)) {
+            drop(reader);
+            return self.get_locked(place, &matches);
+        }
+        let hits = reader.count_hit();
+        let value = reader.hold(id, move || self.collect(number)).value().clone();
+        if due || needs_drop::<K>() && hits % WATCH_EVERY == 0 && common.watched.load(Relaxed) {
+            self.tidy();
+        }
+        Some(value)
+    }
+
+    /// As [`Self::get`], for a thread whose seat is not admitted to the shard. A hit admits it.
+    #[inline(never)]
+    fn get_locked(&self, place: Place, matches: &dyn Fn(&K) -> bool) -> Option<V> {
+        let mut guard = self.table.lock(place.shard as usize);
+        let (slab, lookup, _) = guard.view();
+        let (id, header) = find(slab, lookup, place.hash, matches)?;
+        let due = lookup.touch(id, header, &self.common)?;
+        let value = self.serve(guard, place, id, Age::Fresh);
+        if due {
+            self.tidy();
+        }
+        Some(value)
+    }
+
+    /// Counts a hit under the lock, which is also a use if the entry is fresh, and unlocks.
+    pub(super) fn serve(&self, guard: Guard<'_, K, V>, place: Place, id: u32, age: Age) -> V {
+        let mut guard: Guard<'_, K, V> = guard;
+        let readers = guard.readers();
+        if let Some(records) = guard.view().2 {
+            records.counts.hits += 1;
+            records.apply_reads(readers, &self.common);
+            if let (Some(policy), Age::Fresh) = (&mut records.policy, age) {
+                policy.touch(&[id]);
+            }
+        }
+        let held = self.hold(&mut guard, place.shard as usize, id);
+        guard.admit();
+        held.value().clone()
     }
 }

@@ -1,185 +1,401 @@
-//! A shard under its lock, which keeps the table and the books in step.
+//! A shard under its lock, which keeps its entries, index, policy, expiry and tags in step.
 
-use std::hint::cold_path;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::books::{Books, Facts};
-use super::read::Matches;
-use super::rules::Rules;
-use super::{Core, State};
-use crate::flight::{Flights, Ticket};
-use crate::policy::{Entries, Evictor};
-use crate::raw::{Incoming, Owned, PRESENT, Slots, Writer, prefetch};
+use super::common::Common;
+use super::counts::Counts;
+use super::expiry::{Expiry, Life};
+use super::index::Index;
+use super::tags::Tags;
+use crate::clock::NEVER;
+use crate::collections::Column;
+use crate::policy::{self, Evictor, MAX_USES};
+use crate::raw::{Header, Slots, State};
 use crate::stats::Cause;
+use crate::sync::size;
+use crate::wait::RunId;
 
-/// Where nobody can tell when an entry is dropped, this many in limbo share one survey of the readers.
-const BATCH: usize = 32;
+/// A shard is sparse when it has over `ROOMY` slots, and under one in `SPARSE` is in use.
+const ROOMY: usize = size(128, 2);
+const SPARSE: usize = size(8, 2);
+/// The most entries whose deadline `idle` has moved that are queued anew in one go.
+const MAX_REQUEUED: usize = 1024;
+/// How many numbers for runs a shard takes at once.
+const RUN_BLOCK: u64 = 1 << 16;
 
-impl Entries for Slots<'_> {
-    #[inline(always)]
-    fn hash(&self, id: u32) -> u32 {
-        self.header(id).hash()
+/// The part of a shard that hits read.
+#[derive(Default)]
+pub(super) struct Lookup {
+    pub(super) index: Index,
+    pub(super) expiry: Option<Box<Expiry>>,
+}
+
+impl Lookup {
+    /// If a ready entry is fresh, records a use of it, and says whether others are due to be freed.
+    #[inline]
+    pub(super) fn touch(&self, id: u32, header: &Header, common: &Common) -> Option<bool> {
+        let due = match &self.expiry {
+            None => false,
+            Some(expiry) => expiry.touch(id, header.time(), common.clock)? >= common.due(),
+        };
+        let uses = header.mark.load(Relaxed);
+        if uses < MAX_USES {
+            header.mark.store(uses + 1, Relaxed);
+        }
+        Some(due)
     }
 
-    #[inline(always)]
-    fn mark(&self, id: u32) -> u32 {
-        self.header(id).mark.uses()
+    pub(super) fn age(&self, id: u32, header: &Header, common: &Common) -> Age {
+        let Some(expiry) = &self.expiry else { return Age::Fresh };
+        let deadline = expiry.deadline(id, header.time());
+        if common.clock.before(deadline).is_some() {
+            Age::Fresh
+        } else if common.clock.before(deadline.saturating_add(common.stale)).is_some() {
+            Age::Stale
+        } else {
+            Age::Expired
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Age {
+    Fresh,
+    Stale,
+    Expired,
+}
+
+/// The part of a shard that only the holder of its lock sees.
+#[derive(Default)]
+pub(super) struct Records {
+    pub(super) policy: Option<Box<dyn Evictor>>,
+    pub(super) counts: Counts,
+    /// The number of the latest run.
+    pub(super) last_run: RunId,
+    /// Where the search for identities that are gone has got to.
+    pub(super) cursor: u32,
+    weights: Column<u64>,
+    pub(super) tags: Tags,
+}
+
+impl Records {
+    /// Tells the policy of the hits that the seats in `readers` have noted.
+    pub(super) fn apply_reads(&mut self, readers: u64, common: &Common) {
+        if let (Some(reads), Some(policy)) = (&common.reads, &mut self.policy) {
+            reads.drain(readers, &mut |ids| policy.touch(ids));
+        }
     }
 
     #[inline]
-    fn set_mark(&self, id: u32, mark: u32) {
-        Slots::set_mark(*self, id, mark);
-    }
-
-    #[inline(always)]
-    fn mark_and_hash(&self, id: u32) -> (u32, u32) {
-        let header = self.header(id);
-        (header.mark.uses(), header.hash())
-    }
-}
-
-/// Dropping it only unlocks. What a removal entails is for [`Locked`](super::locked::Locked).
-pub(super) struct Shard<'a> {
-    pub(super) writer: Writer<'a, State>,
-    pub(super) core: &'a Core,
-}
-
-impl<'a> Shard<'a> {
-    #[inline(always)]
-    pub(super) fn new(core: &'a Core, mut writer: Writer<'a, State>) -> Self {
-        if writer.split().1.books.edition != core.rules.edition() {
-            let (at, (slots, state)) = (writer.shard(), writer.split());
-            Self::refit(&core.rules, at, slots, &mut state.books);
+    pub(super) fn next_run(&mut self) -> RunId {
+        static BLOCKS: AtomicU64 = AtomicU64::new(0);
+        if self.last_run % RUN_BLOCK == 0 {
+            self.last_run = BLOCKS.fetch_add(1, Relaxed) * RUN_BLOCK;
         }
-        Self { writer, core }
+        self.last_run += 1;
+        self.last_run
     }
 
-    /// Locks the shard of `hash`, if its books are [plain](Books::is_plain).
-    #[inline(always)]
-    pub(super) fn if_plain(core: &'a Core, hash: u32) -> Option<Self> {
-        let mut shard = Self { writer: core.table.lock(core.table.shard_of(hash)), core };
-        shard.books().is_plain(&core.rules).then_some(shard)
+    fn weight(&self, id: u32) -> u64 {
+        self.weights.get(id).copied().unwrap_or(1)
+    }
+}
+
+/// What a new value counts for.
+#[derive(Clone, Copy)]
+pub(crate) struct Metadata {
+    pub(super) life: Life,
+    pub(super) weight: u64,
+    pub(super) cost: u64,
+}
+
+struct Marks<'a>(&'a dyn Slots);
+
+impl policy::Entries for Marks<'_> {
+    fn hash(&self, id: u32) -> u32 {
+        self.0.header(id).hash()
+    }
+
+    fn mark(&self, id: u32) -> u32 {
+        self.0.header(id).mark.load(Relaxed).into()
+    }
+
+    fn set_mark(&self, id: u32, mark: u32) {
+        self.0.header(id).mark.store(mark as u8, Relaxed);
+    }
+}
+
+/// A shard that is being edited. `E` is its typed entries, and coerces to the default.
+pub(crate) struct Shard<'a, E: ?Sized = dyn Slots + 'a> {
+    pub(super) common: &'a Common,
+    pub(super) number: usize,
+    pub(super) lookup: &'a mut Lookup,
+    pub(super) records: &'a mut Records,
+    pub(super) entries: E,
+}
+
+impl<'a, E: Slots + 'a> Shard<'a, E> {
+    #[inline]
+    pub(super) fn untyped(&mut self) -> &mut Shard<'a> {
+        self
+    }
+}
+
+impl Shard<'_> {
+    pub(super) fn age(&self, id: u32) -> Age {
+        self.lookup.age(id, self.entries.header(id), self.common)
+    }
+
+    /// The one of `ids` that is ready and has not expired.
+    pub(super) fn servable(&self, ids: &[u32]) -> Option<u32> {
+        let ready = |id: u32| self.entries.header(id).state() == State::Ready;
+        ids.iter().copied().find(|&id| ready(id) && self.age(id) != Age::Expired)
+    }
+
+    fn ids(&self, state: State) -> Vec<u32> {
+        let mut ids = Vec::new();
+        self.entries
+            .for_each(&mut |id, header| ids.extend((header.state() == state).then_some(id)));
+        ids
+    }
+
+    /// Catches up with `set_ttl` and `set_capacity`, and makes ready for an entry with `limit`.
+    #[inline]
+    pub(super) fn refit(&mut self, limit: u64) {
+        let (common, ttl) = (self.common, self.common.ttl());
+        let timed = ttl.min(common.idle).min(limit) != NEVER;
+        if self.lookup.expiry.as_ref().map_or(timed, |expiry| expiry.ttl != ttl) {
+            self.rebuild_expiry(ttl);
+        }
+        if self.records.policy.is_none() && common.needs_policy() {
+            self.start_policy();
+        }
+    }
+
+    fn life(&self, id: u32) -> Life {
+        let born = self.entries.header(id).time();
+        self.lookup.expiry.as_ref().map_or(Life::from(born), |expiry| expiry.life(id, born))
     }
 
     #[cold]
-    #[inline(never)]
-    fn refit(rules: &Rules, shard: usize, slots: Slots<'_>, books: &mut Books) {
-        // Their deadlines may change.
-        slots.iter().for_each(|(_, slot)| slots.withdraw_copy(&slot));
-        let times = slots.iter().map(|(id, slot)| (id, &slot.header().time)).collect();
-        books.refit(times, &slots, rules);
-        books.publish_due(shard, rules);
-    }
-
-    #[inline(always)]
-    pub(super) fn books(&mut self) -> &mut Books {
-        &mut self.writer.split().1.books
-    }
-
-    #[inline(always)]
-    pub(super) fn flights(&mut self) -> &mut Flights {
-        &mut self.writer.split().1.flights
-    }
-
-    #[inline(always)]
-    pub(super) fn slots(&mut self) -> Slots<'_> {
-        self.writer.split().0
-    }
-
-    #[inline(always)]
-    pub(super) fn number(&self) -> usize {
-        self.writer.shard()
-    }
-
-    pub(super) fn len(&mut self) -> usize {
-        self.writer.census().0
-    }
-
-    /// Every live id is below this.
-    pub(super) fn id_bound(&mut self) -> u32 {
-        self.writer.census().2
-    }
-
-    #[inline(always)]
-    pub(super) fn find(&mut self, hash: u32, matches: Matches<'_>) -> Option<u32> {
-        self.slots().find(hash, matches)
-    }
-
-    /// Adds an entry whose weight is already in the load.
-    #[inline(always)]
-    pub(super) fn insert(
-        &mut self,
-        hash: u32,
-        entry: Incoming<'_>,
-        facts: &Facts,
-        tags: &[String],
-    ) {
-        let (vacancy, state) = self.writer.vacancy(hash);
-        let id = vacancy.fill(state.books.slot_time(facts.life, &self.core.rules), entry);
-        self.enter(id, hash, facts, tags);
-    }
-
-    /// As [`Self::insert`], under the key of a plain flight, which ends.
-    #[inline(always)]
-    pub(super) fn insert_run(&mut self, ticket: &Ticket, value: &mut Owned, facts: &Facts) {
-        let (hash, (vacancy, state)) = (ticket.hash, self.writer.vacancy(ticket.hash));
-        let time = state.books.slot_time(facts.life, &self.core.rules);
-        let id = vacancy.fill(time, (&mut state.flights.of(ticket).key, value));
-        state.flights.vacate(ticket);
-        self.enter(id, hash, facts, &[]);
-    }
-
-    #[inline(always)]
-    fn enter(&mut self, id: u32, hash: u32, facts: &Facts, tags: &[String]) {
-        let (rules, (slots, state)) = (&self.core.rules, self.writer.split());
-        state.books.enter(&slots, id, hash | PRESENT, facts, tags, rules);
+    fn rebuild_expiry(&mut self, ttl: u64) {
+        let mut expiry = Expiry::new(ttl, self.common.idle);
+        self.ids(State::Ready).into_iter().for_each(|id| expiry.insert(id, self.life(id)));
+        self.lookup.expiry = Some(Box::new(expiry));
         self.publish_due();
     }
 
-    /// Says that an entry with `hash` is likely to be inserted soon. Waiting for the victim's hash pays
-    /// only where its records are far from this core: in a large shard, or one that others write to.
-    #[inline(always)]
-    pub(super) fn prefetch(&mut self, hash: u32) {
-        let (slots, state) = self.writer.split();
-        let Some(policy) = &state.books.policy else { return };
-        policy.prefetch(hash | PRESENT);
-        let Some(victim) = policy.likely_victim().map(|id| slots.header(id)) else { return };
-        prefetch(victim);
-        if slots.are_many() || self.core.table.is_shared() {
-            cold_path();
-            policy.prefetch(victim.hash());
-            slots.prefetch(victim.hash());
+    #[cold]
+    fn start_policy(&mut self) {
+        let (mut policy, mut ids) = (self.common.config.policy.evictor(), self.ids(State::Ready));
+        ids.sort_by_key(|&id| self.entries.header(id).time());
+        for &id in &ids {
+            policy.insert(&Marks(&self.entries), id, self.entries.header(id).hash(), 0);
+        }
+        self.common.exchange_load(ids.len() as u64, 0);
+        self.records.policy = Some(policy);
+    }
+
+    /// Tells the cache when this shard next has an entry to free: at the end of its stale period.
+    fn publish_due(&self) {
+        if let Some(expiry) = &self.lookup.expiry {
+            let first = expiry.queue.first().map_or(NEVER, |first| first.0);
+            self.common.set_due(self.number, first.saturating_add(self.common.stale));
         }
     }
 
-    /// The entry that the policy gives up, which the caller must retire.
-    #[inline(always)]
-    pub(super) fn victim(&mut self) -> Option<u32> {
-        let (slots, state) = self.writer.split();
-        state.books.policy.as_mut()?.evict(&slots)
+    /// Asked under the lock, so that a change of limits either shows here or finds the entry.
+    #[inline]
+    pub(super) fn can_hold(&self, new: &Metadata) -> bool {
+        let common = self.common;
+        new.weight.max(1) <= common.capacity()
+            && new.life.deadline(common.ttl(), common.idle) > new.life.born
+            && common.is_enabled()
     }
 
-    /// Sends an entry to limbo, and returns the weight for the caller to take off the load. The policy
+    /// Enters an entry that has just become ready, in place of others that weighed `freed`. It
+    /// evicts first, so the newest is always admitted. Returns true if this shard had too little to
+    /// evict, and the caller must trim the others.
+    #[inline]
+    pub(super) fn admit(&mut self, id: u32, new: &Metadata, freed: u64) -> bool {
+        let overfull = self.records.policy.is_some() && self.make_room(new.weight, freed);
+        if self.records.policy.is_some() || self.lookup.expiry.is_some() {
+            self.enter(id, new);
+        }
+        overfull
+    }
+
+    fn make_room(&mut self, mut owed: u64, mut freed: u64) -> bool {
+        let mut overfull = false;
+        while freed < owed && !overfull {
+            if self.common.try_load(owed - freed) {
+                owed = freed;
+            } else if let Some(weight) = self.evict() {
+                freed += weight;
+            } else {
+                overfull = true;
+            }
+        }
+        self.common.exchange_load(owed, freed);
+        overfull
+    }
+
+    fn enter(&mut self, id: u32, new: &Metadata) {
+        if let Some(policy) = &mut self.records.policy {
+            policy.insert(&Marks(&self.entries), id, self.entries.header(id).hash(), new.cost);
+        }
+        if self.common.config.weighted {
+            self.records.weights.set(id, new.weight);
+        }
+        if let Some(expiry) = &mut self.lookup.expiry {
+            expiry.insert(id, new.life);
+            self.publish_due();
+        }
+    }
+
+    /// Takes a pending entry out of the index, so that its run is neither joined nor stored.
+    pub(super) fn detach(&mut self, id: u32) {
+        self.lookup.index.remove(id, self.entries.header(id).hash());
+        self.records.tags.remove(id);
+        self.entries.detach(id);
+    }
+
+    pub(super) fn detach_all(&mut self) {
+        if self.entries.usage().0 != self.entries.len() {
+            self.ids(State::Pending).into_iter().for_each(|id| self.detach(id));
+        }
+    }
+
+    /// Why an entry leaves if it is removed now for `cause`.
+    fn cause(&self, id: u32, cause: Cause) -> Cause {
+        if self.age(id) == Age::Expired { Cause::Expired } else { cause }
+    }
+
+    /// Retires a ready entry, and returns the weight for the caller to take off the load. The policy
     /// has already forgotten one that leaves for capacity.
-    #[inline(always)]
-    pub(super) fn retire(&mut self, id: u32, cause: Cause) -> u64 {
-        let (slots, state) = self.writer.split();
-        if let Some(policy) = state.books.policy.as_mut().filter(|_| cause != Cause::Capacity) {
-            policy.remove(&slots, id);
+    fn retire(&mut self, id: u32, cause: Cause) -> u64 {
+        let records = &mut *self.records;
+        records.counts.evictions += u64::from(cause == Cause::Capacity);
+        records.counts.expirations += u64::from(cause == Cause::Expired);
+        if let Some(policy) = records.policy.as_mut().filter(|_| cause != Cause::Capacity) {
+            policy.remove(&Marks(&self.entries), id);
         }
-        self.writer.remove(id, cause);
-        self.books().strike(id, cause)
+        records.tags.remove(id);
+        self.lookup.index.remove(id, self.entries.header(id).hash());
+        self.entries.retire(id, Some(cause));
+        if let Some(expiry) = &mut self.lookup.expiry {
+            expiry.queue.remove(id);
+            self.publish_due();
+        }
+        if self.records.policy.is_some() { self.records.weight(id) } else { 0 }
     }
 
-    /// Whether it is time to reclaim what is in limbo.
-    #[inline(always)]
-    pub(super) fn has_backlog(&mut self) -> bool {
-        let (live, limbo, _) = self.writer.census();
-        self.core.drops_show || limbo >= BATCH || limbo >= live / 4
+    pub(super) fn remove(&mut self, id: u32, cause: Cause) {
+        let weight = self.retire(id, cause);
+        self.common.exchange_load(0, weight);
     }
 
-    #[inline(always)]
-    pub(super) fn publish_due(&mut self) {
-        let (shard, rules) = (self.number(), &self.core.rules);
-        self.books().publish_due(shard, rules);
+    /// Retires the policy's victim, as [`Self::retire`].
+    pub(super) fn evict(&mut self) -> Option<u64> {
+        let id = self.records.policy.as_mut()?.evict(&Marks(&self.entries))?;
+        Some(self.retire(id, Cause::Capacity))
+    }
+
+    /// Retires a ready entry that a newer result outdates, as [`Self::retire`], or detaches a run.
+    pub(super) fn replace(&mut self, id: u32) -> u64 {
+        if self.entries.header(id).state() == State::Pending {
+            self.detach(id);
+            return 0;
+        }
+        self.retire(id, self.cause(id, Cause::Replaced))
+    }
+
+    /// Removes an entry or detaches a run, at the user's wish. Returns true if that took away a value
+    /// which could still have been served.
+    pub(super) fn invalidate(&mut self, id: u32) -> bool {
+        if self.entries.header(id).state() == State::Pending {
+            self.detach(id);
+            return false;
+        }
+        let cause = self.cause(id, Cause::Invalidated);
+        self.remove(id, cause);
+        cause == Cause::Invalidated
+    }
+
+    /// As [`Self::invalidate`] for every entry, but the records go whole.
+    pub(super) fn clear(&mut self) {
+        self.detach_all();
+        let mut weight = 0;
+        for id in self.ids(State::Ready) {
+            let cause = self.cause(id, Cause::Invalidated);
+            self.records.counts.expirations += u64::from(cause == Cause::Expired);
+            weight += self.records.weight(id);
+            self.entries.retire(id, Some(cause));
+        }
+        self.common.exchange_load(0, if self.records.policy.is_some() { weight } else { 0 });
+        self.reset();
+    }
+
+    /// Forgets every entry in all but the slab, the load and the counts.
+    fn reset(&mut self) {
+        let Records { policy, weights, tags, .. } = self.records;
+        (self.lookup.index, *weights, *tags) = Default::default();
+        policy.iter_mut().for_each(|policy| *policy = self.common.config.policy.evictor());
+        if let Some(expiry) = &mut self.lookup.expiry {
+            **expiry = Expiry::new(expiry.ttl, self.common.idle);
+        }
+        self.publish_due();
+    }
+
+    /// Frees up to `most` expired entries, and returns how many.
+    pub(super) fn expire(&mut self, now: u64, most: usize) -> usize {
+        let (mut freed, mut requeued) = (0, 0);
+        while let Some(expiry) = self.lookup.expiry.as_mut().filter(|_| freed < most) {
+            let is_due = |deadline: u64| deadline.saturating_add(self.common.stale) <= now;
+            let Some((_, id)) = expiry.queue.first().filter(|first| is_due(first.0)) else { break };
+            let deadline = expiry.deadline(id, self.entries.header(id).time());
+            if is_due(deadline) {
+                self.remove(id, Cause::Expired);
+                freed += 1;
+            } else if requeued < MAX_REQUEUED {
+                expiry.queue.update(id, deadline);
+                requeued += 1;
+            } else {
+                break;
+            }
+        }
+        self.publish_due();
+        freed
+    }
+
+    #[inline]
+    pub(super) fn is_sparse((used, slots): (usize, usize)) -> bool {
+        slots > ROOMY && used * SPARSE < slots
+    }
+
+    /// Gives back the memory of the entries that have left, unless some are in use.
+    #[cold]
+    pub(super) fn compact(&mut self) {
+        if !self.entries.can_compact() {
+            return;
+        }
+        let order = match &self.records.policy {
+            Some(policy) => policy.entries(),
+            None => self.ids(State::Ready).into_iter().map(|id| (id, 0)).collect(),
+        };
+        let describe = |&(id, cost): &(u32, u64)| {
+            let (life, weight) = (self.life(id), self.records.weight(id));
+            (Metadata { life, weight, cost }, self.records.tags.of(id))
+        };
+        let described: Vec<(Metadata, Box<[String]>)> = order.iter().map(describe).collect();
+        let mut ids: Vec<u32> = order.iter().map(|entry| entry.0).collect();
+        self.entries.compact(&mut ids);
+        self.reset();
+        self.lookup.index.rebuild(&self.entries);
+        for (id, (metadata, tags)) in ids.into_iter().zip(described) {
+            self.enter(id, &metadata);
+            self.records.tags.insert(id, &tags);
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
 
-use crate::column::Column;
+use crate::collections::Column;
 
 /// Follows each tag. It is no part of any UTF-8 text.
 const END: u8 = 0xFF;
@@ -27,8 +27,16 @@ fn split(joined: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 impl Tags {
+    #[inline]
     pub(super) fn insert(&mut self, id: u32, tags: &[String]) {
-        let mut joined = Vec::with_capacity(tags.iter().map(|tag| tag.len() + 1).sum());
+        if !tags.is_empty() {
+            self.insert_some(id, tags);
+        }
+    }
+
+    fn insert_some(&mut self, id: u32, tags: &[String]) {
+        let mut joined = self.of_entry.take(id).unwrap_or_default().into_vec();
+        joined.reserve_exact(tags.iter().map(|tag| tag.len() + 1).sum());
         for tag in tags.iter().map(String::as_bytes) {
             self.entries.insert((hash(tag), id));
             joined.extend_from_slice(tag);
@@ -37,7 +45,11 @@ impl Tags {
         self.of_entry.set(id, joined.into());
     }
 
+    #[inline]
     pub(super) fn remove(&mut self, id: u32) {
+        if self.entries.is_empty() {
+            return;
+        }
         for tag in split(&self.of_entry.take(id).unwrap_or_default()) {
             self.entries.remove(&(hash(tag), id));
         }

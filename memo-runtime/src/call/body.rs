@@ -3,7 +3,8 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use crate::flight::{Inside, RunId, Start};
+use crate::cache::Ticket;
+use crate::wait::{Inside, Pace, RunId};
 
 /// If it is cancelled, it drops the future inside the run, as that may call the function.
 pub(crate) struct Body<'a, F> {
@@ -14,8 +15,8 @@ pub(crate) struct Body<'a, F> {
 
 impl<'a, F: Future> Body<'a, F> {
     #[inline]
-    pub(crate) fn new(future: Pin<&'a mut Option<F>>, start: Option<&Start>) -> Self {
-        Self { future, run: start.expect("the run has begun").ticket.run }
+    pub(crate) fn new(future: Pin<&'a mut Option<F>>, ticket: Option<Ticket>) -> Self {
+        Self { future, run: ticket.expect("the run has begun").run }
     }
 
     /// The caller has entered the run.
@@ -33,7 +34,7 @@ impl<F> Drop for Body<'_, F> {
     #[inline]
     fn drop(&mut self) {
         if self.future.is_some() {
-            let _inside = Inside::enter(self.run);
+            let _inside = Inside::enter(self.run, Pace::Async);
             self.future.set(None);
         }
     }

@@ -1,11 +1,13 @@
 //! The front for functions that deliver their result through a callback.
 
 use std::ops::Deref;
+use std::sync::Arc;
 
 use super::outcome::{Cloned, Fallible, IfShareable, Split, Whole, returns};
-use super::typed::{Call, answered, finish};
-use crate::flight::{Claim, Home, Manner, Pace, Waiting};
-use crate::observe::WaitTrace;
+use super::run::Call;
+use crate::cache::{Claim, Core};
+use crate::trace::WaitTrace;
+use crate::wait::{Pace, Waiting};
 
 /// What the body gets in place of the caller's callback.
 pub type Done<R> = Box<dyn FnOnce(R) + Send>;
@@ -28,9 +30,9 @@ impl SharesAll for Fallible<Cloned> {}
 
 impl<H, K, V, R, S> Call<H, K, V, R, S>
 where
-    H: Deref<Target: Home> + Send + 'static,
+    H: Deref<Target = Core<K, V>> + Send + 'static,
     K: Send + Sync + 'static,
-    V: Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
     R: 'static,
     S: Split<V, R> + 'static,
 {
@@ -41,36 +43,35 @@ where
     {
         let mut miss = match self {
             Self::Hit(value) => return done(S::from_value(value)),
-            Self::Miss(miss) => miss.erase(),
+            Self::Miss(miss, _) => miss,
         };
         loop {
-            match miss.claim(Pace::Blocking) {
-                Claim::Hit(value) => return done(S::from_value(value.take())),
+            let signal = match miss.claim(Pace::Blocking) {
+                Claim::Hit(value) => return done(S::from_value(value)),
                 Claim::Run => break,
-                Claim::Wait(signal) => {
-                    let Some(waiting) = Waiting::begin(signal.run) else {
-                        miss.request.manner = Manner::Aside;
-                        continue;
-                    };
-                    let trace = WaitTrace::begin(miss.run.home.label(), false);
-                    return signal.then(Box::new(move |ending| {
-                        // Kept until now, since the runs that made this call may need its answer.
-                        drop(waiting);
-                        let answer = miss.answer(ending);
-                        trace.end(answer.is_some());
-                        if let Some(answer) = answer {
-                            done(answered::<V, R, S>(answer));
-                        }
-                    }));
+                Claim::Wait(signal) => signal,
+            };
+            let Some(waiting) = Waiting::begin(signal.target, None) else {
+                match miss.break_cycle(signal) {
+                    Some(answer) => return done(answer.into_returned::<R, S>()),
+                    None => continue,
                 }
-            }
+            };
+            let trace = WaitTrace::begin(miss.core.common.name(), false);
+            return Arc::clone(&signal).then(Box::new(move || {
+                // Kept until now, since the runs that made this call may need its answer.
+                drop(waiting);
+                let answer = miss.answer(signal, S::accepts);
+                trace.end(answer.is_some());
+                if let Some(answer) = answer {
+                    done(answer.into_returned::<R, S>());
+                }
+            }));
         }
-        let mut run = miss.run;
-        let _inside = run.enter();
+        let _inside = miss.enter(Pace::Blocking);
         body(Box::new(move |returned| {
-            let inside = run.enter();
-            let mut queue = None;
-            let answer = finish::<H, V, R, S>(&mut run, returned, |waiters| queue = waiters);
+            let (inside, mut queue) = (miss.enter(Pace::Blocking), None);
+            let answer = miss.finish::<R, S>(returned, Some(&mut queue));
             drop(inside);
             done(answer);
             drop(queue);

@@ -1,116 +1,105 @@
 //! A cache and a key, and looking the one up in the other.
 
-use std::marker::PhantomData;
 use std::ops::Deref;
+use std::rc::Rc;
+use std::sync::Arc;
 
+use super::miss::Miss;
 use super::outcome::{Outcome, Split};
-use super::pending::{Pending, Types};
-use super::place::{CopyPlace, Place};
-use super::typed::Call;
-use crate::cache::Core;
-use crate::flight::{Home, Manner};
+use super::run::Call;
+use crate::cache::{Core, Mode, Place, Request};
 use crate::key::{Hashed, Query};
-use crate::raw::{Owned, Ref};
+
+/// A reference to a cache that is free to make, and becomes one that a run can keep.
+pub trait CoreRef<K, V> {
+    type Kept: Deref<Target = Core<K, V>>;
+
+    fn core(&self) -> &Core<K, V>;
+    fn keep(self) -> Self::Kept;
+}
+
+macro_rules! core_refs {
+    ($($reference:ty => $kept:ty, $keep:expr;)*) => {$(
+        impl<K, V> CoreRef<K, V> for $reference {
+            type Kept = $kept;
+
+            #[inline]
+            fn core(&self) -> &Core<K, V> {
+                self
+            }
+
+            #[inline]
+            fn keep(self) -> $kept {
+                $keep(self)
+            }
+        }
+    )*};
+}
+
+core_refs! {
+    &Core<K, V> => Self, std::convert::identity;
+    Rc<Core<K, V>> => Self, std::convert::identity;
+    // The user's cache may be a field of an argument that the body then moves or changes.
+    &Arc<Core<K, V>> => Arc<Core<K, V>>, Arc::clone;
+}
 
 /// A key in a cache.
-///
-/// Its own methods apply where the key and the value are `Copy`. Otherwise method resolution goes
-/// on to those of [`AnyKeyed`].
-pub struct Keyed<P, Q: Query, V, R, S>(AnyKeyed<P, Q, V, R, S>);
-
-pub struct AnyKeyed<P, Q: Query, V, R, S> {
-    pub(crate) place: P,
+pub struct Keyed<C, Q, V, R, S> {
+    pub(crate) core: C,
     pub(crate) query: Q,
-    _types: Types<Q::Owned, V, R, S>,
+    outcome: Outcome<V, R, S>,
 }
 
-impl<P, Q: Query, V, R, S> Keyed<P, Q, V, R, S> {
+impl<C, Q, V, R, S> Keyed<C, Q, V, R, S> {
     #[inline]
-    pub(crate) fn new(place: P, query: Q, outcome: Outcome<V, R, S>) -> Self {
-        Self(AnyKeyed { place, query, _types: (PhantomData, outcome) })
+    pub(crate) fn new(core: C, query: Q, outcome: Outcome<V, R, S>) -> Self {
+        Self { core, query, outcome }
     }
 }
 
-impl<P, Q: Query, V, R, S> Deref for Keyed<P, Q, V, R, S> {
-    type Target = AnyKeyed<P, Q, V, R, S>;
-
-    #[inline]
-    fn deref(&self) -> &Self::Target {
-        &self.0
-    }
-}
-
-impl<P, Q, V, R, S> Keyed<P, Q, V, R, S>
-where
-    P: CopyPlace<Q::Owned, V>,
-    Q: Query<Owned: Copy + 'static>,
-    V: Copy + 'static,
-    S: Split<V, R>,
-{
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn look_up(&self) -> Call<P::Kept, Q::Owned, V, R, S> {
-        match self.place.look_up_copy(self.query) {
-            Ok(value) => Call::Hit(value),
-            Err((home, hash)) => self.0.missed(home, hash, Manner::Share),
-        }
-    }
-
-    #[inline]
-    pub fn refresh_if(&self, refresh: bool) -> Call<P::Kept, Q::Owned, V, R, S> {
-        if refresh { self.0.refresh() } else { self.look_up() }
-    }
-}
-
-impl<P: Place, Q: Query<Owned: 'static>, V: Clone + 'static, R, S: Split<V, R>>
-    AnyKeyed<P, Q, V, R, S>
-{
+impl<C: CoreRef<Q::Owned, V>, Q: Query, V: Clone, R, S: Split<V, R>> Keyed<C, Q, V, R, S> {
     /// The result borrows nothing from the key, so the arguments are free to move into the body.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn look_up(&self) -> Call<P::Kept, Q::Owned, V, R, S> {
-        match self.place.home().look_up(self.query) {
-            Ok(value) => Call::Hit(value),
-            Err(hash) => self.missed(self.place.keep(), hash, Manner::Share),
+    #[inline]
+    pub fn look_up(self) -> Call<C::Kept, Q::Owned, V, R, S> {
+        let (core, query) = (self.core.core(), self.query);
+        let place = core.place(&Hashed(query));
+        match core.get(place, move |key| query.matches(key)) {
+            Some(value) => Call::Hit(value),
+            None => self.missed(place, Mode::Share),
         }
     }
 
     /// As [`Self::look_up`], but if `refresh` is true the body runs and replaces the entry.
     #[inline]
-    pub fn refresh_if(&self, refresh: bool) -> Call<P::Kept, Q::Owned, V, R, S> {
-        if refresh { self.refresh() } else { self.look_up() }
+    pub fn refresh_if(self, refresh: bool) -> Call<C::Kept, Q::Owned, V, R, S> {
+        if !refresh {
+            return self.look_up();
+        }
+        let place = self.core.core().place(&Hashed(self.query));
+        self.missed(place, Mode::Refresh)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn missed(&self, home: P::Kept, hash: u32, manner: Manner) -> Call<P::Kept, Q::Owned, V, R, S> {
-        Call::Miss(Pending::new(home, self.query.own(), hash, manner, same::<Q>))
+    #[inline]
+    fn missed(self, place: Place, mode: Mode) -> Call<C::Kept, Q::Owned, V, R, S> {
+        self.core.core().compare_with(Q::same);
+        let request = Request { key: Some(self.query.own()), place, mode };
+        Call::Miss(Miss::new(self.core.keep(), request), self.outcome)
     }
-
-    fn refresh(&self) -> Call<P::Kept, Q::Owned, V, R, S> {
-        self.missed(self.place.keep(), self.place.home().hash(self.query), Manner::Refresh)
-    }
-}
-
-fn same<Q: Query<Owned: 'static>>(a: Ref<'_>, b: Ref<'_>) -> bool {
-    Q::same(a.get(), b.get())
 }
 
 /// A handle's methods.
-impl<P: Place<Home = Core>, Q: Query<Owned: 'static>, V: 'static, R, S: Split<V, R>>
-    Keyed<P, Q, V, R, S>
-{
+impl<C: CoreRef<Q::Owned, V>, Q: Query, V, R, S: Split<V, R>> Keyed<C, Q, V, R, S> {
     pub fn peek(self) -> Option<V> {
-        let core = self.place.home();
-        let pin = core.locate(&self.query, |hash, matches| core.peek(hash, matches))?;
-        Some(S::clone_value(pin.slot().value().get()))
+        self.core.core().peek(self.query, S::clone_value)
     }
 
     pub fn prime<const N: usize>(self, value: V, tags: [String; N]) {
-        let core = self.place.home();
-        let (key, hash) = (Owned::new(self.query.own()), core.hash_of(&Hashed(self.query)));
-        core.insert(key, hash, same::<Q>, Owned::new(value), tags.into());
+        let core = self.core.core();
+        core.compare_with(Q::same);
+        core.insert(core.place(&Hashed(self.query)), self.query.own(), value, &tags);
     }
 
     pub fn invalidate(self) -> bool {
-        let core = self.place.home();
-        core.locate(&self.query, |hash, matches| core.invalidate(hash, matches))
+        self.core.core().invalidate(self.query)
     }
 }

@@ -1,93 +1,143 @@
-//! A call that found no value: it runs the body, or waits for a caller that does.
+//! A call that found no value: it waits for another caller's run, or has one of its own.
 
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::run::Run;
-use crate::flight::{
-    Claim, Ending, Home, Manner, Pace, Request, SharedError, Signal, Waiting, at_once,
-};
-use crate::observe::WaitTrace;
-use crate::raw::Owned;
+use super::outcome::Split;
+use crate::cache::{Claim, Completion, Core, Mode, Request, Ticket};
+use crate::trace::{RunTrace, WaitTrace};
+use crate::wait::{Inside, Pace, SharedError, Signal, Waiters, Waiting, at_once};
 
 /// A caller that has waited through this many failed runs waits no more, so that an outage builds
 /// no queue.
 pub(crate) const FAILURES: u32 = 2;
 
-pub struct Miss<H: Deref<Target: Home>> {
-    /// It has not started unless a claim has said so. Starting it in place saves moving it about.
-    pub(crate) run: Run<H>,
-    pub(crate) request: Request,
-    /// Whether another's error is one that this function can return.
-    pub(super) accepts: fn(&SharedError) -> bool,
+/// The `cache_if` of a function whose cache is the user's.
+type Wanted<V> = Box<dyn Fn(&V) -> bool + Send + Sync>;
+
+/// Whether another's error is one that the caller can return.
+pub(crate) type Accepts = fn(&SharedError) -> bool;
+
+/// What few calls have.
+pub(crate) struct Extras<V> {
+    pub(crate) tags: Box<[String]>,
+    pub(super) wanted: Option<Wanted<V>>,
+    /// The run that this call could not wait for, to which it lends its value.
+    borrower: Option<Arc<Signal<V>>>,
+}
+
+/// If it is dropped during its run, by a panic or a cancellation, a waiter takes over.
+///
+/// A recursion has one on the stack for each level, so it is small, and its methods are out of line.
+pub struct Miss<H: Deref<Target = Core<K, V>>, K, V> {
+    pub(crate) core: H,
+    pub(crate) request: Request<K>,
+    /// `None` until its run has begun, and once that is complete.
+    pub(crate) ticket: Option<Ticket>,
+    extras: Option<Box<Extras<V>>>,
+    pub(crate) trace: RunTrace,
 }
 
 /// A result that took no run of this caller's.
-pub enum Answer {
-    Value(Owned),
+pub(crate) enum Answer<V> {
+    Value(V),
     /// Holds an error that the caller accepts.
-    Error(Arc<Ending>),
+    Error(Arc<Signal<V>>),
 }
 
-impl<H: Deref<Target: Home>> Miss<H> {
-    /// Answers the call, or else starts its run.
+impl<V> Answer<V> {
     #[inline]
-    pub(crate) fn begin(&mut self) -> Option<Answer> {
+    pub(crate) fn into_returned<R, S: Split<V, R>>(self) -> R {
+        match self {
+            Self::Value(value) => S::from_value(value),
+            Self::Error(signal) => match signal.result.get() {
+                Some(Err(error)) => S::from_error(error).expect("the error was accepted"),
+                _ => unreachable!("the result is an error"),
+            },
+        }
+    }
+}
+
+impl<H: Deref<Target = Core<K, V>>, K, V> Miss<H, K, V> {
+    #[inline]
+    pub(super) fn new(core: H, request: Request<K>) -> Self {
+        Self { core, request, ticket: None, extras: None, trace: RunTrace::default() }
+    }
+
+    pub(crate) fn extras(&mut self) -> &mut Extras<V> {
+        let none = || Box::new(Extras { tags: Box::default(), wanted: None, borrower: None });
+        self.extras.get_or_insert_with(none)
+    }
+
+    /// The body and the completion both call the user's code, so both happen inside the run.
+    #[inline]
+    pub(crate) fn enter(&self, pace: Pace) -> impl Sized + use<H, K, V> {
+        let inside = self.ticket.as_ref().map(|ticket| Inside::enter(ticket.run, pace));
+        (self.trace.enter(|| self.core.common.name()), inside)
+    }
+}
+
+impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
+    #[inline]
+    pub(crate) fn claim(&mut self, pace: Pace) -> Claim<V> {
+        let tags = self.extras.as_ref().map_or(&[][..], |extras| &extras.tags);
+        self.core.claim(&mut self.request, tags, pace, &mut self.ticket)
+    }
+
+    /// Answers the call, or else begins its run.
+    #[inline(never)]
+    pub(crate) fn begin(&mut self, accepts: Accepts) -> Option<Answer<V>> {
         match self.claim(Pace::Blocking) {
             Claim::Run => None,
             Claim::Hit(value) => Some(Answer::Value(value)),
-            Claim::Wait(signal) => self.block(signal),
+            Claim::Wait(signal) => self.block(signal, accepts),
         }
-    }
-
-    pub(crate) async fn begin_async(&mut self) -> Option<Answer> {
-        match self.claim(Pace::Async) {
-            Claim::Run => None,
-            Claim::Hit(value) => Some(Answer::Value(value)),
-            // Boxed, to keep the waiter's state out of every caller's future.
-            Claim::Wait(signal) => Box::pin(self.wait(signal, Pace::Async)).await,
-        }
-    }
-
-    #[inline]
-    pub(crate) fn claim(&mut self, pace: Pace) -> Claim {
-        self.request.set_pace(pace);
-        self.run.home.claim(&mut self.request, &mut self.run.start)
     }
 
     #[cold]
-    #[inline(never)]
-    fn block(&mut self, signal: Arc<Signal>) -> Option<Answer> {
-        at_once(self.wait(signal, Pace::Blocking))
+    fn block(&mut self, signal: Arc<Signal<V>>, accepts: Accepts) -> Option<Answer<V>> {
+        at_once(self.wait(signal, Pace::Blocking, accepts))
     }
 
-    /// Waits for other callers' runs, until one answers this call or it starts its own.
-    async fn wait(&mut self, mut signal: Arc<Signal>, pace: Pace) -> Option<Answer> {
-        let patience = self.run.home.patience();
+    pub(crate) async fn begin_async(&mut self, accepts: Accepts) -> Option<Answer<V>> {
+        let signal = match self.claim(Pace::Async) {
+            Claim::Run => return None,
+            Claim::Hit(value) => return Some(Answer::Value(value)),
+            Claim::Wait(signal) => signal,
+        };
+        // Boxed, to keep the waiter's state out of every caller's future.
+        Box::pin(self.wait(signal, Pace::Async, accepts)).await
+    }
+
+    /// Waits for other callers' runs, until one answers this call or it begins its own.
+    async fn wait(
+        &mut self,
+        mut signal: Arc<Signal<V>>,
+        pace: Pace,
+        accepts: Accepts,
+    ) -> Option<Answer<V>> {
+        let patience = self.core.common.config.wait;
         let deadline = patience.and_then(|patience| Instant::now().checked_add(patience));
         let mut failures = 0;
         loop {
-            let starves = pace == Pace::Blocking && signal.needs_this_thread();
-            match if starves { None } else { Waiting::begin(signal.run) } {
-                // The run that cannot finish without this one has the better claim to the entry.
-                None => self.request.manner = Manner::Aside,
+            let answer = match Waiting::begin(signal.target, Some(pace)) {
+                None => self.break_cycle(signal),
                 Some(_waiting) => {
-                    let trace = WaitTrace::begin(self.run.home.label(), false);
+                    let trace = WaitTrace::begin(self.core.common.name(), false);
                     let over = signal.wait(pace, deadline).await;
-                    let answer = signal.ending().and_then(|ending| self.answer(ending));
-                    trace.end(answer.is_some());
-                    if let Some(answer) = answer {
-                        return Some(answer);
-                    }
                     failures += 1;
                     if !over || failures == FAILURES {
-                        self.request.manner = Manner::Impatient;
+                        self.request.mode = Mode::Impatient;
                     }
+                    let answer = self.answer(signal, accepts);
+                    trace.end(answer.is_some());
+                    answer
                 }
+            };
+            if answer.is_some() {
+                return answer;
             }
-            // The old signal may hold user values, which must not be dropped once we own a run.
-            drop(signal);
             signal = match self.claim(pace) {
                 Claim::Hit(value) => return Some(Answer::Value(value)),
                 Claim::Run => return None,
@@ -96,14 +146,72 @@ impl<H: Deref<Target: Home>> Miss<H> {
         }
     }
 
+    /// For a call that cannot wait for `signal`: the value that an earlier such call lent, or else
+    /// a run of its own. That is not stored, since the run that cannot finish without it has the
+    /// better claim to the entry.
+    pub(super) fn break_cycle(&mut self, signal: Arc<Signal<V>>) -> Option<Answer<V>> {
+        if let Some(value) = signal.lent.get() {
+            self.core.common.count_wait();
+            return Some(Answer::Value(value.clone()));
+        }
+        self.request.mode = Mode::Bypass;
+        self.extras().borrower = Some(signal);
+        None
+    }
+
     /// This caller's copy of another's result, if there is one for it.
-    pub(super) fn answer(&self, ending: Arc<Ending>) -> Option<Answer> {
-        let answer = match &*ending {
-            Ending::Value(value) => Answer::Value((self.request.clone)(value.as_ref())),
-            Ending::Error(error) if (self.accepts)(error) => Answer::Error(ending),
-            Ending::Error(_) => return None,
+    pub(super) fn answer(&self, signal: Arc<Signal<V>>, accepts: Accepts) -> Option<Answer<V>> {
+        let answer = match signal.result.get()? {
+            Ok(value) => Answer::Value(value.clone()),
+            Err(error) if accepts(error) => Answer::Error(signal),
+            Err(_) => return None,
         };
-        self.run.home.count_wait();
+        self.core.common.count_wait();
         Some(answer)
+    }
+
+    /// Completes the run, and returns the caller's answer. The queued callbacks are called when the
+    /// waiters are dropped, which is at once unless there is a place to `keep` them.
+    #[inline(never)]
+    pub(crate) fn finish<R, S: Split<V, R>>(
+        &mut self,
+        returned: R,
+        keep: Option<&mut Option<Waiters<V>>>,
+    ) -> R {
+        let share = || S::share_error(&returned);
+        let completion = match S::value(&returned) {
+            Some(value) if self.extras.is_none() || self.consult_extras(value) => {
+                Completion::Value(value)
+            }
+            Some(value) => Completion::Unwanted(value),
+            None => Completion::Failed(&share),
+        };
+        self.trace.returned(S::value(&returned).is_some());
+        let completed = self.core.complete(&mut self.ticket, completion);
+        if let Some(keep) = keep {
+            *keep = completed.waiters;
+        }
+        match completed.stale {
+            Some(stale) => S::from_value(stale),
+            None => returned,
+        }
+    }
+
+    /// Lends `value` if this call broke a cycle, and says whether the value is wanted.
+    fn consult_extras(&mut self, value: &V) -> bool {
+        let extras = self.extras();
+        if let Some(borrower) = extras.borrower.take() {
+            let _ = borrower.lent.set(value.clone());
+        }
+        extras.wanted.as_ref().is_none_or(|wanted| wanted(value))
+    }
+}
+
+impl<H: Deref<Target = Core<K, V>>, K, V> Drop for Miss<H, K, V> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(ticket) = &self.ticket {
+            self.core.abandon(ticket);
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! One call, from its key to its result: look up, claim, wait or run, land.
+//! One call, from its key to its result: look up, claim, wait or run, complete.
 //!
 //! The sync, async and callback fronts differ only in how they wait and how they call the body.
 
@@ -7,11 +7,8 @@ mod callback;
 mod keyed;
 pub(crate) mod miss;
 pub(crate) mod outcome;
-pub(crate) mod pending;
-pub(crate) mod place;
-pub(crate) mod run;
-pub(crate) mod typed;
+mod run;
 
 pub use callback::{Done, given};
-pub use keyed::Keyed;
-pub use typed::Call;
+pub use keyed::{CoreRef, Keyed};
+pub use run::Call;

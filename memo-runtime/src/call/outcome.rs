@@ -5,15 +5,15 @@
 use std::marker::PhantomData;
 use std::ops::Deref;
 
-use crate::flight::SharedError;
 use crate::key::choose::Decoy;
+use crate::wait::SharedError;
 
 /// A way to see a return value `R` as a stored value `V` or a failure.
 pub trait Split<V, R> {
     fn value(returned: &R) -> Option<&V>;
     fn from_value(value: V) -> R;
 
-    /// Spares callers a bound on `V`, which the compiler would report a second time.
+    /// Spares a handle a bound on `V`, which the compiler would report a second time.
     fn clone_value(value: &V) -> V;
 
     fn share_error(_returned: &R) -> Option<SharedError> {

@@ -1,95 +1,125 @@
-//! A run of the body, which lands however it ends.
+//! A call that has been looked up, and its sync and async fronts.
+//!
+//! This is compiled for each memoized function, so it holds only what needs the body.
 
-use std::mem::needs_drop;
+use std::future::poll_fn;
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::Deref;
+use std::pin::pin;
+use std::sync::Arc;
 
-use crate::flight::{Company, Ending, Home, Inside, Landed, Landing, SharedError, Start};
-use crate::observe::RunTrace;
-use crate::raw::{Owned, Ref};
+use super::body::Body;
+use super::miss::Miss;
+use super::outcome::{Outcome, Split};
+use crate::cache::Core;
+use crate::control::registry;
+use crate::wait::Pace;
 
-/// The `cache_if` of a function whose cache is the user's.
-pub(super) type Wanted = Box<dyn Fn(Ref<'_>) -> bool + Send + Sync>;
-
-/// If it is dropped unfinished, by a panic or a cancellation, a waiter takes over.
-pub struct Run<H: Deref<Target: Home>> {
-    pub(crate) home: H,
-    /// `None` until it has started, and once it has landed.
-    pub(crate) start: Option<Start>,
-    pub(super) wanted: Option<Wanted>,
-    pub(crate) trace: RunTrace,
+pub enum Call<H: Deref<Target = Core<K, V>>, K, V, R, S> {
+    Hit(V),
+    Miss(Miss<H, K, V>, Outcome<V, R, S>),
 }
 
-impl<H: Deref<Target: Home>> Run<H> {
-    /// The body and the landing both call user code, so both happen inside the run.
-    #[inline]
-    pub(crate) fn enter(&self) -> impl Sized + use<H> {
-        let inside = self.start.as_ref().map(|start| Inside::enter(start.ticket.run));
-        (self.trace.enter(|| self.home.label()), inside)
-    }
+/// A kept cache that `invalidate_tag` can reach.
+#[diagnostic::on_unimplemented(
+    message = "`tags` need a `Cache` that other threads can reach; use one in place of `Last` or `Slot`, or drop `tags`",
+    label = "this cache keeps no tags"
+)]
+pub trait Taggable {
+    fn register(&self) {}
+}
 
-    /// Whether it had no company, and any value would be wanted.
-    #[inline(always)]
-    pub(super) fn began_alone(&self) -> bool {
-        self.wanted.is_none() && self.start.as_ref().is_some_and(|it| it.company == Company::None)
-    }
+/// A function's own cache is registered when it is made.
+#[diagnostic::do_not_recommend]
+impl<K, V> Taggable for &Core<K, V> {}
 
-    /// The time, if [`Self::land_alone`] is worth a try.
-    #[inline(always)]
-    pub(super) fn time_alone(&self) -> Option<u64> {
-        self.home.time_alone(self.start.as_ref().expect("a run lands once"))
-    }
-
-    /// Returns false, and leaves `value` in place, if the run has yet to land.
-    #[inline(always)]
-    pub(super) fn land_alone(&mut self, value: &mut Owned, now: u64) -> bool {
-        self.trace.returned(true);
-        self.home.land_alone(&mut self.start, value, now);
-        self.start.is_none()
-    }
-
-    /// Drops a run that began alone and has landed, which is as a rule nothing to do.
-    #[inline(always)]
-    pub(super) fn close(self) {
-        debug_assert!(self.start.is_none() && self.wanted.is_none());
-        if !needs_drop::<(H, RunTrace)>() {
-            std::mem::forget(self);
+#[diagnostic::do_not_recommend]
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Taggable for Arc<Core<K, V>> {
+    fn register(&self) {
+        if self.common.ties.get().is_none() {
+            registry::publish(Arc::<Core<K, V>>::clone(self));
         }
     }
+}
 
-    /// Lands with `value`, or else with a failure, of which `error` makes a copy if it can.
-    /// `declined` is what [`Self::land_alone`] left.
+impl<H: Deref<Target = Core<K, V>>, K, V, R, S> Call<H, K, V, R, S> {
     #[inline]
-    pub(super) fn land(
-        &mut self,
-        value: Option<Ref<'_>>,
-        declined: Option<(&mut Owned, u64)>,
-        error: &dyn Fn() -> Option<SharedError>,
-    ) -> Landed {
-        self.trace.returned(value.is_some());
-        let landing = match value {
-            Some(_) if let Some((clone, now)) = declined => Landing::Declined(clone, now),
-            Some(value) if self.wanted.as_ref().is_none_or(|wanted| wanted(value)) => {
-                Landing::Value(value)
+    #[must_use]
+    pub fn tags<const N: usize>(mut self, tags: impl FnOnce() -> [String; N]) -> Self
+    where
+        H: Taggable,
+    {
+        if let Self::Miss(miss, _) = &mut self {
+            miss.core.register();
+            miss.extras().tags = tags().into();
+        }
+        self
+    }
+
+    /// For a function whose cache is the user's, and so has no place for the function's closure.
+    #[inline]
+    #[must_use]
+    pub fn cache_if(mut self, wanted: impl Fn(&V) -> bool + Send + Sync + 'static) -> Self {
+        if let Self::Miss(miss, _) = &mut self {
+            miss.extras().wanted = Some(Box::new(wanted));
+        }
+        self
+    }
+}
+
+impl<H: Deref<Target = Core<K, V>>, K, V: Clone, R, S: Split<V, R>> Call<H, K, V, R, S> {
+    #[inline]
+    pub fn run(self, body: impl FnOnce() -> R) -> R {
+        match self {
+            Self::Hit(value) => S::from_value(value),
+            Self::Miss(mut miss, _) => {
+                if let Some(answer) = miss.begin(S::accepts) {
+                    return answer.into_returned::<R, S>();
+                }
+                let _inside = miss.enter(Pace::Blocking);
+                miss.finish::<R, S>(body(), None)
             }
-            Some(_) => Landing::Unwanted,
-            None => Landing::Error,
-        };
-        let clone = self.start.as_ref().expect("a run lands once").clone;
-        let ending = || {
-            value.map_or_else(
-                || error().map(Ending::Error),
-                |value| Some(Ending::Value(clone(value))),
-            )
-        };
-        self.home.land(&mut self.start, landing, &ending)
-    }
-}
-
-impl<H: Deref<Target: Home>> Drop for Run<H> {
-    #[inline]
-    fn drop(&mut self) {
-        if self.start.is_some() {
-            self.home.land(&mut self.start, Landing::Abandoned, &|| None);
         }
+    }
+
+    /// Lets an `async fn` return a hit without making the future of [`Self::run_async`].
+    #[inline]
+    pub fn hit(self) -> ControlFlow<R, Self> {
+        match self {
+            Self::Hit(value) => Break(S::from_value(value)),
+            miss @ Self::Miss(..) => Continue(miss),
+        }
+    }
+
+    /// The body's future is made only when it is needed, and held once.
+    #[inline]
+    pub async fn run_async<F: Future<Output = R>>(self, body: impl FnOnce() -> F) -> R {
+        let mut miss = match self {
+            Self::Hit(value) => return S::from_value(value),
+            Self::Miss(miss, _) => miss,
+        };
+        if let Some(answer) = miss.begin_async(S::accepts).await {
+            return answer.into_returned::<R, S>();
+        }
+        let future = pin!({
+            let _inside = miss.enter(Pace::Async);
+            Some(body())
+        });
+        let mut body = Body::new(future, miss.ticket);
+        poll_fn(|context| {
+            let _inside = miss.enter(Pace::Async);
+            body.poll(context).map(|returned| miss.finish::<R, S>(returned, None))
+        })
+        .await
+    }
+
+    /// For a function that is not `async` but returns a future, and so must call its body now,
+    /// while the arguments are there. The future is polled only if this call's run is needed.
+    pub fn prepare<F>(&self, body: impl FnOnce() -> F) -> Option<F> {
+        matches!(self, Self::Miss(..)).then(body)
+    }
+
+    pub fn run_prepared(self, future: Option<impl Future<Output = R>>) -> impl Future<Output = R> {
+        self.run_async(|| future.expect("a miss has a future"))
     }
 }

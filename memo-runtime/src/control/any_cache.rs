@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::registry::{self, Shared};
+use crate::cache::{Invalidation, upkeep};
 use crate::stats::Stats;
-use crate::unwind;
 
 /// A cache without its types, from [`caches`] or a handle's `cache()`.
 ///
@@ -38,7 +38,7 @@ impl AnyCache {
     /// The `name` option, or else the function's module path and name.
     #[must_use]
     pub fn name(&self) -> &str {
-        self.0.name().unwrap_or_default()
+        self.0.common().name().unwrap_or_default()
     }
 
     /// How many entries it holds, counting the expired ones that are not yet freed.
@@ -56,32 +56,32 @@ impl AnyCache {
     /// Its counts so far.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.0.summary().stats
+        upkeep::summary(&*self.0).stats
     }
 
     /// Removes every entry. Runs in flight finish for their callers, and are not stored.
     pub fn clear(&self) {
-        self.0.clear();
+        upkeep::clear(&*self.0);
     }
 
     /// Frees every expired entry now.
     pub fn sweep(&self) {
-        self.0.sweep();
+        upkeep::sweep(&*self.0);
     }
 
     /// Sets the lifetime of all entries, counted for those already there from when they were made.
     pub fn set_ttl(&self, ttl: Duration) {
-        self.0.set_ttl(ttl);
+        upkeep::set_ttl(&*self.0, ttl);
     }
 
     /// Sets the bound, and evicts down to it.
     pub fn set_capacity(&self, capacity: usize) {
-        self.0.set_capacity(capacity);
+        upkeep::set_capacity(&*self.0, capacity);
     }
 
     /// `false` empties the cache and makes every call run the body, until `true`.
     pub fn set_enabled(&self, enabled: bool) {
-        self.0.set_enabled(enabled);
+        upkeep::set_enabled(&*self.0, enabled);
     }
 }
 
@@ -109,7 +109,7 @@ impl fmt::Debug for AnyCache {
 /// ```
 #[must_use]
 pub fn caches() -> Vec<AnyCache> {
-    let named = registry::all().into_iter().filter(|cache| cache.name().is_some());
+    let named = registry::all().into_iter().filter(|cache| cache.common().name().is_some());
     let mut caches: Vec<AnyCache> = named.map(AnyCache).collect();
     caches.sort_by(|a, b| a.name().cmp(b.name()));
     caches
@@ -128,7 +128,10 @@ pub fn caches() -> Vec<AnyCache> {
 /// assert_eq!(answer::peek(), None);
 /// ```
 pub fn clear_all() {
-    unwind::for_each(caches(), |cache| cache.clear());
+    let underway = Invalidation::of_all();
+    let caches = caches();
+    let garbage: Vec<upkeep::Garbage<'_>> = caches.iter().map(|it| upkeep::clear(&*it.0)).collect();
+    drop((underway, garbage));
 }
 
 /// Removes every entry that has `tag`, in every cache. Runs in flight that have it are not stored.
@@ -144,5 +147,14 @@ pub fn clear_all() {
 /// assert_eq!(greeting::peek(7), None);
 /// ```
 pub fn invalidate_tag(tag: &str) {
-    unwind::for_each(registry::all(), |cache| cache.invalidate_tag(tag));
+    invalidate_tag_in(registry::all, tag);
+}
+
+/// `caches` is asked once the invalidation is under way, which covers those made later.
+pub(crate) fn invalidate_tag_in(caches: impl FnOnce() -> Vec<Arc<Shared>>, tag: &str) {
+    let underway = Invalidation::of_tag(tag);
+    let caches = caches();
+    let garbage: Vec<upkeep::Garbage<'_>> =
+        caches.iter().map(|cache| upkeep::invalidate_tag(&**cache, tag)).collect();
+    drop((underway, garbage));
 }

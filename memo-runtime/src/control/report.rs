@@ -3,8 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::caches;
-use super::registry::Summary;
+use super::any_cache::caches;
+use crate::cache::{Summary, upkeep};
 
 const HEADINGS: [&str; 5] = ["cache", "entries", "hit ratio", "mean run", "time saved"];
 
@@ -27,7 +27,7 @@ const HEADINGS: [&str; 5] = ["cache", "entries", "hit ratio", "mean run", "time 
 /// ```
 #[must_use]
 pub fn report() -> impl fmt::Display + fmt::Debug + Clone + Send + Sync + 'static {
-    let rows = caches().into_iter().map(|cache| row(cache.name(), &cache.0.summary()));
+    let rows = caches().into_iter().map(|cache| row(cache.name(), &upkeep::summary(&*cache.0)));
     Report(std::iter::once(HEADINGS.map(String::from)).chain(rows).collect())
 }
 

@@ -3,22 +3,18 @@
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::Hash;
-use std::marker::PhantomData;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use once_cell::sync::OnceCell;
 
-use super::CacheBuilder;
-use super::builder::Options;
-use crate::cache::Core;
+use super::builder::CacheBuilder;
+use crate::cache::{Core, upkeep};
 use crate::call::outcome::{Fallible, Kept, Outcome, Split, Whole};
 use crate::call::{Call, Keyed};
-use crate::control::registry::Control;
 use crate::key::form::{ByHash, Plain};
 use crate::key::{Part, Query};
-use crate::raw::{Contents, Owned, Ref, Same, Shape};
 use crate::stats::Stats;
 
 /// The table behind every memoized function, for use alone or through `cache = ..`.
@@ -43,10 +39,22 @@ use crate::stats::Stats;
 /// assert!(LENGTHS.invalidate("naïve"));
 /// ```
 pub struct Cache<K, V> {
-    core: OnceCell<Arc<Core>>,
+    core: OnceCell<Arc<Core<K, V>>>,
     /// What `core` will be made from.
-    options: Mutex<Options>,
-    contents: Contents<K, V>,
+    builder: Mutex<CacheBuilder<K, V>>,
+}
+
+impl<K: 'static, V: 'static> CacheBuilder<K, V> {
+    /// Makes the cache.
+    #[must_use]
+    pub fn build(self) -> Cache<K, V> {
+        let visible = self.config.name.is_some();
+        let cache = Cache::with(self);
+        if visible {
+            cache.core();
+        }
+        cache
+    }
 }
 
 impl<K, V> UnwindSafe for Cache<K, V> {}
@@ -61,7 +69,7 @@ impl<K: 'static, V: 'static> Cache<K, V> {
     /// A cache with no bound and no expiry.
     #[must_use]
     pub const fn new() -> Self {
-        Self::with(Options::new(Shape::of::<K, V>()))
+        Self::with(CacheBuilder::new())
     }
 
     /// Starts a cache with options.
@@ -69,20 +77,28 @@ impl<K: 'static, V: 'static> Cache<K, V> {
         CacheBuilder::new()
     }
 
-    pub(super) const fn with(options: Options) -> Self {
-        Self { core: OnceCell::new(), options: Mutex::new(options), contents: PhantomData }
+    const fn with(builder: CacheBuilder<K, V>) -> Self {
+        Self { core: OnceCell::new(), builder: Mutex::new(builder) }
     }
 
     #[inline]
-    pub(crate) fn core(&self) -> &Arc<Core> {
-        self.core
-            .get_or_init(|| self.options.lock().unwrap_or_else(PoisonError::into_inner).make_core())
+    fn core(&self) -> &Arc<Core<K, V>> {
+        self.core.get_or_init(|| {
+            let mut builder = self.builder.lock().unwrap_or_else(PoisonError::into_inner);
+            std::mem::replace(&mut *builder, CacheBuilder::new()).into_shared()
+        })
+    }
+
+    /// The core, if the cache has been used.
+    #[inline]
+    fn used(&self) -> Option<&Core<K, V>> {
+        Some(self.core.get()?)
     }
 
     /// Its name, or `""` if it has none.
     #[must_use]
     pub fn name(&self) -> &str {
-        self.core.get().and_then(|core| core.name()).unwrap_or_default()
+        self.used().and_then(|core| core.common.name()).unwrap_or_default()
     }
 
     /// How many entries it holds, counting the expired ones that are not yet freed.
@@ -100,32 +116,32 @@ impl<K: 'static, V: 'static> Cache<K, V> {
     /// Its counts so far. A [`get`](Self::get) that finds nothing runs nothing, so it is no miss.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.core.get().map(|core| core.summary().stats).unwrap_or_default()
+        self.used().map(|core| upkeep::summary(core).stats).unwrap_or_default()
     }
 
     /// Removes every entry. Runs in flight finish for their callers, and are not stored.
     pub fn clear(&self) {
-        self.core.get().inspect(|core| core.clear());
+        self.used().map(|core| upkeep::clear(core));
     }
 
     /// Frees every expired entry now.
     pub fn sweep(&self) {
-        self.core.get().inspect(|core| core.sweep());
+        self.used().inspect(|&core| upkeep::sweep(core));
     }
 
     /// Sets the lifetime of all entries, counted for those already there from when they were made.
     pub fn set_ttl(&self, ttl: Duration) {
-        self.core().set_ttl(ttl);
+        upkeep::set_ttl(&**self.core(), ttl);
     }
 
     /// Sets the bound, and evicts down to it.
     pub fn set_capacity(&self, capacity: usize) {
-        self.core().set_capacity(capacity);
+        upkeep::set_capacity(&**self.core(), capacity);
     }
 
     /// `false` empties the cache and makes every call run the body, until `true`.
     pub fn set_enabled(&self, enabled: bool) {
-        self.core().set_enabled(enabled);
+        upkeep::set_enabled(&**self.core(), enabled);
     }
 
     /// Removes the entries that pass the test. No run now in flight is stored, whatever its key.
@@ -137,9 +153,7 @@ impl<K: 'static, V: 'static> Cache<K, V> {
     /// assert_eq!(cache.len(), 5);
     /// ```
     pub fn invalidate_if(&self, mut test: impl FnMut(&K, &V) -> bool) {
-        self.core
-            .get()
-            .inspect(|core| core.invalidate_if(&mut |key, value| test(key.get(), value.get())));
+        self.used().inspect(|core| core.invalidate_if(&mut test));
     }
 
     /// Removes a key's entry, and returns true if there was one. A run in flight is not stored.
@@ -147,8 +161,8 @@ impl<K: 'static, V: 'static> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        let matches = |stored: Ref<'_>| stored.get::<K>().borrow() == key;
-        self.core.get().is_some_and(|core| core.invalidate(core.hash_of(&key), &matches))
+        let matches = |stored: &K| stored.borrow() == key;
+        self.used().is_some_and(|core| core.invalidate_at(core.place(&key), &matches))
     }
 
     /// Stores a value, in place of the key's entry and of the result of any run in flight.
@@ -157,9 +171,8 @@ impl<K: 'static, V: 'static> Cache<K, V> {
         K: Hash + Eq,
     {
         let core = self.core();
-        let hash = core.hash_of(&key);
-        let same: Same = |a, b| a.get::<K>() == b.get::<K>();
-        core.insert(Owned::new(key), hash, same, Owned::new(value), Box::default());
+        core.compare_with(K::eq);
+        core.insert(core.place(&key), key, value, &[]);
     }
 
     #[doc(hidden)]
@@ -174,7 +187,7 @@ impl<K: 'static, V: 'static> Cache<K, V> {
         &self,
         query: Q,
         outcome: Outcome<V, R, S>,
-    ) -> Keyed<&Arc<Core>, Q, V, R, S> {
+    ) -> Keyed<&Arc<Core<K, V>>, Q, V, R, S> {
         Keyed::new(self.core(), query, outcome)
     }
 }
@@ -186,17 +199,16 @@ impl<K: 'static, V: Clone + 'static> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        let (core, matches) = (self.core.get()?, |stored: &K| stored.borrow() == key);
-        match core.try_get(key, matches) {
-            Ok(value) => Some(value),
-            Err(hash) => Some(
-                core.get_locked(hash, &|key| matches(key.get()))?.slot().value().get::<V>().clone(),
-            ),
+        let core = self.used()?;
+        let value = core.get(core.place(&key), move |stored| stored.borrow() == key);
+        if value.is_none() {
+            core.tidy();
         }
+        value
     }
 
     #[inline]
-    fn look_up<Q, R, S: Split<V, R>>(&self, key: &Q) -> Call<&Core, K, V, R, S>
+    fn look_up<Q, R, S: Split<V, R>>(&self, key: &Q) -> Call<&Core<K, V>, K, V, R, S>
     where
         Q: ?Sized + Hash + Eq + ToOwned<Owned = K>,
     {

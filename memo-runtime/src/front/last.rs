@@ -3,22 +3,19 @@
 use std::cmp::Ordering;
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::marker::PhantomData;
+use std::ops::Deref;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use once_cell::sync::OnceCell;
+use once_cell::sync::{Lazy, OnceCell};
 
-use crate::call::Keyed;
+use crate::cache::{Config, Core, Hooks, upkeep};
 use crate::call::outcome::Outcome;
-use crate::flight::{
-    Claim, Company, Ended, Ending, Flights, Home, Landed, Landing, Manner, Request, Start,
-    Stopwatch,
-};
+use crate::call::{CoreRef, Keyed};
 use crate::key::Query;
 use crate::key::form::ByEquality;
-use crate::raw::{Contents, Entry};
-use crate::sync::{Mutex, lock};
+use crate::raw::Seats;
+use crate::sync::{cores, global};
 
 /// A cache of one entry, for `cache = self.field`. Its keys need `PartialEq`, not `Hash`.
 ///
@@ -46,7 +43,7 @@ use crate::sync::{Mutex, lock};
 /// angle.radians = std::f64::consts::PI;
 /// assert_eq!(angle.degrees(), 180.0);
 /// ```
-pub struct Last<K, V>(OnceCell<Arc<Single>>, Contents<K, V>);
+pub struct Last<K, V>(OnceCell<Arc<Core<K, V>>>);
 
 /// One value, computed once, until it is cleared.
 ///
@@ -73,31 +70,48 @@ pub struct Last<K, V>(OnceCell<Arc<Single>>, Contents<K, V>);
 /// ```
 pub type Slot<V> = Last<(), V>;
 
-/// The shared runs of the core without its table, which would take kilobytes for each instance.
-#[derive(Default)]
-pub struct Single(Mutex<State>);
+global! {
+    /// What every `Last` has in common with the others.
+    static COMMON: Lazy<(Seats, Arc<Config>)> = Lazy::new(|| {
+        (Seats::new(4 * cores()), Arc::new(Config { capacity: Some(1), ..Config::DEFAULT }))
+    });
+}
 
-#[derive(Default)]
-struct State {
-    /// Counted, so that callers compare and clone it outside the lock.
-    entry: Option<Arc<Entry>>,
-    flights: Flights,
+/// The cache of a [`Last`], which takes no tags.
+pub struct Untagged<C>(C);
+
+impl<K, V> CoreRef<K, V> for Untagged<&Arc<Core<K, V>>> {
+    type Kept = Untagged<Arc<Core<K, V>>>;
+
+    #[inline]
+    fn core(&self) -> &Core<K, V> {
+        self.0
+    }
+
+    fn keep(self) -> Self::Kept {
+        Untagged(Arc::clone(self.0))
+    }
+}
+
+impl<K, V> Deref for Untagged<Arc<Core<K, V>>> {
+    type Target = Core<K, V>;
+
+    #[inline]
+    fn deref(&self) -> &Core<K, V> {
+        &self.0
+    }
 }
 
 impl<K, V> Last<K, V> {
     /// An empty one.
     #[must_use]
     pub const fn new() -> Self {
-        Self(OnceCell::new(), PhantomData)
+        Self(OnceCell::new())
     }
 
     /// Removes the entry. A run in flight finishes for its callers, and is not stored.
     pub fn clear(&self) {
-        let _old = self.0.get().and_then(|single| {
-            let mut state = lock(&single.0);
-            state.flights.doom_all();
-            state.entry.take()
-        });
+        self.0.get().map(|core| upkeep::clear(&**core));
     }
 
     #[doc(hidden)]
@@ -112,77 +126,14 @@ impl<K, V> Last<K, V> {
         &self,
         query: Q,
         outcome: Outcome<V, R, S>,
-    ) -> Keyed<&Arc<Single>, Q, V, R, S> {
-        Keyed::new(self.0.get_or_init(Arc::default), query, outcome)
-    }
-}
-
-impl Home for Single {
-    #[inline]
-    fn look_up<V: Clone + 'static>(&self, query: impl Query<Owned: 'static>) -> Result<V, u32> {
-        let entry = lock(&self.0).entry.clone();
-        entry
-            .filter(|entry| query.matches(entry.0.as_ref().get()))
-            .map(|entry| entry.1.as_ref().get::<V>().clone())
-            .ok_or(0)
+    ) -> Keyed<Untagged<&Arc<Core<K, V>>>, Q, V, R, S> {
+        Keyed::new(Untagged(self.0.get().unwrap_or_else(|| self.start())), query, outcome)
     }
 
-    fn hash(&self, _: impl Query) -> u32 {
-        0
-    }
-
-    fn claim(&self, request: &mut Request, start: &mut Option<Start>) -> Claim {
-        let mut state = lock(&self.0);
-        if request.wants_value()
-            && let Some(entry) =
-                state.entry.as_ref().filter(|entry| request.is_for(entry.0.as_ref())).cloned()
-        {
-            drop(state);
-            return Claim::Hit((request.clone)(entry.1.as_ref()));
-        }
-        match state.flights.find(request) {
-            Some(place) if request.manner == Manner::Share => {
-                Claim::Wait(state.flights.join(place))
-            }
-            _ => {
-                let ticket = state.flights.start(request);
-                *start = Some(Start {
-                    ticket,
-                    clone: request.clone,
-                    stopwatch: Stopwatch::default(),
-                    company: Company::Some,
-                });
-                Claim::Run
-            }
-        }
-    }
-
-    fn land(
-        &self,
-        start: &mut Option<Start>,
-        landing: Landing<'_>,
-        ending: &dyn Fn() -> Option<Ending>,
-    ) -> Landed {
-        let Start { ticket, clone, .. } = start.expect("a run lands once");
-        let value = if let Landing::Value(value) = landing { Some(clone(value)) } else { None };
-        // All that is the user's is declared before the lock, so that it is dropped after.
-        let flight: Ended;
-        let _old: Option<Arc<Entry>>;
-        let mut state = lock(&self.0);
-        flight = state.flights.end(&ticket);
-        *start = None;
-        state.flights.shrink();
-        if !flight.doomed && matches!(landing, Landing::Value(_) | Landing::Unwanted) {
-            state.flights.doom_older(&ticket, &|key| (flight.same)(key, flight.key.as_ref()));
-            _old = match value {
-                Some(value) => state.entry.replace(Arc::new((flight.key, value))),
-                None => state
-                    .entry
-                    .take_if(|entry| (flight.same)(entry.0.as_ref(), flight.key.as_ref())),
-            };
-        }
-        drop(state);
-        Landed::release(flight.waiters, ending)
+    #[cold]
+    fn start(&self) -> &Arc<Core<K, V>> {
+        let (seats, config) = Lazy::force(&COMMON).clone();
+        self.0.get_or_init(|| Arc::new(Core::sharing(seats, config, Hooks::NONE)))
     }
 }
 

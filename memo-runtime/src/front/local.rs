@@ -1,67 +1,67 @@
 //! What the attribute writes into a function in place of a [`Site`](super::Site), under `local`.
 
-use std::any::TypeId;
+use std::any::{Any, TypeId};
 use std::cell::RefCell;
-use std::collections::HashMap;
 use std::marker::PhantomData;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
-use foldhash::fast::FixedState;
+use once_cell::race::OnceNonZeroUsize;
 
-use super::CacheBuilder;
-use super::builder::Options;
+use super::builder::CacheBuilder;
 use super::site::Configure;
-use crate::cache::Core;
+use crate::cache::{AnyCore, Core, upkeep};
 use crate::call::Keyed;
 use crate::call::outcome::Outcome;
-use crate::control::registry::Control;
 use crate::key::Query;
 use crate::stats::Stats;
 use crate::sync::thread_local;
 
-type Local = Rc<Arc<Core>>;
+/// A marker, and its `Core`.
+type Instance = (TypeId, Rc<dyn Any>);
 
 thread_local! {
-    static LOCAL: RefCell<HashMap<TypeId, Local, FixedState>> = RefCell::default();
+    /// This thread's caches, by the number of their site.
+    static LOCAL: RefCell<Vec<Vec<Instance>>> = const { RefCell::new(Vec::new()) };
 }
 
 /// A function's caches, one for each thread. They are dropped when their thread ends.
-pub struct LocalSite;
+pub struct LocalSite {
+    number: OnceNonZeroUsize,
+}
 
 /// A thread's cache, for a handle.
-pub struct LocalCache(Local);
+pub struct LocalCache(Rc<dyn AnyCore>);
 
 impl LocalCache {
     pub fn clear(&self) {
-        self.0.clear();
+        upkeep::clear(&*self.0);
     }
 
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.0.summary().stats
+        upkeep::summary(&*self.0).stats
     }
 }
 
 impl LocalSite {
     #[must_use]
     pub const fn new(_name: &'static str) -> Self {
-        Self
+        Self { number: OnceNonZeroUsize::new() }
     }
 
     #[inline]
     pub fn at<M: 'static, Q: Query<Owned: 'static>, V: 'static, R, S>(
         &self,
-        marker: M,
+        _marker: M,
         query: Q,
         outcome: Outcome<V, R, S>,
         configure: Configure<Q::Owned, V>,
-    ) -> Keyed<Local, Q, V, R, S> {
-        let LocalCache(core) = self.cache(marker, PhantomData, Outcome::<V, R, S>::NEW, configure);
-        Keyed::new(core, query, outcome)
+    ) -> Keyed<Rc<Core<Q::Owned, V>>, Q, V, R, S> {
+        Keyed::new(self.core(TypeId::of::<M>(), configure), query, outcome)
     }
 
-    #[inline]
     pub fn cache<M: 'static, K: 'static, V: 'static, R, S>(
         &self,
         _marker: M,
@@ -69,22 +69,52 @@ impl LocalSite {
         _outcome: Outcome<V, R, S>,
         configure: Configure<K, V>,
     ) -> LocalCache {
-        LocalCache(Self::find_or_make(TypeId::of::<M>(), &|| {
-            configure(CacheBuilder::new()).options
-        }))
+        LocalCache(self.core(TypeId::of::<M>(), configure))
+    }
+
+    #[inline]
+    fn core<K: 'static, V: 'static>(
+        &self,
+        marker: TypeId,
+        configure: Configure<K, V>,
+    ) -> Rc<Core<K, V>> {
+        let core = self.search(marker).unwrap_or_else(|| self.make(marker, configure));
+        core.downcast().unwrap_or_else(|_| panic!("a marker has one type of key and of value"))
+    }
+
+    #[inline]
+    fn search(&self, marker: TypeId) -> Option<Rc<dyn Any>> {
+        let number = self.number.get()?.get();
+        let search = |all: &RefCell<Vec<Vec<Instance>>>| {
+            let all = all.borrow();
+            all.get(number)?.iter().find(|each| each.0 == marker).map(|each| Rc::clone(&each.1))
+        };
+        LOCAL.try_with(search).ok()?
+    }
+
+    #[cold]
+    fn make<K: 'static, V: 'static>(
+        &self,
+        marker: TypeId,
+        configure: Configure<K, V>,
+    ) -> Rc<dyn Any> {
+        let mut builder = configure(CacheBuilder::new());
+        builder.config.local = true;
+        // An option that called the function has made the cache meanwhile.
+        self.search(marker).unwrap_or_else(|| self.push(marker, Rc::new(builder.into_core())))
     }
 
     /// A call made while the thread's storage is being destroyed gets a cache just for itself.
-    fn find_or_make(marker: TypeId, options: &dyn Fn() -> Options) -> Local {
-        let search = || LOCAL.try_with(|all| all.borrow().get(&marker).cloned()).ok()?;
-        search().unwrap_or_else(|| {
-            let mut options = options();
-            options.settings.local = true;
-            search().unwrap_or_else(|| {
-                let core = Rc::new(options.make_core());
-                let _ = LOCAL.try_with(|all| all.borrow_mut().insert(marker, Rc::clone(&core)));
-                core
-            })
-        })
+    fn push(&self, marker: TypeId, core: Rc<dyn Any>) -> Rc<dyn Any> {
+        static SITES: AtomicUsize = AtomicUsize::new(1);
+        let next = || SITES.fetch_add(1, Relaxed).try_into().expect("it starts at one");
+        let number = self.number.get_or_init(next).get();
+        let _ = LOCAL.try_with(|all| {
+            let mut all = all.borrow_mut();
+            let len = all.len().max(number + 1);
+            all.resize_with(len, Vec::new);
+            all[number].push((marker, Rc::clone(&core)));
+        });
+        core
     }
 }

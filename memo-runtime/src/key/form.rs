@@ -1,12 +1,13 @@
 //! The ways in which a value can be a key.
 //!
 //! Where a type has `Hash`, its form hashes just as its owned form does, so that a `Cache` finds the
-//! same entry through `get` as through a memoized function. A slice of references to integers is the
-//! exception: its owned form hashes as one run of bytes, which it cannot supply without allocating.
+//! same entry through `get` as through a memoized function.
 
 use std::borrow::{Borrow, Cow};
 use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
+
+use super::hash::{Packer, is_integer};
 
 /// How a cache tells keys of type `T` apart.
 pub trait Compare<T: ?Sized> {
@@ -60,6 +61,12 @@ pub trait Key<M, F> {
     fn feed<H: Hasher>(&self, hasher: &mut H);
     fn matches(&self, owned: &Self::Owned) -> bool;
     fn same(a: &Self::Owned, b: &Self::Owned) -> bool;
+
+    /// Whether a slice of the owned form hashes as one run of bytes.
+    #[inline]
+    fn packs() -> bool {
+        false
+    }
 }
 
 /// The type's own traits do the work.
@@ -86,6 +93,11 @@ impl<T: ?Sized + ToOwned, M: Compare<T>> Key<M, Plain> for T {
     #[inline]
     fn same(a: &T::Owned, b: &T::Owned) -> bool {
         M::equal(a.borrow(), b.borrow())
+    }
+
+    #[inline]
+    fn packs() -> bool {
+        is_integer::<T>()
     }
 }
 
@@ -156,6 +168,11 @@ macro_rules! through {
             fn same(a: &<Self as Key<M, $form>>::Owned, b: &<Self as Key<M, $form>>::Owned) -> bool {
                 <$inner as Key<M, $inner_form>>::same(a, b)
             }
+
+            #[inline]
+            fn packs() -> bool {
+                <$inner as Key<M, $inner_form>>::packs()
+            }
         }
     )*};
 }
@@ -182,6 +199,11 @@ impl<M, F, T: Key<M, F>> Key<M, Each<F>> for [T] {
     #[inline]
     fn feed<H: Hasher>(&self, hasher: &mut H) {
         self.len().hash(hasher);
+        if T::packs() {
+            let mut packer = Packer::new(hasher);
+            self.iter().for_each(|item| item.feed(&mut packer));
+            return packer.flush();
+        }
         self.iter().for_each(|item| item.feed(hasher));
     }
 

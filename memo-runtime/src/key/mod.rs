@@ -5,7 +5,9 @@
 
 pub(crate) mod choose;
 pub(crate) mod form;
+mod hash;
 mod query;
 
+pub(crate) use hash::Pieces;
 pub(crate) use query::Hashed;
 pub use query::{Part, Query};

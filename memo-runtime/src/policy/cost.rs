@@ -4,8 +4,7 @@
 //! the victim's worth, so an unused entry is overtaken in the end, however costly.
 
 use super::{Entries, Evictor};
-use crate::column::Column;
-use crate::heap::Heap;
+use crate::collections::{Column, Heap};
 
 #[derive(Default)]
 pub(crate) struct Cost {
@@ -25,22 +24,28 @@ impl Cost {
 }
 
 impl Evictor for Cost {
-    fn insert(&mut self, _: &impl Entries, id: u32, _: u32, cost: u64) {
+    fn insert(&mut self, _: &dyn Entries, id: u32, _: u32, cost: u64) {
         self.costs.set(id, cost);
         let rank = self.rank(id);
         self.order.push(id, rank);
     }
 
-    fn touch(&mut self, id: u32) {
-        let rank = self.rank(id);
-        self.order.update(id, rank);
+    fn touch(&mut self, ids: &[u32]) {
+        for &id in ids {
+            let rank = self.rank(id);
+            self.order.update(id, rank);
+        }
     }
 
-    fn remove(&mut self, _entries: &impl Entries, id: u32) {
+    fn entries(&self) -> Vec<(u32, u64)> {
+        self.order.sorted().into_iter().map(|(_, id)| (id, self.costs[id])).collect()
+    }
+
+    fn remove(&mut self, _entries: &dyn Entries, id: u32) {
         self.order.remove(id);
     }
 
-    fn evict(&mut self, _: &impl Entries) -> Option<u32> {
+    fn evict(&mut self, _: &dyn Entries) -> Option<u32> {
         let ((worth, _), id) = self.order.first()?;
         self.floor = worth;
         self.order.remove(id);

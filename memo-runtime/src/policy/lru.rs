@@ -1,7 +1,7 @@
 //! Evicts the least recently used entry.
 
 use super::{Entries, Evictor};
-use crate::list::{Links, List};
+use crate::collections::{Links, List};
 
 #[derive(Default)]
 pub(crate) struct Lru {
@@ -10,24 +10,26 @@ pub(crate) struct Lru {
 }
 
 impl Evictor for Lru {
-    fn insert(&mut self, _: &impl Entries, id: u32, _: u32, _: u64) {
+    fn insert(&mut self, _: &dyn Entries, id: u32, _: u32, _: u64) {
         self.order.push_back(&mut self.links, id, ());
     }
 
-    fn touch(&mut self, id: u32) {
+    fn touch(&mut self, ids: &[u32]) {
+        for &id in ids {
+            self.order.remove(&mut self.links, id);
+            self.order.push_back(&mut self.links, id, ());
+        }
+    }
+
+    fn remove(&mut self, _entries: &dyn Entries, id: u32) {
         self.order.remove(&mut self.links, id);
-        self.order.push_back(&mut self.links, id, ());
     }
 
-    fn remove(&mut self, _entries: &impl Entries, id: u32) {
-        self.order.remove(&mut self.links, id);
+    fn entries(&self) -> Vec<(u32, u64)> {
+        self.order.iter(&self.links).map(|id| (id, 0)).collect()
     }
 
-    fn order(&self) -> Vec<u32> {
-        self.order.iter(&self.links).collect()
-    }
-
-    fn evict(&mut self, _: &impl Entries) -> Option<u32> {
+    fn evict(&mut self, _: &dyn Entries) -> Option<u32> {
         self.order.pop_front(&self.links)
     }
 }

@@ -6,8 +6,6 @@ mod adaptive;
 mod cost;
 mod lru;
 
-use std::hint::cold_path;
-
 /// Which entry goes when a cache is full.
 ///
 /// ```
@@ -23,125 +21,52 @@ use std::hint::cold_path;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Policy {
-    /// Aims at the best hit ratio, and resists scans and loops. Hits take no lock.
+    /// Aims at the best hit ratio, and resists scans and loops.
     #[default]
     Adaptive,
-    /// Exactly the least recently used. Hits take a lock.
+    /// Exactly the least recently used.
     Lru,
     /// Keeps what took longest to compute, or has the highest `importance`, for its weight. Unused
-    /// entries age. Hits take a lock.
+    /// entries age.
     Cost,
 }
+
+/// The most uses that a mark counts.
+pub(crate) const MAX_USES: u8 = 3;
 
 /// What a policy may ask about the entries that it holds.
 pub(crate) trait Entries {
     fn hash(&self, id: u32) -> u32;
 
-    /// Zero in a new slot, and raised by each hit, up to three, without a lock.
+    /// Zero in a new entry, and raised by each hit, up to [`MAX_USES`].
     fn mark(&self, id: u32) -> u32;
 
     fn set_mark(&self, id: u32, mark: u32);
-
-    /// Both for the price of one.
-    fn mark_and_hash(&self, id: u32) -> (u32, u32) {
-        (self.mark(id), self.hash(id))
-    }
 }
 
 /// A policy's records for one shard.
-pub(crate) trait Evictor {
-    fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64);
+pub(crate) trait Evictor: Send {
+    fn insert(&mut self, entries: &dyn Entries, id: u32, hash: u32, cost: u64);
 
-    /// Says that an entry with `hash` is likely to come or go soon.
-    #[inline]
-    fn prefetch(&self, _hash: u32) {}
-
-    /// A cheap guess at what [`Self::evict`] will say.
-    #[inline]
-    fn likely_victim(&self) -> Option<u32> {
-        None
-    }
-
-    /// A hit, for the policies whose hits take the lock.
-    fn touch(&mut self, _id: u32) {}
+    /// Hits, in their order, for the policies that need more than a mark.
+    fn touch(&mut self, _ids: &[u32]) {}
 
     /// The entry is about to leave for a reason of its own.
-    fn remove(&mut self, entries: &impl Entries, id: u32);
-
-    /// The ids from the least to the most recently used, if the policy must keep that order when
-    /// the entries are given new ids.
-    fn order(&self) -> Vec<u32> {
-        Vec::new()
-    }
+    fn remove(&mut self, entries: &dyn Entries, id: u32);
 
     /// Picks a victim and forgets it. `None` only if there are no entries.
-    fn evict(&mut self, entries: &impl Entries) -> Option<u32>;
-}
+    fn evict(&mut self, entries: &dyn Entries) -> Option<u32>;
 
-/// Any policy. An enum, unlike a trait object, lets a miss inline the default one.
-pub(crate) enum AnyEvictor {
-    Adaptive(adaptive::Adaptive),
-    Lru(lru::Lru),
-    Cost(cost::Cost),
+    /// Each id and its cost, in the order in which to insert them into a new policy.
+    fn entries(&self) -> Vec<(u32, u64)>;
 }
 
 impl Policy {
-    pub(crate) fn evictor(self) -> AnyEvictor {
+    pub(crate) fn evictor(self) -> Box<dyn Evictor> {
         match self {
-            Self::Adaptive => AnyEvictor::Adaptive(adaptive::Adaptive::default()),
-            Self::Lru => AnyEvictor::Lru(lru::Lru::default()),
-            Self::Cost => AnyEvictor::Cost(cost::Cost::default()),
+            Self::Adaptive => Box::<adaptive::Adaptive>::default(),
+            Self::Lru => Box::<lru::Lru>::default(),
+            Self::Cost => Box::<cost::Cost>::default(),
         }
-    }
-}
-
-/// Makes a call on whichever policy `$any` is.
-macro_rules! delegate {
-    ($any:ident . $($call:tt)*) => {
-        match $any {
-            AnyEvictor::Adaptive(own) => own.$($call)*,
-            AnyEvictor::Lru(own) => {
-                cold_path();
-                own.$($call)*
-            }
-            AnyEvictor::Cost(own) => {
-                cold_path();
-                own.$($call)*
-            }
-        }
-    };
-}
-
-impl Evictor for AnyEvictor {
-    #[inline(always)]
-    fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64) {
-        delegate!(self.insert(entries, id, hash, cost));
-    }
-
-    #[inline(always)]
-    fn prefetch(&self, hash: u32) {
-        delegate!(self.prefetch(hash));
-    }
-
-    #[inline(always)]
-    fn likely_victim(&self) -> Option<u32> {
-        delegate!(self.likely_victim())
-    }
-
-    fn touch(&mut self, id: u32) {
-        delegate!(self.touch(id));
-    }
-
-    fn remove(&mut self, entries: &impl Entries, id: u32) {
-        delegate!(self.remove(entries, id));
-    }
-
-    fn order(&self) -> Vec<u32> {
-        delegate!(self.order())
-    }
-
-    #[inline(always)]
-    fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
-        delegate!(self.evict(entries))
     }
 }

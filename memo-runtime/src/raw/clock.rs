@@ -11,7 +11,6 @@ mod system {
         let mut time = MaybeUninit::<libc::timespec>::uninit();
         // SAFETY: the pointer is valid for a `timespec`.
         if unsafe { libc::clock_gettime(clock, time.as_mut_ptr()) } != 0 {
-            std::hint::cold_path();
             return None;
         }
         // SAFETY: the call has set these two fields.

@@ -1,144 +1,245 @@
-//! The lock of a shard, with what it guards, which is made on first use.
+//! The lock of a shard: a mutex, which readers that have been admitted pass by.
 //!
-//! It is held for tens of nanoseconds as a rule, and a miss takes it twice. It keeps no list of
-//! waiters, which makes unlocking a plain store: a thread that finds it taken looks again. So
-//! unlocking is no fence either.
+//! - A reader takes a seat, names the lock in its hazard, and then checks that the seat is still
+//!   admitted. A writer withdraws every admission, and then waits for the hazards that name the
+//!   lock. Each writes before it reads, so one of them sees the other. A writer looks only at the
+//!   seats that were admitted since the last, however many threads there are.
+//! - A seat that has had the shard to itself becomes its *sole* user, and may write too. That spares
+//!   a solver the mutex, which costs as much as the rest of a miss.
+//! - Whoever has found an entry narrows a hazard to that entry's address, and leaves the shard. So a
+//!   value is cloned with no lock held, and a slow clone holds up nobody.
 
-use std::cell::UnsafeCell;
-use std::marker::PhantomData;
-use std::ops::{Deref, DerefMut};
-use std::ptr::null_mut;
-use std::sync::atomic::AtomicPtr;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::compiler_fence;
 
-use super::prefetch::{LINE, prefetch};
-use crate::sync::{AtomicBool, wait_until};
+use once_cell::sync::OnceCell;
 
+use super::seats::{Hazard, Seat, Seats};
+use crate::sync::{
+    AtomicBool, AtomicU64, Mutex, MutexGuard, fence, lock, size, spin_loop, wait_until,
+};
+
+/// How many times in a row a seat must take the mutex to become the sole user again.
+const STREAK: u8 = size(32, 1) as u8;
+/// Spins that outlast a store's way from one core to another many times over.
+const SETTLE: usize = size(200, 0);
+
+/// The hazards of those who found their entry under the lock. The chain grows to as many as are
+/// ever in use at once.
 #[derive(Default)]
-#[repr(align(64))]
-struct Line<T>(T);
+struct Pin {
+    hazard: Hazard,
+    next: OnceCell<Box<Pin>>,
+}
 
+/// The seat that took the mutex last, and how many more turns it needs.
 #[derive(Default)]
-struct Inner<T> {
-    /// Apart from the value, which a waiter's looks would take away from the holder.
-    taken: Line<AtomicBool>,
-    value: UnsafeCell<T>,
+struct Streak {
+    seat: Option<u8>,
+    left: u8,
 }
 
-/// Null, or a box that stays until this is dropped. Locking writes only to the box.
-pub(super) struct Lock<T>(AtomicPtr<Inner<T>>, PhantomData<Box<Inner<T>>>);
-
-// SAFETY: only the thread that set `taken` reaches the value.
-unsafe impl<T: Send> Sync for Lock<T> {}
-
-impl<T: Default> Lock<T> {
-    #[inline(always)]
-    pub(super) fn lock(&self) -> Guard<'_, T> {
-        self.inner().unwrap_or_else(|| self.make()).lock()
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn make(&self) -> &Inner<T> {
-        let new = Box::into_raw(Box::default());
-        if self.0.compare_exchange(null_mut(), new, AcqRel, Acquire).is_err() {
-            // SAFETY: another thread was first, so nobody has seen ours.
-            drop(unsafe { Box::from_raw(new) });
-        }
-        self.inner().expect("it has just been made")
-    }
+/// Invariant: it is always used with the same [`Seats`].
+#[derive(Default)]
+#[repr(C)]
+pub(super) struct Lock {
+    /// A bit for each seat that may read without the mutex.
+    admitted: AtomicU64,
+    /// The seats that hold an entry which has been removed. They collect it when they let go.
+    owing: AtomicU64,
+    /// The same for the pins.
+    pins_owing: AtomicBool,
+    /// The one seat that is admitted may also write. It changes only while none is admitted.
+    sole: AtomicBool,
+    /// The seats that are no longer admitted, but may still hold an entry. Used under the lock.
+    holders: AtomicU64,
+    mutex: Mutex<Streak>,
+    pins: Pin,
 }
 
-impl<T> Lock<T> {
-    pub(super) fn new() -> Self {
-        Self(AtomicPtr::default(), PhantomData)
-    }
-
-    #[inline(always)]
-    fn inner(&self) -> Option<&Inner<T>> {
-        // SAFETY: the invariant.
-        unsafe { self.0.load(Acquire).as_ref() }
-    }
-
-    /// `None` if it has never been locked. Whoever first locks it then sees all that the caller wrote
-    /// before, as if the caller had had the lock.
-    pub(super) fn lock_if_used(&self) -> Option<Guard<'_, T>> {
-        let unused = || self.0.compare_exchange(null_mut(), null_mut(), AcqRel, Acquire).is_ok();
-        self.inner().or_else(|| if unused() { None } else { self.inner() }).map(Inner::lock)
-    }
-
-    /// `None` if it is taken, or has never been.
-    pub(super) fn try_lock(&self) -> Option<Guard<'_, T>> {
-        self.inner()?.try_lock()
-    }
-
-    /// Fetches the lock and its value, which another core may have written last.
-    #[inline(always)]
-    pub(super) fn prefetch(&self) {
-        let start = self.0.load(Relaxed);
-        for line in 0..size_of::<Inner<T>>() / LINE {
-            prefetch(start.wrapping_byte_add(line * LINE));
-        }
-    }
+/// A reader's seat, which it gives up on drop.
+pub(super) struct Seated<'a> {
+    pub(super) seat: &'a Seat,
+    pub(super) bit: u64,
 }
 
-impl<T> Drop for Lock<T> {
+impl Drop for Seated<'_> {
+    #[inline]
     fn drop(&mut self) {
-        if !self.0.get_mut().is_null() {
-            // SAFETY: `make` made it from a box, and nothing borrows `self` any more.
-            drop(unsafe { Box::from_raw(*self.0.get_mut()) });
+        self.seat.hazard.release();
+    }
+}
+
+enum Access<'a> {
+    Sole(#[expect(dead_code, reason = "held for its drop")] Seated<'a>),
+    Mutex(MutexGuard<'a, Streak>),
+}
+
+/// Keeps out every other holder of the lock, and after [`Self::exclude`] the readers too.
+pub(super) struct Locked<'a> {
+    lock: &'a Lock,
+    seats: &'a Seats,
+    access: Access<'a>,
+    /// The bit of this thread's usual seat.
+    bit: u64,
+    excludes: bool,
+}
+
+impl Lock {
+    #[inline]
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    /// Enters the shard from this thread's seat, if that is admitted and free.
+    #[inline]
+    pub(super) fn read<'a>(&self, seats: &'a Seats) -> Option<Seated<'a>> {
+        let number = seats.usual();
+        let seated = Seated { seat: seats.take(number, self.address())?, bit: 1 << number };
+        (self.admitted.load(SeqCst) & seated.bit != 0).then_some(seated)
+    }
+
+    #[inline]
+    pub(super) fn lock<'a>(&'a self, seats: &'a Seats) -> Locked<'a> {
+        let bit = 1 << seats.usual();
+        if self.sole.load(Relaxed) && self.admitted.load(Relaxed) == bit {
+            if let Some(seated) = self.read(seats).filter(|_| self.sole.load(Relaxed)) {
+                let access = Access::Sole(seated);
+                return Locked { lock: self, seats, access, bit, excludes: true };
+            }
+        }
+        self.lock_mutex(seats)
+    }
+
+    fn lock_mutex<'a>(&'a self, seats: &'a Seats) -> Locked<'a> {
+        let (number, mut streak) = (seats.usual() as u8, lock(&self.mutex));
+        let same = streak.seat.replace(number).is_none_or(|last| last == number);
+        streak.left = if same { streak.left.saturating_sub(1) } else { STREAK };
+        let access = Access::Mutex(streak);
+        if self.sole.load(Relaxed) {
+            self.withdraw(seats);
+            self.sole.store(false, Relaxed);
+        }
+        Locked { lock: self, seats, access, bit: 1 << number, excludes: false }
+    }
+
+    /// Ends every admission, and waits for those who are inside. The caller has the mutex.
+    fn withdraw(&self, seats: &Seats) {
+        if self.admitted.load(Relaxed) == 0 {
+            return;
+        }
+        let readers = self.admitted.swap(0, SeqCst);
+        fence(SeqCst);
+        for (_, hazard) in seats.each(readers) {
+            wait_until(|| hazard.address() != Some(self.address()));
+        }
+        self.holders.store(self.holders.load(Relaxed) | readers, Relaxed);
+    }
+
+    /// Lets go of an entry that was held from the seat with `bit`, or by a pin if that is zero.
+    /// Returns true if a writer has left a removed entry for this reader to collect.
+    #[inline]
+    pub(super) fn release(&self, hazard: &Hazard, bit: u64) -> bool {
+        hazard.release();
+        // A full fence would slow every hit, so `Locked::is_held` makes up for the lack of one.
+        compiler_fence(SeqCst);
+        if bit == 0 { self.pins_owing.load(Relaxed) } else { self.owing.load(Relaxed) & bit != 0 }
+    }
+
+    fn pins(&self) -> impl Iterator<Item = &Hazard> {
+        let all = std::iter::successors(Some(&self.pins), |pin| pin.next.get().map(|next| &**next));
+        all.map(|pin| &pin.hazard)
+    }
+}
+
+impl<'a> Locked<'a> {
+    /// The seats that may have read since [`Self::review_holders`].
+    pub(super) fn readers(&self) -> u64 {
+        self.lock.admitted.load(Relaxed) | self.lock.holders.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn exclude(&mut self) {
+        if !self.excludes {
+            self.lock.withdraw(self.seats);
+            self.excludes = true;
         }
     }
-}
 
-impl<T> Inner<T> {
-    #[inline(always)]
-    fn lock(&self) -> Guard<'_, T> {
-        if self.taken.0.swap(true, Acquire) {
-            self.wait();
+    /// Lets this thread's seat read without the mutex, from when this is dropped.
+    pub(super) fn admit(self) {
+        if !self.excludes {
+            self.lock.admitted.store(self.lock.admitted.load(Relaxed) | self.bit, Release);
         }
-        Guard(self, PhantomData)
     }
 
-    fn try_lock(&self) -> Option<Guard<'_, T>> {
-        self.try_take().then(|| Guard(self, PhantomData))
+    /// Holds the entry at `address`, until the hazard is given to [`Lock::release`].
+    pub(super) fn pin(&self, address: usize) -> &'a Hazard {
+        let mut pin = &self.lock.pins;
+        while pin.hazard.address().is_some() {
+            pin = pin.next.get_or_init(Box::default);
+        }
+        pin.hazard.set(address);
+        &pin.hazard
     }
 
-    fn try_take(&self) -> bool {
-        !self.taken.0.load(Relaxed) && !self.taken.0.swap(true, Acquire)
+    /// Whether anybody may hold an entry. Readers must be excluded, here and below.
+    #[inline]
+    pub(super) fn has_holders(&self) -> bool {
+        self.lock.holders.load(Relaxed) != 0 || self.has_pins()
     }
 
-    #[cold]
-    #[inline(never)]
-    fn wait(&self) {
-        wait_until(|| self.try_take().then_some(()));
+    #[inline]
+    pub(super) fn has_pins(&self) -> bool {
+        self.lock.pins().any(|pin| pin.address().is_some())
+    }
+
+    /// Forgets the seats that have let go. What those owed, the caller is about to collect.
+    pub(super) fn review_holders(&self) {
+        let Lock { holders, owing, pins_owing, .. } = self.lock;
+        let busy = self
+            .seats
+            .each(holders.load(Relaxed))
+            .filter(|seat| seat.1.address().is_some_and(|it| it != self.lock.address()));
+        holders.store(busy.fold(0, |all, (bit, _)| all | bit), Relaxed);
+        if owing.load(Relaxed) != 0 || pins_owing.load(Relaxed) {
+            owing.store(0, Relaxed);
+            pins_owing.store(false, Relaxed);
+        }
+    }
+
+    /// Somebody who holds the entry at `address`, after the bit of their seat.
+    pub(super) fn holder(&self, address: usize) -> Option<(u64, &Hazard)> {
+        let pins = self.lock.pins().map(|pin| (0, pin));
+        let mut all = self.seats.each(self.lock.holders.load(Relaxed)).chain(pins);
+        all.find(|(_, hazard)| hazard.address() == Some(address))
+    }
+
+    /// Whether a removed entry is still held. If so, its holder will be told to collect it.
+    pub(super) fn is_held(&self, address: usize) -> bool {
+        while let Some((bit, hazard)) = self.holder(address) {
+            match bit {
+                0 => self.lock.pins_owing.store(true, Relaxed),
+                _ => self.lock.owing.store(self.lock.owing.load(Relaxed) | bit, Relaxed),
+            }
+            fence(SeqCst);
+            // A holder that missed the note has let go already, and that shows in a moment. Were it
+            // ever to take longer, the entry would only be dropped late, by the next writer.
+            let holds = |_| (spin_loop(), hazard.address() == Some(address)).1;
+            if (0..=SETTLE).all(holds) {
+                return true;
+            }
+        }
+        false
     }
 }
 
-/// Unlocks when dropped.
-pub(super) struct Guard<'a, T>(&'a Inner<T>, PhantomData<&'a mut T>);
-
-impl<T> Deref for Guard<'_, T> {
-    type Target = T;
-
-    #[inline(always)]
-    fn deref(&self) -> &T {
-        // SAFETY: we have the lock.
-        unsafe { &*self.0.value.get() }
-    }
-}
-
-impl<T> DerefMut for Guard<'_, T> {
-    #[inline(always)]
-    fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: we have the lock.
-        unsafe { &mut *self.0.value.get() }
-    }
-}
-
-impl<T> Drop for Guard<'_, T> {
-    #[inline(always)]
+impl Drop for Locked<'_> {
+    #[inline]
     fn drop(&mut self) {
-        self.0.taken.0.store(false, Release);
+        if self.excludes && matches!(&self.access, Access::Mutex(streak) if streak.left == 0) {
+            self.lock.sole.store(true, Relaxed);
+            self.lock.admitted.store(self.bit, Release);
+        }
     }
 }

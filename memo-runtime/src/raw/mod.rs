@@ -1,29 +1,17 @@
 //! All of the crate's `unsafe` code, behind safe interfaces.
 //!
-//! It buys a hit that takes no lock and writes to no shared cache line ([`Table`]), a quicker one for
-//! `Copy` types ([`Cells`]), a cache that is compiled once for all types ([`Owned`]), a quicker miss
-//! ([`lock`], [`mark`], [`prefetch()`]), and the kernel's coarse clock ([`clock`]).
+//! It buys a hit that writes to no shared cache line and clones its value outside any lock
+//! ([`Table`]), an entry with no room spent on tags ([`slab`]), and the kernel's coarse clock
+//! ([`clock`]). [`seats`] and [`lock`] are safe code, on which the table's soundness rests.
 
 #![allow(unsafe_code)]
 
 pub(crate) mod clock;
-mod copies;
-mod erased;
-mod index;
 mod lock;
-mod mark;
-mod pages;
-mod prefetch;
-mod readers;
-mod slots;
+mod seats;
+mod slab;
 mod table;
-mod threads;
 
-pub(crate) use copies::{Cells, Copied, Shortcut, Tag};
-pub(crate) use erased::{Cloner, Contents, Owned, Ref, Same, cloner};
-#[cfg(test)]
-pub(crate) use mark::Mark;
-pub(crate) use mark::Saturation;
-pub(crate) use prefetch::prefetch;
-pub(crate) use slots::{Incoming, Shape, Slot};
-pub(crate) use table::{Entry, PRESENT, Pinned, Slots, Stranded, Table, Writer};
+pub(crate) use seats::{Seats, usual_seat};
+pub(crate) use slab::{Header, Slab, State};
+pub(crate) use table::{Entries, Guard, Held, Slots, Table};

@@ -10,6 +10,9 @@ use super::tier::{Read, Tier};
 use crate::cache::Core;
 use crate::call::miss::Miss;
 
+/// A call that missed in the memory of a function with a store.
+pub(super) type StaticMiss<K, V> = Miss<&'static Core<K, V>, K, V>;
+
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be the key of a `store`; derive serde's `Serialize`, or choose another `key`",
     label = "the store keeps its keys as bytes"
@@ -40,15 +43,14 @@ impl<K: StoredKey + 'static, V: StoredValue + 'static> Codec<K, V> {
         &Self { key: format::key, write: format::write, read: format::read };
 }
 
-impl<K: 'static, V> Codec<K, V> {
+impl<K: 'static, V: 'static> Codec<K, V> {
     pub(super) fn encode(&self, tier: &Tier, key: &K) -> Result<Key> {
         Ok((self.key)(tier.prefix()?, key)?.into())
     }
 
     /// Encodes a call's key, and tags the call so that other processes' notices find it.
-    pub(super) fn label(&self, miss: &mut Miss<&'static Core>) -> Result<Key> {
-        let key = &miss.request.key;
-        self.encode(Tier::of(miss.run.home), key.as_ref().get())
-            .inspect(|key| miss.request.tags = Notice::tags(key))
+    pub(super) fn label(&self, miss: &mut StaticMiss<K, V>) -> Result<Key> {
+        let key = miss.request.key.as_ref().expect("the run has not begun");
+        self.encode(Tier::of(miss.core), key).inspect(|key| miss.extras().tags = Notice::tags(key))
     }
 }

@@ -5,21 +5,19 @@ use std::marker::PhantomData;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::pin::pin;
 
-use super::codec::{Codec, StoredKey, StoredValue};
+use super::codec::{Codec, StaticMiss, StoredKey, StoredValue};
 use super::parking::Parking;
 use super::run::StoredRun;
 use crate::cache::Core;
 use crate::call::body::Body;
-use crate::call::outcome::{Outcome, Split};
-use crate::call::pending::Pending;
-use crate::call::place::Place;
+use crate::call::outcome::Split;
 use crate::call::{Call, Keyed};
-use crate::flight::Pace;
 use crate::key::Query;
+use crate::wait::Pace;
 
 /// A key in a cache that has a store, for a handle.
 pub struct StoredKeyed<Q: Query<Owned: 'static>, V: 'static, R, S, P> {
-    pub(super) keyed: Keyed<&'static Core, Q, V, R, S>,
+    pub(super) keyed: Keyed<&'static Core<Q::Owned, V>, Q, V, R, S>,
     pub(super) codec: &'static Codec<Q::Owned, V>,
     parking: PhantomData<P>,
 }
@@ -34,7 +32,7 @@ pub trait Tiered {
 }
 
 /// The one place with these bounds, so that the compiler reports them once for each function.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[inline]
 pub fn stored<T: Tiered<Key: StoredKey, Value: StoredValue>, P>(
     tiered: T,
     _parking: P,
@@ -42,25 +40,24 @@ pub fn stored<T: Tiered<Key: StoredKey, Value: StoredValue>, P>(
     tiered.with(Codec::SERDE)
 }
 
-impl<H: Place<Kept = &'static Core>, Q: Query<Owned: 'static>, V: 'static, R, S> Tiered
-    for Keyed<H, Q, V, R, S>
+impl<Q: Query<Owned: 'static>, V: 'static, R, S> Tiered
+    for Keyed<&'static Core<Q::Owned, V>, Q, V, R, S>
 {
     type Key = Q::Owned;
     type Value = V;
     type Stored<P> = StoredKeyed<Q, V, R, S, P>;
 
     fn with<P>(self, codec: &'static Codec<Q::Owned, V>) -> Self::Stored<P> {
-        let keyed = Keyed::new(self.place.keep(), self.query, Outcome::NEW);
-        StoredKeyed { keyed, codec, parking: PhantomData }
+        StoredKeyed { keyed: self, codec, parking: PhantomData }
     }
 }
 
-impl<K: 'static, V: 'static, R, S> Tiered for Call<&'static Core, K, V, R, S> {
+impl<K: 'static, V: 'static, R, S> Tiered for Call<&'static Core<K, V>, K, V, R, S> {
     type Key = K;
     type Value = V;
     type Stored<P> = StoredCall<K, V, R, S, P>;
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn with<P>(self, codec: &'static Codec<K, V>) -> Self::Stored<P> {
         StoredCall { call: self, codec, parking: PhantomData }
     }
@@ -68,7 +65,7 @@ impl<K: 'static, V: 'static, R, S> Tiered for Call<&'static Core, K, V, R, S> {
 
 /// A call that has been looked up in memory.
 pub struct StoredCall<K: 'static, V: 'static, R, S, P> {
-    pub(super) call: Call<&'static Core, K, V, R, S>,
+    pub(super) call: Call<&'static Core<K, V>, K, V, R, S>,
     codec: &'static Codec<K, V>,
     parking: PhantomData<P>,
 }
@@ -79,20 +76,20 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
     pub fn run(self, body: impl FnOnce() -> R) -> R {
         match self.call {
             Call::Hit(value) => S::from_value(value),
-            Call::Miss(miss) => Self::run_blocking(miss, self.codec, body),
+            Call::Miss(miss, _) => Self::run_blocking(miss, self.codec, body),
         }
     }
 
     #[inline(never)]
     fn run_blocking(
-        miss: Pending<&'static Core, K, V, R, S>,
+        miss: StaticMiss<K, V>,
         codec: &'static Codec<K, V>,
         body: impl FnOnce() -> R,
     ) -> R {
         match StoredRun::<K, V, R, S>::begin_blocking(miss, codec) {
             Break(answer) => answer,
             Continue(run) => {
-                let _inside = run.run.enter();
+                let _inside = run.miss.enter(Pace::Blocking);
                 let returned = body();
                 run.finish_blocking(returned)
             }
@@ -100,7 +97,7 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
     }
 
     /// As [`Call::hit`].
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub fn hit(self) -> ControlFlow<R, Self> {
         self.call.hit().map_continue(|call| Self { call, ..self })
     }
@@ -109,7 +106,7 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
     pub async fn run_async<F: Future<Output = R>>(self, body: impl FnOnce() -> F) -> R {
         let miss = match self.call {
             Call::Hit(value) => return S::from_value(value),
-            Call::Miss(miss) => miss.erase(),
+            Call::Miss(miss, _) => miss,
         };
         // Boxed, to keep the store's state out of the future of a hit.
         let mut run =
@@ -118,12 +115,12 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
                 Continue(run) => run,
             };
         let future = pin!({
-            let _inside = run.run.enter();
+            let _inside = run.miss.enter(Pace::Async);
             Some(body())
         });
-        let mut body = Body::new(future, run.run.start.as_ref());
+        let mut body = Body::new(future, run.miss.ticket);
         let ended = match poll_fn(|context| {
-            let _inside = run.run.enter();
+            let _inside = run.miss.enter(Pace::Async);
             body.poll(context).map(|returned| run.end::<P>(returned))
         })
         .await

@@ -7,32 +7,33 @@ use super::error::Result;
 use super::front::StoredKeyed;
 use super::run::StoredRun;
 use super::tier::{self, Tier};
+use crate::cache::Claim;
 use crate::call::Call;
 use crate::call::outcome::Split;
 use crate::control::AnyCache;
-use crate::flight::{Claim, Pace};
 use crate::key::Query;
+use crate::wait::Pace;
 
 impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
     pub async fn __peek(self, pace: Pace) -> Option<V> {
-        let (core, key) = (self.keyed.place, self.keyed.query.own());
+        let (core, key) = (self.keyed.core, self.keyed.query.own());
         if let known @ Some(_) = self.keyed.peek() {
             return known;
         }
-        let tier = core.is_enabled().then(|| Tier::of(core))?;
+        let tier = core.common.is_enabled().then(|| Tier::of(core))?;
         let key = tier.count(self.codec.encode(tier, &key)).ok()?;
         let record = tier.count(tier.get(pace, &key).await).ok()?;
-        let found = tier.count(tier::open(self.codec.read, core.terms(), &key, record)).ok()??;
+        let found =
+            tier.count(tier::open(self.codec.read, core.common.terms(), &key, record)).ok()??;
         found.stale_until.is_none().then_some(found.value)
     }
 
     /// It is a run without a body, so that an invalidation that overtakes it keeps it from memory.
     pub async fn __prime(self, pace: Pace, value: V, _tags: [String; 0]) -> Result<()> {
-        let (codec, tier) = (self.codec, Tier::of(self.keyed.place));
-        let Call::Miss(miss) = self.keyed.refresh_if(true) else {
+        let (codec, tier) = (self.codec, Tier::of(self.keyed.core));
+        let Call::Miss(mut miss, _) = self.keyed.refresh_if(true) else {
             unreachable!("a refresh misses")
         };
-        let mut miss = miss.erase();
         let key = codec.label(&mut miss);
         let Claim::Run = miss.claim(pace) else { unreachable!("a refresh runs") };
         let mut run = StoredRun::<_, V, R, S>::new(miss, codec, pace);
@@ -41,12 +42,12 @@ impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
         // A value that has no record still removes the old one.
         let encoded = record.as_ref().map(drop).map_err(StoreError::clone);
         let replaced = async { tier.replace(pace, key?, record.ok().flatten()).await }.await;
-        run.land(fresh, true);
+        run.complete(fresh, true);
         tier.count(replaced.and(encoded))
     }
 
     pub async fn __invalidate(self, pace: Pace) -> Result<bool> {
-        let tier = Tier::of(self.keyed.place);
+        let tier = Tier::of(self.keyed.core);
         let key = self.codec.encode(tier, &self.keyed.query.own());
         let stored = async { tier.replace(pace, key?, None).await }.await;
         let remembered = self.keyed.invalidate();

@@ -1,4 +1,4 @@
-//! A run that turns to the store between its claim and the body, and again before it lands.
+//! A run that turns to the store between its claim and the body, and again before it completes.
 
 use std::marker::PhantomData;
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -6,28 +6,23 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Record;
-use super::codec::Codec;
+use super::codec::{Codec, StaticMiss};
 use super::error::Result;
 use super::format::Life;
 use super::link::{Key, Lease};
 use super::parking::{Lingers, Parking};
 use super::tier::{self, Found, Tier, Verdict};
-use crate::cache::Core;
-use crate::call::miss::Miss;
+use crate::cache::{self, Completion, Core, Mode, Rivals};
 use crate::call::outcome::Split;
-use crate::call::pending::Pending;
-use crate::call::run::Run;
-use crate::call::typed::{answered, finish};
 use crate::clock::NEVER;
-use crate::flight::{Company, Ending, Home, Inside, Landing, Manner, Pace, at_once};
-use crate::raw::{Owned, Ref};
+use crate::wait::{Inside, Pace, at_once};
 
 /// A run, and its standing with the store.
 pub(super) struct StoredRun<K: 'static, V: Clone + 'static, R, S> {
-    /// Dropped before `run`, so that a waiter that takes over finds it gone.
+    /// Dropped before `miss`, so that a waiter that takes over finds it gone.
     lease: Option<(Key, Lease)>,
-    pub run: Run<&'static Core>,
-    core: &'static Core,
+    pub miss: StaticMiss<K, V>,
+    core: &'static Core<K, V>,
     codec: &'static Codec<K, V>,
     pace: Pace,
     stale: Option<Found<V>>,
@@ -53,17 +48,16 @@ pub(super) enum Ended<V, Parked> {
 
 impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
     pub(super) fn new(
-        miss: Miss<&'static Core>,
+        miss: StaticMiss<K, V>,
         codec: &'static Codec<K, V>,
         pace: Pace,
     ) -> Box<Self> {
-        let (core, refreshes, run) =
-            (miss.run.home, miss.request.manner == Manner::Refresh, miss.run);
+        let (core, refreshes) = (miss.core, miss.request.mode == Mode::Refresh);
         Tier::of(core).counts.bodiless.fetch_add(1, Relaxed);
 
         Box::new(Self {
             lease: None,
-            run,
+            miss,
             core,
             codec,
             pace,
@@ -77,10 +71,10 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
     /// Out of line, as is `finish_blocking`, to keep the frames of a recursive function small.
     #[inline(never)]
     pub(super) fn begin_blocking(
-        miss: Pending<&'static Core, K, V, R, S>,
+        miss: StaticMiss<K, V>,
         codec: &'static Codec<K, V>,
     ) -> ControlFlow<R, Box<Self>> {
-        at_once(Self::begin(miss.erase(), codec, Pace::Blocking))
+        at_once(Self::begin(miss, codec, Pace::Blocking))
     }
 
     #[inline(never)]
@@ -93,23 +87,27 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
 
     /// Answers the call, or returns a run that needs the body.
     pub(super) async fn begin(
-        mut miss: Miss<&'static Core>,
+        mut miss: StaticMiss<K, V>,
         codec: &'static Codec<K, V>,
         pace: Pace,
     ) -> ControlFlow<R, Box<Self>> {
-        let (core, tier) = (miss.run.home, Tier::of(miss.run.home));
+        let (core, tier) = (miss.core, Tier::of(miss.core));
         let key = codec.label(&mut miss);
-        let answer = if pace == Pace::Async { miss.begin_async().await } else { miss.begin() };
+        let answer = if pace == Pace::Async {
+            miss.begin_async(S::accepts).await
+        } else {
+            miss.begin(S::accepts)
+        };
         if let Some(answer) = answer {
-            return Break(answered::<V, R, S>(answer));
+            return Break(answer.into_returned::<R, S>());
         }
-        let (manner, start) =
-            (miss.request.manner, miss.run.start.expect("the run has just begun"));
+        let (mode, ticket) = (miss.request.mode, miss.ticket.expect("the run has just begun"));
         let mut this = Self::new(miss, codec, pace);
-        // A run that is aside breaks a cycle of waits, or its cache is disabled.
-        if let Some(Ok(key)) = (manner != Manner::Aside).then(|| tier.count(key)) {
-            let open = |record| tier::open(codec.read, core.terms(), &key, record);
-            match tier.count(tier.consult(pace, &key, (manner, core.patience()), open).await) {
+        // A run that bypasses the cache breaks a cycle of waits, or its cache is disabled.
+        if let Some(Ok(key)) = (mode != Mode::Bypass).then(|| tier.count(key)) {
+            let open = |record| tier::open(codec.read, core.common.terms(), &key, record);
+            match tier.count(tier.consult(pace, &key, (mode, core.common.config.wait), open).await)
+            {
                 Ok(Verdict::Answer { found, waited }) => return Break(this.answer(found, waited)),
                 Ok(Verdict::Run { lease, stale, replaces }) => {
                     (this.lease, this.stale, this.replaces) = (Some((key, lease)), stale, replaces);
@@ -118,57 +116,52 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
             }
         }
         tier.counts.bodiless.fetch_sub(1, Relaxed);
-        if let (Some(stale), false) = (&this.stale, start.company == Company::Stale) {
-            core.forestall(start.ticket, Owned::new(stale.value.clone()));
+        if let (Some(stale), false) = (&this.stale, ticket.rivals == Rivals::Stale) {
+            core.forestall(&ticket, stale.value.clone());
         }
-        if let Some(start) = &mut this.run.start {
-            start.stopwatch.began = core.terms().clock.now();
+        if let Some(ticket) = &mut this.miss.ticket {
+            ticket.began = core.common.terms().clock.now();
         }
         Continue(this)
     }
 
     fn answer(&mut self, found: Found<V>, waited: bool) -> R {
         if waited {
-            self.core.count_wait();
+            self.core.common.count_wait();
         } else {
             Tier::of(self.core).counts.hits.fetch_add(1, Relaxed);
         }
         self.leave_untimed();
         let Found { value, born, limit, stale_until } = found;
-        S::from_value(self.land(Fresh { value, times: Some((born, limit)) }, stale_until.is_none()))
+        S::from_value(
+            self.complete(Fresh { value, times: Some((born, limit)) }, stale_until.is_none()),
+        )
     }
 
     /// Keeps a run without a body out of the mean run time.
     pub(super) fn leave_untimed(&mut self) {
-        self.run.start.iter_mut().for_each(|start| start.stopwatch.stands_for = 0);
+        self.miss.ticket.iter_mut().for_each(|ticket| ticket.stands_for = 0);
     }
 
     /// Ends the run with `fresh`. Unless it is `current`, only the waiters get it.
-    pub(super) fn land(&mut self, Fresh { value, times }: Fresh<V>, current: bool) -> V {
-        let landing = match times {
-            _ if !current => Landing::Abandoned,
-            None => Landing::Unwanted,
-            // It would be cloned only to be dropped.
-            Some(_) if !self.core.has_room() => Landing::Unwanted,
-            Some((born, limit)) => {
-                if limit != NEVER {
-                    self.core.expect_limits();
-                }
-                Landing::Dated { value: Ref::new(&value), born, limit }
-            }
+    pub(super) fn complete(&mut self, Fresh { value, times }: Fresh<V>, current: bool) -> V {
+        let used = self.core.common.clock.now();
+        let completion = match times {
+            _ if !current => Completion::Outdated(&value),
+            None => Completion::Unwanted(&value),
+            Some((born, limit)) => Completion::Dated(&value, cache::Life { born, used, limit }),
         };
-        // Not `Run::enter`, which would trace a run that the store answered.
-        let _inside = self.run.start.map(|start| Inside::enter(start.ticket.run));
-        self.core
-            .land(&mut self.run.start, landing, &|| Some(Ending::Value(Owned::new(value.clone()))));
+        // Not `Miss::enter`, which would trace a run that the store answered.
+        let _inside = self.miss.ticket.map(|ticket| Inside::enter(ticket.run, self.pace));
+        self.core.complete(&mut self.miss.ticket, completion);
         value
     }
 
     /// Dates a value, and makes its record if it is to be kept.
     pub(super) fn appraise(&self, key: &[u8], value: V) -> (Fresh<V>, Result<Option<Record>>) {
-        let terms = self.core.terms();
+        let terms = self.core.common.terms();
         let (own, born) = tier::now(terms);
-        let lifetime = self.core.lifetime(Ref::new(&value)).map(|lifetime| lifetime.min(terms.ttl));
+        let lifetime = self.core.lifetime(&value).map(|lifetime| lifetime.min(terms.ttl));
         let Some(lifetime) = lifetime.filter(|lifetime| *lifetime.min(&terms.idle) > 0) else {
             return (Fresh { value, times: None }, Ok(None));
         };
@@ -185,20 +178,20 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         &mut self,
         returned: R,
     ) -> ControlFlow<R, Ended<V, P::Parked>> {
-        self.run.trace.returned(S::value(&returned).is_some());
+        self.miss.trace.returned(S::value(&returned).is_some());
         let Some((key, _)) = &self.lease else {
-            return Break(finish::<_, V, R, S>(&mut self.run, returned, drop));
+            return Break(self.miss.finish::<R, S>(returned, None));
         };
         if let Some(value) = S::value(&returned) {
             let (fresh, record) = self.appraise(key, value.clone());
             return Continue(Ended::Value(fresh, Tier::of(self.core).count(record).ok().flatten()));
         }
-        let now = self.core.terms().clock.now();
+        let now = self.core.common.terms().clock.now();
         let answer = match self.stale.take().filter(|stale| stale.stale_until > Some(now)) {
             Some(stale) => {
-                S::from_value(self.land(Fresh { value: stale.value, times: None }, false))
+                S::from_value(self.complete(Fresh { value: stale.value, times: None }, false))
             }
-            None => finish::<_, V, R, S>(&mut self.run, returned, drop),
+            None => self.miss.finish::<R, S>(returned, None),
         };
         P::park(answer).map_or_else(Break, |parked| Continue(Ended::Failed(parked)))
     }
@@ -224,6 +217,6 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
             _ = tier.count(tier.replace(self.pace, key, None).await);
         }
         // A lease that was taken away means an invalidation, or a later run.
-        S::from_value(self.land(fresh, held.unwrap_or(true)))
+        S::from_value(self.complete(fresh, held.unwrap_or(true)))
     }
 }

@@ -11,15 +11,15 @@ use super::error::{Result, StoreError};
 use super::format::{self, Life};
 use super::link::{IfHeld, Key, Lease, Link, Notice, Turn};
 use super::{Record, Store, unix_time};
-use crate::cache::Terms;
+use crate::cache::{self, AnyCore, Mode, Terms};
 use crate::call::miss::FAILURES;
 use crate::clock::{NEVER, nanos};
-use crate::control::registry::{self, Control, Shared};
-use crate::flight::{Manner, Pace, Waiters};
+use crate::control::registry::Shared;
 use crate::front::CacheBuilder;
-use crate::observe::{self, WaitTrace};
 use crate::stats::Stats;
 use crate::sync::AtomicU64;
+use crate::trace::{self, WaitTrace};
+use crate::wait::{Pace, Waiters};
 
 /// The pauses between looks at another process's run double from the first to the second.
 const PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(100)];
@@ -67,18 +67,19 @@ impl Source for Box<dyn Store> {
 impl<K, V> CacheBuilder<K, V> {
     #[doc(hidden)]
     pub fn __store(mut self, source: &'static impl Source) -> Self {
-        self.options.settings.tier = Some(Box::new(Tier {
+        self.config.tier = Some(Box::new(Tier {
             link: Link::to(source.store()),
             name: OnceCell::new(),
             prefix: OnceCell::new(),
             counts: Counts::default(),
         }));
+        self.attach = Some(Tier::attach);
         self
     }
 
     #[doc(hidden)]
     pub fn __version(mut self, version: u64) -> Self {
-        self.options.settings.version = version;
+        self.config.version = version;
         self
     }
 }
@@ -99,11 +100,9 @@ pub(super) struct Counts {
     errors: AtomicU64,
 }
 
-impl registry::Tier for Tier {
-    fn attach(&self, memory: Arc<Shared>, version: u64) {
-        let name = self.name.get_or_init(|| memory.name().unwrap_or_default().to_owned());
-        let prefix = format::prefix(name, version);
-        self.prefix.get_or_init(|| self.link.join(&prefix, memory).map(|()| prefix));
+impl cache::Tier for Tier {
+    fn as_any(&self) -> &dyn Any {
+        self
     }
 
     fn amend(&self, stats: &mut Stats) {
@@ -140,8 +139,16 @@ pub(super) enum Verdict<V> {
 }
 
 impl Tier {
-    pub fn of(cache: &(impl Control + ?Sized)) -> &Self {
-        let tier = cache.tier().and_then(|tier| (tier as &dyn Any).downcast_ref());
+    /// Called once, before the cache's first use.
+    fn attach(memory: Arc<Shared>) {
+        let (this, common) = (Self::of(&*memory), memory.common());
+        let name = this.name.get_or_init(|| common.name().unwrap_or_default().to_owned());
+        let prefix = format::prefix(name, common.config.version);
+        this.prefix.get_or_init(|| this.link.join(&prefix, Arc::clone(&memory)).map(|()| prefix));
+    }
+
+    pub fn of(cache: &dyn AnyCore) -> &Self {
+        let tier = cache.common().config.tier.as_ref().and_then(|it| it.as_any().downcast_ref());
         tier.expect("the attribute gives a store to each function that asks one")
     }
 
@@ -149,7 +156,7 @@ impl Tier {
     pub fn count<T>(&self, result: Result<T>) -> Result<T> {
         result.inspect_err(|error: &StoreError| {
             self.counts.errors.fetch_add(1, Relaxed);
-            observe::store_error(self.name(), error, !error.skipped);
+            trace::store_error(self.name(), error, !error.skipped);
         })
     }
 
@@ -183,7 +190,7 @@ impl Tier {
         &self,
         pace: Pace,
         key: &Key,
-        caller: (Manner, Option<Duration>),
+        caller: (Mode, Option<Duration>),
         open: impl Fn(Option<Vec<u8>>) -> Result<Option<Found<V>>>,
     ) -> Result<Verdict<V>> {
         let mut trace = None;
@@ -198,14 +205,14 @@ impl Tier {
         &self,
         pace: Pace,
         key: &Key,
-        (manner, patience): (Manner, Option<Duration>),
+        (mode, patience): (Mode, Option<Duration>),
         open: impl Fn(Option<Vec<u8>>) -> Result<Option<Found<V>>>,
         trace: &mut Option<WaitTrace>,
     ) -> Result<Verdict<V>> {
         let deadline = patience.and_then(|patience| Instant::now().checked_add(patience));
         let (mut holder, mut failures, mut pause) = (None, 0, PAUSES[0]);
         loop {
-            if manner == Manner::Refresh {
+            if mode == Mode::Refresh {
                 self.link.ready()?;
             } else {
                 let opened = open(self.get(pace, key).await?);
@@ -216,14 +223,14 @@ impl Tier {
                 }
             }
             let out_of_time = holder.is_some() && deadline.is_some_and(|at| at <= Instant::now());
-            let if_held = match manner {
-                Manner::Refresh => IfHeld::Take,
-                Manner::Share if failures < FAILURES && !out_of_time => IfHeld::Leave,
+            let if_held = match mode {
+                Mode::Refresh => IfHeld::Take,
+                Mode::Share if failures < FAILURES && !out_of_time => IfHeld::Leave,
                 _ => IfHeld::Share,
             };
             let (turn, record) = self.link.lease(pace, key, if_held).await?;
             let replaces = record.is_some();
-            let found = (manner != Manner::Refresh).then(|| open(record).ok()?).flatten();
+            let found = (mode != Mode::Refresh).then(|| open(record).ok()?).flatten();
             match (turn, found) {
                 (Turn::Ours(lease), Some(found @ Found { stale_until: None, .. })) => {
                     _ = self.count(lease.release(None, None).await);

@@ -6,8 +6,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::error::{Result, StoreError, contain};
-use crate::flight::{Pace, Signal, Waiters};
 use crate::sync::{Condvar, Mutex, lock};
+use crate::wait::{Pace, Signal, Waiters};
 
 const MAX_THREADS: usize = 16;
 const MAX_JOBS: usize = 1 << 16;

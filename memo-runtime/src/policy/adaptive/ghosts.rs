@@ -1,7 +1,5 @@
 //! A lossy record of keys that have recently left, at four bytes each.
 
-use crate::raw::prefetch;
-
 /// Ghosts in a bucket, newest first.
 const WAYS: usize = 4;
 /// Ghosts for each entry held.
@@ -14,7 +12,6 @@ const QUEUE: u32 = TIME + 1;
 const REMOVED: u32 = 2 * QUEUE;
 const KEY: u32 = !(REMOVED | QUEUE | TIME);
 
-#[inline(always)]
 fn is_of(ghost: u32, hash: u32) -> bool {
     (ghost ^ hash) & KEY == 0
 }
@@ -47,13 +44,11 @@ pub(super) struct Ghosts {
 
 impl Ghosts {
     /// The number of entries that the record is sized for: zero until the first eviction.
-    #[inline(always)]
     pub(super) fn span(&self) -> usize {
         self.buckets.len() * (WAYS / PER_ENTRY)
     }
 
     /// Suits the record to a policy that holds `entries`.
-    #[inline]
     pub(super) fn fit(&mut self, entries: usize) {
         if entries != 0 && !(self.span() / 2..=self.span() * 3 / 2).contains(&entries) {
             self.resize(entries);
@@ -61,7 +56,6 @@ impl Ghosts {
     }
 
     /// Notes an eviction from `queue`. The record has been fitted.
-    #[inline(always)]
     pub(super) fn add(&mut self, hash: u32, queue: Queue) {
         let evictions = &mut self.evictions[queue as usize];
         *evictions = evictions.wrapping_add(1);
@@ -75,7 +69,6 @@ impl Ghosts {
         }
     }
 
-    #[inline(always)]
     fn push(&mut self, hash: u32, note: u32) {
         let bucket = &mut self.buckets[self.bucket_of(hash)];
         bucket.copy_within(..WAYS - 1, 1);
@@ -83,12 +76,10 @@ impl Ghosts {
     }
 
     /// Forgets a key, and tells how it left.
-    #[inline(always)]
     pub(super) fn take(&mut self, hash: u32) -> Option<Ghost> {
         if self.may_have(hash) { self.remove(hash) } else { None }
     }
 
-    #[inline(always)]
     pub(super) fn may_have(&self, hash: u32) -> bool {
         // With no early exit this is one vector comparison.
         let any = |bucket: &[u32; WAYS]| {
@@ -98,7 +89,6 @@ impl Ghosts {
     }
 
     /// The rest of [`Self::take`]. Inlined, it would have that comparison taken apart.
-    #[cold]
     #[inline(never)]
     fn remove(&mut self, hash: u32) -> Option<Ghost> {
         let bucket = self.buckets.get_mut(self.bucket_of(hash))?;
@@ -115,25 +105,17 @@ impl Ghosts {
         Some(Ghost::Evicted { queue, late: (age as usize + 1) << self.coarseness })
     }
 
-    #[inline(always)]
-    pub(super) fn prefetch(&self, hash: u32) {
-        prefetch(self.buckets.as_ptr().wrapping_add(self.bucket_of(hash)));
-    }
-
     /// Starts afresh, since a ghost keeps too little of its hash to be moved.
-    #[cold]
     fn resize(&mut self, entries: usize) {
         self.buckets = vec![[0; WAYS]; (entries * PER_ENTRY).div_ceil(WAYS)].into();
         self.coarseness = (entries / 32).max(1).ilog2();
     }
 
-    #[inline(always)]
     fn time(&self, queue: Queue) -> u32 {
         self.evictions[queue as usize] >> self.coarseness
     }
 
     /// Scrambles the hash first, so that the keys of one bucket differ in the bits that ghosts keep.
-    #[inline(always)]
     fn bucket_of(&self, hash: u32) -> usize {
         ((u64::from(hash.wrapping_mul(0x9E37_79B1)) * self.buckets.len() as u64) >> 32) as usize
     }

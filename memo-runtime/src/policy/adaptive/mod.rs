@@ -23,15 +23,12 @@ mod tests;
 
 use self::ghosts::{Ghost, Ghosts, Queue};
 use super::{Entries, Evictor};
-use crate::list::{Links, List};
+use crate::collections::{Links, List};
 
 /// The most entries that one eviction moves in each queue.
 const MAX_MOVES: usize = 16;
 /// A recursion asks again for its last few results, and takes exponential time without them.
 const MIN_WINDOW: usize = 4;
-/// The most uses that a removed key returns with: one short of a full mark, because the hit that fills
-/// a mark is the likeliest to copy its entry.
-const KEPT_USES: u32 = 2;
 /// One place in the window, in the units of [`Adaptive::share`]. Weak evidence is worth one unit.
 const PLACE: usize = 16;
 
@@ -48,7 +45,6 @@ impl Stamp {
         if self.0 & 1 == 0 { Queue::Window } else { Queue::Main }
     }
 
-    #[inline(always)]
     fn age(self, now: u32) -> usize {
         (now.wrapping_sub(self.0 >> 1) & (u32::MAX >> 1)) as usize
     }
@@ -69,69 +65,50 @@ pub(crate) struct Adaptive {
 }
 
 impl Adaptive {
-    #[inline(always)]
     fn len(&self) -> usize {
         self.window.len() + self.main.len()
     }
 
     /// The length that the window aims for. Each queue keeps enough to show that it deserves more.
-    #[inline(always)]
     fn target(&self) -> usize {
         let len = self.len();
         (self.share / PLACE).max(len / 128).min(len - len / 8).max(MIN_WINDOW.min(len))
     }
 
     /// Works out what evictions from this many entries have in common.
-    #[cold]
-    #[inline(never)]
     fn fit(&mut self) {
         (self.goal, self.fitted) = (self.target() as u32, self.len() as u32);
         self.ghosts.fit(self.len());
     }
 
-    #[inline(always)]
     fn list(&mut self, queue: Queue) -> (&mut List, &mut Links<Stamp>) {
         (if queue == Queue::Window { &mut self.window } else { &mut self.main }, &mut self.links)
     }
 
-    #[inline(always)]
     fn push(&mut self, queue: Queue, id: u32) {
         let stamp = Stamp::new(queue, self.now);
         let (list, links) = self.list(queue);
         list.push_back(links, id, stamp);
     }
 
-    #[inline(always)]
     fn pop(&mut self, queue: Queue) -> Option<u32> {
         let (list, links) = self.list(queue);
         list.pop_front(links)
     }
 
     /// Moves the front of one queue to the back of another, or of the same.
-    #[inline(always)]
     fn pass(&mut self, from: Queue, to: Queue) {
         if let Some(id) = self.pop(from) {
             self.push(to, id);
         }
     }
 
-    #[inline(always)]
     fn age(&self, id: u32) -> usize {
         self.links.note(id).age(self.now)
     }
 
-    /// Turns the front of `queue` into a ghost.
-    #[inline(always)]
-    fn bury(&mut self, queue: Queue, hash_of: impl Fn(u32) -> u32) -> Option<u32> {
-        let id = self.pop(queue)?;
-        self.ghosts.add(hash_of(id), queue);
-        Some(id)
-    }
-
     /// Places a key that returns `late` evictions after it left `queue`, and learns from it.
-    #[cold]
-    #[inline(never)]
-    fn readmit(&mut self, entries: &impl Entries, id: u32, queue: Queue, late: usize) {
+    fn readmit(&mut self, entries: &dyn Entries, id: u32, queue: Queue, late: usize) {
         let near_miss = late <= self.len() / 8;
         let lap = self.window.front().map_or(0, |id| self.age(id));
         // The margin covers the ghosts' coarse times, and stops equals from trading places.
@@ -153,65 +130,18 @@ impl Adaptive {
     }
 
     /// Gives a removed key its place back.
-    #[cold]
-    #[inline(never)]
-    fn reinstate(&mut self, entries: &impl Entries, id: u32, uses: u32) {
+    fn reinstate(&mut self, entries: &dyn Entries, id: u32, uses: u32) {
         self.push(Queue::Main, id);
-        entries.set_mark(id, uses.min(KEPT_USES));
+        entries.set_mark(id, uses);
     }
 
     /// The front of the window, if the window is long enough to give it up.
-    #[inline(always)]
     fn due(&self) -> Option<u32> {
         if self.window.len() < self.goal as usize { None } else { self.window.front() }
     }
 
-    /// The next victim, unless it has been used.
-    #[inline(always)]
-    pub(crate) fn next_newcomer(&mut self) -> Option<u32> {
-        if self.len() != self.fitted as usize {
-            self.fit();
-        }
-        self.due()
-    }
-
-    /// Evicts [`Self::next_newcomer`], which had `old_hash`, and inserts another entry under its id.
-    #[inline(always)]
-    pub(crate) fn replace_newcomer(
-        &mut self,
-        entries: impl Entries,
-        id: u32,
-        old_hash: u32,
-        hash: u32,
-    ) {
-        self.ghosts.add(old_hash, Queue::Window);
-        if self.ghosts.may_have(hash) {
-            return self.replace_by_ghost(entries, id, hash);
-        }
-        self.now = self.now.wrapping_add(1);
-        self.window.rotate(&mut self.links, id, Stamp::new(Queue::Window, self.now));
-        self.limit_window();
-    }
-
-    /// The rest of [`Self::replace_newcomer`], for a key that may be returning.
-    #[cold]
-    #[inline(never)]
-    fn replace_by_ghost(&mut self, entries: impl Entries, id: u32, hash: u32) {
-        self.pop(Queue::Window);
-        self.insert(&entries, id, hash, 0);
-    }
-
-    #[inline(always)]
-    fn limit_window(&mut self) {
-        if self.window.len() > self.ghosts.span() / 8 {
-            self.spill();
-        }
-    }
-
     /// Moves used entries off the front of the window, for as long as they are due.
-    #[cold]
-    #[inline(never)]
-    fn turn_window(&mut self, entries: &impl Entries) {
+    fn turn_window(&mut self, entries: &dyn Entries) {
         for _ in 0..MAX_MOVES {
             let Some(id) = self.due() else { return };
             match entries.mark(id) {
@@ -225,8 +155,7 @@ impl Adaptive {
     }
 
     /// Turns main's clock until an unused entry is at its front, and returns that one.
-    #[inline(never)]
-    fn turn_main(&mut self, entries: &impl Entries) -> Option<u32> {
+    fn turn_main(&mut self, entries: &dyn Entries) -> Option<u32> {
         for _ in 0..MAX_MOVES {
             let id = self.main.front()?;
             match entries.mark(id) {
@@ -238,19 +167,8 @@ impl Adaptive {
         None
     }
 
-    /// Evicts from the window if it is long enough, or main has nothing unused.
-    #[cold]
-    #[inline(never)]
-    fn evict_either(&mut self, entries: &impl Entries) -> Option<u32> {
-        let window =
-            self.due().is_some() || self.turn_main(entries).is_none() && self.window.len() != 0;
-        self.bury(if window { Queue::Window } else { Queue::Main }, |id| entries.hash(id))
-    }
-
     /// While there is room, main fills untested. Once the cache has been full, the window may run
     /// over a little, or entries of uneven weight would pump a scan through main.
-    #[cold]
-    #[inline(never)]
     fn spill(&mut self) {
         if self.window.len() > self.target() + self.ghosts.span() / 8 {
             self.pass(Queue::Window, Queue::Main);
@@ -259,45 +177,41 @@ impl Adaptive {
 }
 
 impl Evictor for Adaptive {
-    #[inline(always)]
-    fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, _cost: u64) {
+    fn insert(&mut self, entries: &dyn Entries, id: u32, hash: u32, _cost: u64) {
         self.now = self.now.wrapping_add(1);
         match self.ghosts.take(hash) {
             None => self.push(Queue::Window, id),
             Some(Ghost::Evicted { queue, late }) => self.readmit(entries, id, queue, late),
             Some(Ghost::Removed { uses }) => self.reinstate(entries, id, uses),
         }
-        self.limit_window();
+        self.spill();
     }
 
-    #[inline(always)]
-    fn prefetch(&self, hash: u32) {
-        self.ghosts.prefetch(hash);
+    fn entries(&self) -> Vec<(u32, u64)> {
+        self.main.iter(&self.links).chain(self.window.iter(&self.links)).map(|id| (id, 0)).collect()
     }
 
-    #[inline(always)]
-    fn likely_victim(&self) -> Option<u32> {
-        self.window.front().inspect(|&id| self.links.prefetch(id))
-    }
-
-    fn remove(&mut self, entries: &impl Entries, id: u32) {
-        let (queue, (uses, hash)) = (self.links.note(id).queue(), entries.mark_and_hash(id));
+    fn remove(&mut self, entries: &dyn Entries, id: u32) {
+        let (queue, uses) = (self.links.note(id).queue(), entries.mark(id));
         let (list, links) = self.list(queue);
         list.remove(links, id);
         // Without the test for uses, keys that are only ever written could fill main.
         if queue == Queue::Main && uses != 0 {
-            self.ghosts.add_removed(hash, uses);
+            self.ghosts.add_removed(entries.hash(id), uses);
         }
     }
 
-    #[inline(always)]
-    fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
-        if let Some(id) = self.next_newcomer() {
-            if let (0, hash) = entries.mark_and_hash(id) {
-                return self.bury(Queue::Window, |_| hash);
-            }
-            self.turn_window(entries);
+    /// Evicts from the window if it is long enough, or main has nothing unused.
+    fn evict(&mut self, entries: &dyn Entries) -> Option<u32> {
+        if self.len() != self.fitted as usize {
+            self.fit();
         }
-        self.evict_either(entries)
+        self.turn_window(entries);
+        let window =
+            self.due().is_some() || self.turn_main(entries).is_none() && self.window.len() != 0;
+        let queue = if window { Queue::Window } else { Queue::Main };
+        let id = self.pop(queue)?;
+        self.ghosts.add(entries.hash(id), queue);
+        Some(id)
     }
 }

@@ -3,7 +3,7 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use super::*;
-use crate::raw::Mark;
+use crate::policy::MAX_USES;
 
 /// A fixed scramble, so that every run sees the same hashes and the same "random" keys.
 fn scramble(key: u32) -> u32 {
@@ -12,22 +12,22 @@ fn scramble(key: u32) -> u32 {
 
 #[derive(Default)]
 struct Slots {
-    keys_and_marks: Vec<(u32, Mark)>,
+    keys_and_marks: Vec<(u32, Cell<u32>)>,
     looks: Cell<usize>,
 }
 
-impl Entries for &Slots {
+impl Entries for Slots {
     fn hash(&self, id: u32) -> u32 {
         scramble(self.keys_and_marks[id as usize].0)
     }
 
     fn mark(&self, id: u32) -> u32 {
         self.looks.set(self.looks.get() + 1);
-        self.keys_and_marks[id as usize].1.uses()
+        self.keys_and_marks[id as usize].1.get()
     }
 
     fn set_mark(&self, id: u32, mark: u32) {
-        self.keys_and_marks[id as usize].1.set_uses(mark);
+        self.keys_and_marks[id as usize].1.set(mark);
     }
 }
 
@@ -39,8 +39,6 @@ struct Model {
     ids: HashMap<u32, u32>,
     free: Vec<u32>,
     capacity: usize,
-    /// Whether to use `replace_newcomer` where it applies, and how often it has.
-    recycled: Option<usize>,
 }
 
 impl Model {
@@ -49,25 +47,13 @@ impl Model {
     }
 
     fn get(&self, key: u32) -> bool {
-        self.ids.get(&key).map(|&id| self.slots.keys_and_marks[id as usize].1.note_use()).is_some()
+        let mark = self.ids.get(&key).map(|&id| &self.slots.keys_and_marks[id as usize].1);
+        mark.inspect(|mark| mark.set((mark.get() + 1).min(MAX_USES.into()))).is_some()
     }
 
     fn insert(&mut self, key: u32) {
-        if let Some(recycled) = &mut self.recycled
-            && self.ids.len() == self.capacity
-            && let Some(id) = self.policy.next_newcomer()
-            && self.slots.keys_and_marks[id as usize].1.uses() == 0
-        {
-            let slot = &mut self.slots.keys_and_marks[id as usize];
-            let (old, _) = std::mem::replace(slot, (key, Mark::default()));
-            assert_eq!(self.ids.remove(&old), Some(id));
-            self.ids.insert(key, id);
-            self.policy.replace_newcomer(&self.slots, id, scramble(old), scramble(key));
-            *recycled += 1;
-            return;
-        }
         while self.ids.len() >= self.capacity {
-            let id = self.policy.evict(&&self.slots).unwrap();
+            let id = self.policy.evict(&self.slots).unwrap();
             assert_eq!(self.ids.remove(&self.slots.keys_and_marks[id as usize].0), Some(id));
             self.free.push(id);
         }
@@ -75,14 +61,14 @@ impl Model {
             self.slots.keys_and_marks.push(Default::default());
             self.ids.len() as u32
         });
-        self.slots.keys_and_marks[id as usize] = (key, Mark::default());
+        self.slots.keys_and_marks[id as usize] = (key, Cell::new(0));
         self.ids.insert(key, id);
-        self.policy.insert(&&self.slots, id, scramble(key), 0);
+        self.policy.insert(&self.slots, id, scramble(key), 0);
     }
 
     fn remove(&mut self, key: u32) {
         if let Some(id) = self.ids.remove(&key) {
-            self.policy.remove(&&self.slots, id);
+            self.policy.remove(&self.slots, id);
             self.free.push(id);
         }
     }
@@ -230,7 +216,7 @@ fn each_entry_is_evicted_once_at_any_size_and_as_the_clock_wraps() {
             assert_eq!(cache.policy.len(), cache.ids.len());
         }
     }
-    let mut victims: Vec<_> = std::iter::from_fn(|| cache.policy.evict(&&cache.slots)).collect();
+    let mut victims: Vec<_> = std::iter::from_fn(|| cache.policy.evict(&cache.slots)).collect();
     let mut ids: Vec<_> = cache.ids.into_values().collect();
     victims.sort_unstable();
     ids.sort_unstable();
@@ -247,30 +233,4 @@ fn ghosts_take_room_only_in_proportion_to_a_full_cache() {
     cache.capacity = 10;
     cache.insert(1001);
     assert!(cache.policy.ghosts.span() <= 20);
-}
-
-#[test]
-fn replacing_a_newcomer_is_an_eviction_and_an_insertion() {
-    let queues = |cache: &Model| {
-        let Adaptive { window, main, links, share, .. } = &cache.policy;
-        let entry = |id| (cache.slots.keys_and_marks[id as usize].0, links.note(id).0);
-        ([window, main].map(|list| list.iter(links).map(entry).collect::<Vec<_>>()), *share)
-    };
-    for capacity in [1, 2, 5, 40, 200] {
-        let mut plain = Model::new(capacity);
-        let mut quick = Model { recycled: Some(0), ..Model::new(capacity) };
-        for step in 0..6000 {
-            let fresh = scramble(!step).is_multiple_of(3);
-            let key = if fresh { 10_000 + step } else { scramble(step) % (3 * capacity as u32) };
-            for cache in [&mut plain, &mut quick] {
-                if step % 7 == 0 {
-                    cache.remove(key);
-                } else {
-                    cache.replay([key]);
-                }
-            }
-            assert_eq!(queues(&quick), queues(&plain), "step {step} in a capacity of {capacity}");
-        }
-        assert!(quick.recycled > Some(500), "{:?} in a capacity of {capacity}", quick.recycled);
-    }
 }

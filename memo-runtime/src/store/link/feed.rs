@@ -11,12 +11,14 @@ use std::time::{Duration, Instant};
 use once_cell::sync::OnceCell;
 
 use super::Link;
+use crate::cache::upkeep;
+use crate::control::invalidate_tag_in;
 use crate::control::registry::Shared;
-use crate::flight::Pace;
-use crate::observe;
 use crate::store::error::{Result, StoreError};
 use crate::store::{Store, format};
 use crate::sync::{AtomicBool, AtomicU64, Mutex, lock, random};
+use crate::trace;
+use crate::wait::Pace;
 
 pub(super) const POLL: Duration = Duration::from_millis(200);
 /// After this long without the log, one more poll could come too late.
@@ -149,10 +151,10 @@ impl Feed {
             let own =
                 notices.iter().filter(|notice| notice.is_none_or(|notice| notice.prefix == prefix));
             match own.map(|notice| notice.as_ref()?.key).collect::<Option<Vec<u64>>>() {
-                Some(keys) => {
-                    keys.into_iter().for_each(|key| calmly(|| memory.invalidate_tag(&tag(key))))
-                }
-                None => calmly(|| memory.clear()),
+                Some(keys) => keys.into_iter().for_each(|key| {
+                    calmly(|| invalidate_tag_in(|| vec![Arc::clone(&memory)], &tag(key)))
+                }),
+                None => calmly(|| drop(upkeep::clear(&*memory))),
             }
         }
     }
@@ -181,9 +183,9 @@ impl Drop for Change<'_> {
 impl Link {
     /// Reserves a function's name, and keeps its memory tier in step from now on.
     pub fn join(&self, prefix: &[u8], memory: Arc<Shared>) -> Result<()> {
-        let name = memory.name().unwrap_or_default();
+        let name = memory.common().name().unwrap_or_default();
         let mut followers = lock(&self.feed.followers);
-        if followers.iter().any(|follower| follower.memory.name() == Some(name)) {
+        if followers.iter().any(|follower| follower.memory.common().name() == Some(name)) {
             return Err(StoreError::new(format_args!(
                 "two functions use the name `{name}` in one store; give each its own"
             )));
@@ -237,7 +239,7 @@ impl Link {
             Err(error) => {
                 if read_at.elapsed() >= PATIENCE && feed.lose() {
                     feed.apply(&[None]);
-                    calmly(|| observe::store_error(None, &error, true));
+                    calmly(|| trace::store_error(None, &error, true));
                 }
                 return;
             }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Key, Link, Notice};
-use crate::flight::Pace;
 use crate::store::error::Result;
 use crate::store::{Record, Store};
 use crate::sync::{lock, random};
+use crate::wait::Pace;
 
 const PERIOD: Duration = Duration::from_secs(5);
 /// How often leases are looked at, and the age at which one is renewed.

@@ -19,8 +19,8 @@ use super::backend::{DEFAULT_TIMEOUT, Record, Store};
 use super::error::{Result, StoreError, contain};
 use super::workers::Workers;
 use crate::clock::{Clock, nanos};
-use crate::flight::Pace;
 use crate::sync::{AtomicU64, Mutex, lock};
+use crate::wait::Pace;
 
 /// How long a store is left alone after it has failed a caller.
 const REST: Duration = Duration::from_secs(2);

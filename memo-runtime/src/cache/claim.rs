@@ -1,0 +1,184 @@
+//! The first step of a miss: finding the value after all, joining a run, or beginning one.
+
+use std::sync::Arc;
+
+use super::core::{Core, TypedShard};
+use super::hashing::Place;
+use super::invalidations::Overlap;
+use super::shard::Age;
+use crate::raw::{Slots, State};
+use crate::stats::Cause;
+use crate::wait::{Pace, RunId, Signal, Target};
+
+/// How a caller that found no value goes about getting one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    /// Joins a run in flight, or else begins one.
+    Share,
+    /// Begins a run beside any other, having waited long enough.
+    Impatient,
+    /// Begins a run even if there is a value, to replace it.
+    Refresh,
+    /// Begins a run that nobody joins and that is not stored.
+    Bypass,
+}
+
+/// A call that needs a run, its own or another's.
+pub(crate) struct Request<K> {
+    /// Moves into the pending entry when the run begins.
+    pub(crate) key: Option<K>,
+    pub(crate) place: Place,
+    pub(crate) mode: Mode,
+}
+
+/// What else there was for a run's key when the run began.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Rivals {
+    None,
+    /// An entry or another run, which its result will outdate.
+    Some,
+    /// A stale value, which also stands in for an error.
+    Stale,
+}
+
+/// The right to complete a pending entry. It borrows nothing, so it can move to another thread, and
+/// a caller can hold any number.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    pub(crate) run: RunId,
+    /// When it began, if it is timed.
+    pub(crate) began: u64,
+    pub(super) id: u32,
+    /// For how many runs its time will stand: zero if it is not timed.
+    pub(crate) stands_for: u16,
+    pub(super) shard: u8,
+    pub(crate) rivals: Rivals,
+}
+
+pub(crate) enum Claim<V> {
+    Hit(V),
+    Wait(Arc<Signal<V>>),
+    /// The ticket has been set.
+    Run,
+}
+
+impl<K, V> Core<K, V> {
+    /// Shows `visit` the id, state and time of each entry with `hash` whose key `matches`.
+    #[inline]
+    pub(super) fn each_match(
+        shard: &TypedShard<'_, K, V>,
+        hash: u32,
+        matches: &dyn Fn(&K) -> bool,
+        visit: &mut dyn FnMut(u32, State, u64),
+    ) {
+        shard.lookup.index.find(hash, &mut |id| {
+            if let Some((header, key, _)) = shard.entries.slab().get(id) {
+                if header.hash() == hash && matches(key) {
+                    visit(id, header.state(), header.time());
+                }
+            }
+            false
+        });
+    }
+
+    /// Adds a pending entry, and returns its id and the number of its run.
+    #[inline]
+    pub(super) fn begin(
+        shard: &mut TypedShard<'_, K, V>,
+        hash: u32,
+        key: K,
+        tags: &[String],
+    ) -> (u32, RunId) {
+        let run = shard.records.next_run();
+        let id = shard.entries.insert(hash, run, key, None);
+        shard.lookup.index.insert(id, hash, &shard.entries);
+        shard.records.tags.insert(id, tags);
+        (id, run)
+    }
+
+    /// The signal of a pending entry, which its first waiter makes.
+    fn signal(shard: &mut TypedShard<'_, K, V>, id: u32, run: RunId) -> Arc<Signal<V>> {
+        let signal = shard.entries.pending(id);
+        Arc::clone(signal.get_or_insert_with(|| Signal::new(Target::blocking(run))))
+    }
+
+    /// Gives `value` to all who join a run, now or later, while it goes on.
+    #[cfg(feature = "store")]
+    pub(crate) fn forestall(&self, ticket: &Ticket, value: V) {
+        let mut guard = self.table.lock(ticket.shard.into());
+        let shard = &mut self.edit(&mut guard, ticket.shard.into());
+        let signal = Self::signal(shard, ticket.id, ticket.run);
+        drop(guard);
+        signal.release(Some(Ok(value)));
+    }
+}
+
+impl<K, V: Clone> Core<K, V> {
+    /// The one way to begin a run. Once it has set `ticket` it calls no code of the user's, and the
+    /// caller must [complete](Self::complete) that.
+    pub(crate) fn claim(
+        &self,
+        request: &mut Request<K>,
+        tags: &[String],
+        pace: Pace,
+        ticket: &mut Option<Ticket>,
+    ) -> Claim<V> {
+        let common = &self.common;
+        loop {
+            let key = request.key.as_ref().expect("the run has not begun");
+            let (mut guard, place) = self.lock_key(key, request.place);
+            let number = place.shard as usize;
+            let mut shard = self.edit(&mut guard, number);
+            if !common.is_enabled() {
+                request.mode = Mode::Bypass;
+            }
+            let (mut ready, mut newest) = (None, None);
+            let mut note = |id, state, run| match state {
+                State::Ready => ready = Some(id),
+                _ => newest = newest.max(Some((run, id))),
+            };
+            Self::each_match(&shard, place.hash, &|other| self.same(key, other), &mut note);
+            let ready = ready.map(|id| (id, shard.untyped().age(id)));
+            let wants_value = matches!(request.mode, Mode::Share | Mode::Impatient);
+            let overlap = common.invalidations.overlap(common.name().is_some(), tags);
+            let overlaps = matches!(overlap, Overlap::Covered);
+
+            let rivals = match (ready, newest) {
+                (None, None) => Rivals::None,
+                // Dropping an entry is the user's code, so these two unlock and start over.
+                (Some((id, Age::Expired)), _) => {
+                    self.change(guard, number, &mut |it| it.untyped().remove(id, Cause::Expired));
+                    continue;
+                }
+                // This refresh will not be stored, so it must not leave the old value.
+                (Some((id, _)), _) if overlaps && request.mode == Mode::Refresh => {
+                    self.change(guard, number, &mut |it| _ = it.untyped().invalidate(id));
+                    continue;
+                }
+                (Some((id, age @ Age::Fresh)), _) | (Some((id, age)), Some(_)) if wants_value => {
+                    shard.lookup.touch(id, shard.entries.header(id), common);
+                    return Claim::Hit(self.serve(guard, place, id, age));
+                }
+                (_, Some((run, id))) if request.mode == Mode::Share => {
+                    return Claim::Wait(Self::signal(&mut shard, id, run));
+                }
+                (Some(_), _) if wants_value => Rivals::Stale,
+                _ => Rivals::Some,
+            };
+
+            let key = request.key.take().expect("it was there a moment ago");
+            let (id, run) = Self::begin(&mut shard, place.hash, key, tags);
+            if let Overlap::Predicate(tag) = overlap {
+                shard.records.tags.insert(id, &[tag]);
+            }
+            if overlaps || request.mode == Mode::Bypass {
+                shard.untyped().detach(id);
+            } else if pace == Pace::Async {
+                *shard.entries.pending(id) = Some(Signal::new(Target::task(run)));
+            }
+            let (stands_for, began) = shard.records.counts.begin_run(common.clock);
+            *ticket = Some(Ticket { run, began, id, stands_for, shard: number as u8, rivals });
+            return Claim::Run;
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! What all of a cache's shards share: its limits, and how near it is to them.
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use once_cell::sync::OnceCell;
+
+use super::config::Config;
+use super::hashing::{Place, Seed};
+use super::invalidations::Underway;
+use super::reads::Reads;
+use crate::clock::{Clock, NEVER, nanos};
+use crate::policy::Policy;
+use crate::raw::Seats;
+use crate::sync::{AtomicBool, AtomicU64, AtomicUsize};
+
+const UNBOUNDED: u64 = u64::MAX;
+
+/// The limits on a value's life, in nanoseconds.
+#[cfg(feature = "store")]
+#[derive(Clone, Copy)]
+pub(crate) struct Terms {
+    pub(crate) clock: Clock,
+    pub(crate) ttl: u64,
+    pub(crate) idle: u64,
+    pub(crate) stale: u64,
+}
+
+/// In this order, so that what hits read is a cache line away from what changes often.
+#[repr(C)]
+pub(crate) struct Common {
+    seed: Seed,
+    pub(super) shards: usize,
+    /// Keys have the default hasher and their own equality.
+    pub(super) plain_keys: bool,
+    /// A key has been seen to hold an [`Identity`](crate::Identity).
+    pub(super) watched: AtomicBool,
+    pub(super) enabled: AtomicBool,
+    pub(crate) clock: Clock,
+    pub(super) reads: Option<Reads>,
+    /// No later than any of `dues`, except while `review_due` runs.
+    due: AtomicU64,
+
+    pub(crate) config: Arc<Config>,
+    ttl: AtomicU64,
+    pub(super) idle: u64,
+    pub(super) stale: u64,
+    capacity: AtomicU64,
+    /// When each shard next has an entry to free.
+    dues: Box<[AtomicU64]>,
+    pub(super) invalidations: Underway,
+    /// What lasts as long as the cache, such as its place in the registry.
+    pub(crate) ties: OnceCell<Box<dyn Send + Sync>>,
+
+    /// The total weight of the entries that have a policy.
+    load: AtomicU64,
+    pub(super) waits: AtomicU64,
+    /// Where the next pass over the shards begins.
+    turn: AtomicUsize,
+}
+
+impl Common {
+    pub(super) fn new(config: Arc<Config>, seats: &Seats, own_equality: bool) -> Self {
+        let shards = config.shards();
+        Self {
+            seed: Seed::random(),
+            shards,
+            plain_keys: config.hasher.is_none() && !own_equality,
+            watched: AtomicBool::new(false),
+            enabled: AtomicBool::new(true),
+            clock: config.clock,
+            reads: (config.policy != Policy::Adaptive).then(|| Reads::new(seats.len())),
+            due: AtomicU64::new(NEVER),
+            ttl: AtomicU64::new(config.ttl.map_or(NEVER, nanos)),
+            idle: config.idle.map_or(NEVER, nanos),
+            stale: nanos(config.stale),
+            capacity: AtomicU64::new(config.capacity.map_or(UNBOUNDED, |n| n as u64)),
+            dues: (0..shards).map(|_| AtomicU64::new(NEVER)).collect(),
+            invalidations: Underway::new(),
+            ties: OnceCell::new(),
+            load: AtomicU64::new(0),
+            waits: AtomicU64::new(0),
+            turn: AtomicUsize::new(0),
+            config,
+        }
+    }
+
+    #[inline]
+    pub(super) fn place(&self, key: &impl Hash) -> Place {
+        let custom = if self.plain_keys { None } else { self.config.hasher.as_ref() };
+        let hash = match custom {
+            None => self.seed.hash(key),
+            Some(hasher) => hasher(&|mut hasher: &mut dyn Hasher| key.hash(&mut hasher)),
+        };
+        Place::new(hash, self.shards)
+    }
+
+    #[inline]
+    pub(crate) fn name(&self) -> Option<&str> {
+        self.config.name.as_deref()
+    }
+
+    #[inline]
+    pub(crate) fn is_enabled(&self) -> bool {
+        self.enabled.load(Relaxed)
+    }
+
+    /// A call was answered by another's run.
+    pub(crate) fn count_wait(&self) {
+        self.waits.fetch_add(1, Relaxed);
+    }
+
+    /// Every shard, from a different one each time.
+    pub(super) fn shards_in_turn(&self) -> impl Iterator<Item = usize> {
+        let first = self.turn.fetch_add(1, Relaxed) % self.shards;
+        (first..self.shards).chain(0..first)
+    }
+
+    #[cfg(feature = "store")]
+    pub(crate) fn terms(&self) -> Terms {
+        Terms { clock: self.clock, ttl: self.ttl(), idle: self.idle, stale: self.stale }
+    }
+
+    #[inline]
+    pub(super) fn ttl(&self) -> u64 {
+        self.ttl.load(Relaxed)
+    }
+
+    /// The caller then visits each shard, and so for `set_capacity`.
+    pub(super) fn set_ttl(&self, ttl: u64) {
+        self.ttl.store(ttl, SeqCst);
+    }
+
+    #[inline]
+    pub(crate) fn capacity(&self) -> u64 {
+        self.capacity.load(Relaxed)
+    }
+
+    pub(super) fn set_capacity(&self, capacity: usize) {
+        self.capacity.store(capacity as u64, SeqCst);
+    }
+
+    /// The exact policies keep their order even with no bound, in case one is set later. Weights
+    /// can add up to more than even `UNBOUNDED`.
+    #[inline]
+    pub(super) fn needs_policy(&self) -> bool {
+        self.capacity() != UNBOUNDED || self.reads.is_some() || self.config.weighted
+    }
+
+    /// Adds `weight` to the load if it fits.
+    pub(super) fn try_load(&self, weight: u64) -> bool {
+        let fits = |load: u64| load.checked_add(weight).filter(|&load| load <= self.capacity());
+        self.load.fetch_update(SeqCst, SeqCst, fits).is_ok()
+    }
+
+    /// Takes `weight` off the load if the load is over capacity.
+    pub(super) fn try_unload(&self, weight: u64) -> bool {
+        let over = |load: u64| (load > self.capacity()).then(|| load - weight);
+        self.load.fetch_update(SeqCst, SeqCst, over).is_ok()
+    }
+
+    pub(super) fn is_overfull(&self) -> bool {
+        self.load.load(SeqCst) > self.capacity()
+    }
+
+    /// An exchange of like for like, the usual case in a full cache, writes nothing.
+    #[inline]
+    pub(super) fn exchange_load(&self, added: u64, removed: u64) {
+        if added != removed {
+            self.load.fetch_add(added.wrapping_sub(removed), SeqCst);
+        }
+    }
+
+    /// When some shard may next have an entry to free.
+    #[inline]
+    pub(super) fn due(&self) -> u64 {
+        self.due.load(Relaxed)
+    }
+
+    pub(super) fn shard_is_due(&self, shard: usize, now: u64) -> bool {
+        self.dues[shard].load(Relaxed) <= now
+    }
+
+    /// Called under the shard's lock.
+    pub(super) fn set_due(&self, shard: usize, due: u64) {
+        if self.dues[shard].load(Relaxed) != due {
+            self.dues[shard].store(due, SeqCst);
+            if due < self.due.load(SeqCst) {
+                self.due.fetch_min(due, SeqCst);
+            }
+        }
+    }
+
+    /// Raises `due` to the least of `dues`. A `set_due` that this scan misses sees the reset.
+    pub(super) fn review_due(&self) {
+        self.due.store(NEVER, SeqCst);
+        let least = self.dues.iter().map(|due| due.load(SeqCst)).min();
+        self.due.fetch_min(least.unwrap_or(NEVER), SeqCst);
+    }
+}

@@ -1,0 +1,138 @@
+//! Makes an invalidation that visits many shards take effect at one instant.
+//!
+//! A run that begins in a shard which has been visited may read an entry of one that has not, and so
+//! make a new entry from an old. So every run that an [`Invalidation`] covers is detached from birth.
+//! The visit itself detaches those that began earlier.
+//!
+//! The predicate of `invalidate_if` may use its own cache. Its runs are stored, but with a tag by
+//! which they are removed in the end if anything else was.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::SeqCst;
+
+use dashmap::DashMap;
+use once_cell::sync::Lazy;
+
+use crate::sync::{AtomicUsize, global, thread_local};
+
+global! {
+    /// How many invalidations of all named caches are under way.
+    static OF_ALL: Underway = Underway::new();
+}
+global! {
+    static OF_TAGS: Underway = Underway::new();
+}
+/// How many there are of each tag.
+static TAGS: Lazy<DashMap<String, usize>> = Lazy::new(|| DashMap::with_shard_amount(4));
+
+thread_local! {
+    /// The addresses of the count and the [`Invalidation`] whose predicate this thread is in.
+    static PREDICATE: Cell<(usize, usize)> = const { Cell::new((0, 0)) };
+}
+
+/// How a run that begins now stands to the invalidations that are under way.
+pub(super) enum Overlap {
+    None,
+    /// It belongs to the predicate of the only one, and gets this tag.
+    Predicate(String),
+    Covered,
+}
+
+fn address<T>(of: &T) -> usize {
+    std::ptr::from_ref(of).addr()
+}
+
+fn predicate_tag(invalidation: usize) -> String {
+    format!("\0predicate {invalidation}")
+}
+
+/// A count of invalidations that are under way.
+pub(crate) struct Underway(AtomicUsize);
+
+impl Underway {
+    pub(super) const fn new() -> Self {
+        Self(AtomicUsize::new(0))
+    }
+
+    #[inline]
+    fn count(&self) -> usize {
+        self.0.load(SeqCst)
+    }
+
+    /// For a run of the cache whose count this is.
+    #[inline]
+    pub(super) fn overlap(&self, named: bool, tags: &[String]) -> Overlap {
+        if named && OF_ALL.count() != 0 || !tags.is_empty() && any_is_going(tags) {
+            return Overlap::Covered;
+        }
+        match self.count() {
+            0 => Overlap::None,
+            count => match PREDICATE.with(Cell::get) {
+                (cache, invalidation) if cache == address(self) && count == 1 => {
+                    Overlap::Predicate(predicate_tag(invalidation))
+                }
+                _ => Overlap::Covered,
+            },
+        }
+    }
+}
+
+fn any_is_going(tags: &[String]) -> bool {
+    OF_TAGS.count() != 0 && tags.iter().any(|tag| TAGS.contains_key(tag))
+}
+
+/// Lasts from before the first shard is visited until after the last.
+pub(crate) struct Invalidation<'a> {
+    count: &'a Underway,
+    tag: Option<&'a str>,
+}
+
+impl<'a> Invalidation<'a> {
+    pub(super) fn of_cache(count: &'a Underway) -> Self {
+        count.0.fetch_add(1, SeqCst);
+        Self { count, tag: None }
+    }
+
+    pub(crate) fn of_all() -> Self {
+        Self::of_cache(&OF_ALL)
+    }
+
+    pub(crate) fn of_tag(tag: &'a str) -> Self {
+        *TAGS.entry(tag.to_owned()).or_default() += 1;
+        let mut this = Self::of_cache(&OF_TAGS);
+        this.tag = Some(tag);
+        this
+    }
+
+    /// Calls the user's predicate.
+    pub(super) fn ask(&self, predicate: &mut dyn FnMut() -> bool) -> bool {
+        struct Restore((usize, usize));
+
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                PREDICATE.with(|inside| inside.set(self.0));
+            }
+        }
+
+        let own = (address(self.count), address(self));
+        let _restore = Restore(PREDICATE.with(|inside| inside.replace(own)));
+        predicate()
+    }
+
+    /// The tag of the runs that its predicate began.
+    pub(super) fn predicate_tag(&self) -> String {
+        predicate_tag(address(self))
+    }
+}
+
+impl Drop for Invalidation<'_> {
+    fn drop(&mut self) {
+        self.count.0.fetch_sub(1, SeqCst);
+        if let Some(tag) = self.tag {
+            TAGS.remove_if_mut(tag, |_, count| {
+                *count -= 1;
+                *count == 0
+            });
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Where a reader says what it is reading, on a cache line that no other running thread writes to.
+//!
+//! A seat belongs to no thread. One is taken for the length of a read, so idle threads cost the
+//! others nothing, and a thread that ends has nothing to give back.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+
+use crate::sync::{AtomicU64, AtomicUsize, thread_local};
+
+const FREE: usize = 0;
+
+thread_local! {
+    static USUAL: Cell<usize> = const { Cell::new(0) };
+}
+
+/// The seat that this thread tries, before it is wrapped to the number of seats. It rises when the
+/// thread finds another there, so busy threads end up apart.
+#[inline]
+pub(crate) fn usual_seat() -> usize {
+    USUAL.with(Cell::get)
+}
+
+/// A number that no other living thread has.
+#[inline]
+fn this_thread() -> usize {
+    USUAL.with(|usual| std::ptr::from_ref(usual).addr())
+}
+
+/// The address of what a reader is using, which a writer must leave alone.
+#[derive(Default)]
+pub(super) struct Hazard(AtomicUsize);
+
+impl Hazard {
+    #[inline]
+    pub(super) fn address(&self) -> Option<usize> {
+        Some(self.0.load(Acquire)).filter(|&address| address != FREE)
+    }
+
+    #[inline]
+    pub(super) fn set(&self, address: usize) {
+        self.0.store(address, Release);
+    }
+
+    #[inline]
+    pub(super) fn release(&self) {
+        self.set(FREE);
+    }
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+pub(super) struct Seat {
+    pub(super) hazard: Hazard,
+    /// Written only by the occupant.
+    pub(super) hits: AtomicU64,
+}
+
+/// A cache's seats. Clones share them.
+#[derive(Clone)]
+pub(crate) struct Seats {
+    /// Invariant: a power of two long, and no longer than a mask of seats has bits.
+    all: Arc<[Seat]>,
+    /// The one thread that may use them, which then needs no atomic exchange.
+    owner: Option<usize>,
+}
+
+impl Seats {
+    /// At least `count` seats, or 64 if that is fewer.
+    pub(crate) fn new(count: usize) -> Self {
+        let count = count.next_power_of_two().min(u64::BITS as usize);
+        Self { all: (0..count).map(|_| Seat::default()).collect(), owner: None }
+    }
+
+    /// One seat, for this thread alone. Any other panics when it tries to use the table.
+    pub(crate) fn local() -> Self {
+        Self { owner: Some(this_thread()), ..Self::new(1) }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    /// The number of this thread's usual seat.
+    #[inline]
+    pub(super) fn usual(&self) -> usize {
+        assert!(self.owner.is_none_or(|owner| owner == this_thread()), "this cache is local");
+        usual_seat() & (self.all.len() - 1)
+    }
+
+    /// Takes the seat that [`Self::usual`] named, and puts `address` in its hazard.
+    #[inline]
+    pub(super) fn take(&self, number: usize, address: usize) -> Option<&Seat> {
+        let seat = self.all.get(number)?;
+        if self.owner.is_some() {
+            return seat
+                .hazard
+                .address()
+                .is_none()
+                .then(|| seat.hazard.set(address))
+                .map(|()| seat);
+        }
+        if seat.hazard.0.compare_exchange(FREE, address, SeqCst, Relaxed).is_err() {
+            USUAL.with(|usual| usual.set(usual.get().wrapping_add(1)));
+            return None;
+        }
+        Some(seat)
+    }
+
+    /// The seats in `mask`, each after its own bit.
+    pub(super) fn each(&self, mut mask: u64) -> impl Iterator<Item = (u64, &Hazard)> {
+        std::iter::from_fn(move || {
+            let number = (mask != 0).then(|| mask.trailing_zeros())?;
+            mask &= mask - 1;
+            Some((1 << number, &self.all[number as usize].hazard))
+        })
+    }
+
+    /// The hits that their occupants have counted.
+    pub(crate) fn hits(&self) -> u64 {
+        self.all.iter().map(|seat| seat.hits.load(Relaxed)).sum()
+    }
+}

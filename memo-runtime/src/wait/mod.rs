@@ -1,0 +1,9 @@
+//! Waiting for another caller's run, and finding the waits that would never end.
+
+mod event;
+mod graph;
+mod signal;
+
+pub use event::{Pace, at_once};
+pub(crate) use graph::{Inside, RunId, Target, Waiting};
+pub(crate) use signal::{SharedError, Signal, Waiters};
