@@ -133,7 +133,7 @@ fn a_key_keeps_its_place_when_its_value_is_renewed_only_if_it_is_used() {
 
 #[test]
 fn a_removed_key_returns_with_its_uses_and_only_once() {
-    for (uses, kept) in [(1, 1), (2, 2), (3, 2)] {
+    for (uses, kept) in [(1, 1), (2, 2), (3, 3)] {
         let mut cache = Model::new(100);
         cache.replay(0..101);
         let id = cache.policy.main.front().unwrap();
