@@ -41,6 +41,7 @@ mod call;
 mod clock;
 mod collections;
 mod control;
+mod copies;
 mod front;
 mod identity;
 #[allow(missing_docs, reason = "reached only through `__private`")]

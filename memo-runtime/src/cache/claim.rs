@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::core::{Core, TypedShard};
 use super::hashing::Place;
-use super::invalidations::Overlap;
+use super::invalidations::{Overlap, predicate_tag};
 use super::shard::Age;
 use crate::raw::{Slots, State};
 use crate::stats::Cause;
@@ -72,7 +72,7 @@ impl<K, V> Core<K, V> {
         visit: &mut dyn FnMut(u32, State, u64),
     ) {
         shard.lookup.index.find(hash, &mut |id| {
-            if let Some((header, key, _)) = shard.entries.slab().get(id) {
+            if let Some((header, key)) = shard.entries.slab().get(id) {
                 if header.hash() == hash && matches(key) {
                     visit(id, header.state(), header.time());
                 }
@@ -141,7 +141,7 @@ impl<K, V: Clone> Core<K, V> {
             let ready = ready.map(|id| (id, shard.untyped().age(id)));
             let wants_value = matches!(request.mode, Mode::Share | Mode::Impatient);
             let overlap = common.invalidations.overlap(common.name().is_some(), tags);
-            let overlaps = matches!(overlap, Overlap::Covered);
+            let overlaps = overlap == Overlap::Covered;
 
             let rivals = match (ready, newest) {
                 (None, None) => Rivals::None,
@@ -168,8 +168,8 @@ impl<K, V: Clone> Core<K, V> {
 
             let key = request.key.take().expect("it was there a moment ago");
             let (id, run) = Self::begin(&mut shard, place.hash, key, tags);
-            if let Overlap::Predicate(tag) = overlap {
-                shard.records.tags.insert(id, &[tag]);
+            if let Overlap::Predicate(invalidation) = overlap {
+                shard.records.tags.insert(id, &[predicate_tag(invalidation)]);
             }
             if overlaps || request.mode == Mode::Bypass {
                 shard.untyped().detach(id);

@@ -11,8 +11,9 @@ use super::hashing::{Place, Seed};
 use super::invalidations::Underway;
 use super::reads::Reads;
 use crate::clock::{Clock, NEVER, nanos};
+use crate::copies::Copies;
 use crate::policy::Policy;
-use crate::raw::Seats;
+use crate::raw::{Header, Seats};
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize};
 
 const UNBOUNDED: u64 = u64::MAX;
@@ -37,6 +38,9 @@ pub(crate) struct Common {
     /// A key has been seen to hold an [`Identity`](crate::Identity).
     pub(super) watched: AtomicBool,
     pub(super) enabled: AtomicBool,
+    /// A hit needs to tell nobody but the entry's mark, so a copy can answer it.
+    pub(super) may_copy: bool,
+    pub(super) copies: Copies,
     pub(crate) clock: Clock,
     pub(super) reads: Option<Reads>,
     /// No later than any of `dues`, except while `review_due` runs.
@@ -69,6 +73,11 @@ impl Common {
             plain_keys: config.hasher.is_none() && !own_equality,
             watched: AtomicBool::new(false),
             enabled: AtomicBool::new(true),
+            may_copy: config.policy == Policy::Adaptive
+                && config.idle.is_none()
+                && config.hasher.is_none()
+                && !config.local,
+            copies: Copies::default(),
             clock: config.clock,
             reads: (config.policy != Policy::Adaptive).then(|| Reads::new(seats.len())),
             due: AtomicU64::new(NEVER),
@@ -88,12 +97,13 @@ impl Common {
 
     #[inline]
     pub(super) fn place(&self, key: &impl Hash) -> Place {
-        let custom = if self.plain_keys { None } else { self.config.hasher.as_ref() };
-        let hash = match custom {
-            None => self.seed.hash(key),
-            Some(hasher) => hasher(&|mut hasher: &mut dyn Hasher| key.hash(&mut hasher)),
-        };
-        Place::new(hash, self.shards)
+        let Some(hasher) = &self.config.hasher else { return self.default_place(key) };
+        Place::new(hasher(&|mut hasher: &mut dyn Hasher| key.hash(&mut hasher)), self.shards)
+    }
+
+    #[inline]
+    pub(super) fn default_place(&self, key: &impl Hash) -> Place {
+        Place::new(self.seed.hash(key), self.shards)
     }
 
     #[inline]
@@ -104,6 +114,15 @@ impl Common {
     #[inline]
     pub(crate) fn is_enabled(&self) -> bool {
         self.enabled.load(Relaxed)
+    }
+
+    /// Withdraws an entry's copy, if it has one. Readers are excluded from its shard.
+    #[inline]
+    pub(super) fn withdraw_copy(&self, header: &Header) {
+        if header.copied.load(Relaxed) {
+            header.copied.store(false, Relaxed);
+            self.copies.withdraw(header.hash());
+        }
     }
 
     /// A call was answered by another's run.

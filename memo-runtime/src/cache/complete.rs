@@ -81,13 +81,13 @@ impl<K, V> Core<K, V> {
     fn weigh(&self, ticket: &Ticket, value: &V) -> u64 {
         let Some(weight) = &self.hooks.weight else { return 1 };
         let number = usize::from(ticket.shard);
-        let held = self.hold(&mut self.table.lock(number), number, ticket.id);
-        weight(held.key(), value) as u64
+        let held = self.table.lock(number).hold_key(ticket.id, || self.collect(number));
+        weight(&held, value) as u64
     }
 
     /// The key's ready entry, and its runs that began before the one of pending entry `id`.
     pub(super) fn rivals(&self, shard: &TypedShard<'_, K, V>, id: u32) -> Vec<u32> {
-        let (header, key, _) = shard.entries.slab().get(id).expect("it is pending");
+        let (header, key) = shard.entries.slab().get(id).expect("it is pending");
         let mut rivals = Vec::new();
         Self::each_match(shard, header.hash(), &|it| self.same(key, it), &mut |id, state, run| {
             if state == State::Ready || run < header.time() {
@@ -109,7 +109,7 @@ impl<K, V> Core<K, V> {
     /// Puts `new` in pending entry `id`, in place of its `rivals`, or gives the entry up. It takes
     /// `new` only if that is kept, and calls no code of the user's. Returns the entry's signal, and
     /// whether the caller must trim the other shards.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn resolve(
         shard: &mut TypedShard<'_, K, V>,
         id: u32,
@@ -177,7 +177,7 @@ impl<K, V: Clone> Core<K, V> {
 
         let mut guard = self.table.lock(number);
         let mut shard = self.edit(&mut guard, number);
-        let (header, key, _) = shard.entries.slab().get(own.id).expect("it is pending");
+        let (header, key) = shard.entries.slab().get(own.id).expect("it is pending");
         // Whatever else stores this key meanwhile detaches the run, so it gains no rival.
         let contested = own.rivals != Rivals::None && header.state() == State::Pending;
         let rivals = if contested { self.rivals(&shard, own.id) } else { Vec::new() };
@@ -210,8 +210,10 @@ impl<K, V: Clone> Core<K, V> {
             });
         }
         // Now, since a panic in a drop on the way out would leak the result.
-        drop((removed, trimmed, new));
-        let stale = stale.map(|held| held.value().clone());
+        drop(removed);
+        drop(trimmed);
+        drop(new);
+        let stale = stale.map(|held| V::clone(&held));
         Completed { waiters, stale }
     }
 }

@@ -45,6 +45,8 @@ pub(crate) struct Config {
     pub(crate) weighted: bool,
     /// Only the thread that makes it will use it.
     pub(crate) local: bool,
+    /// Somebody may ask for its statistics.
+    pub(crate) counted: bool,
 }
 
 impl Config {
@@ -64,6 +66,7 @@ impl Config {
         version: 0,
         weighted: false,
         local: false,
+        counted: true,
     };
 
     /// A power of two. The exact policies need one order over all entries, and weights say nothing

@@ -65,7 +65,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Shuts the readers out of a locked shard, to change it.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn edit<'a>(
         &'a self,
         guard: &'a mut Guard<'_, K, V>,
@@ -119,13 +119,13 @@ impl<K, V> Core<K, V> {
         self.change(self.table.lock(number), number, &mut |_| {});
     }
 
-    /// Keeps an entry in place, for use once the guard is gone.
+    /// Keeps a value in place, for use once the guard is gone.
     pub(super) fn hold<'a>(
         &'a self,
         guard: &mut Guard<'a, K, V>,
         number: usize,
         id: u32,
-    ) -> Held<'a, K, V, impl FnMut() + use<'a, K, V>> {
+    ) -> Held<'a, V, impl FnMut() + use<'a, K, V>> {
         guard.hold(id, move || self.collect(number))
     }
 }
@@ -174,7 +174,7 @@ impl<K, V> AnyCore for Core<K, V> {
             seen = most.min(bound - from);
             shard.records.cursor = from + seen;
             for id in from..from + seen {
-                if let Some((_, key, Some(_))) = shard.entries.slab().get(id) {
+                if let Some(key) = shard.entries.slab().ready(id).map(|entry| entry.key()) {
                     if inspect(|| self.same(key, key)) == Found::Gone {
                         shard.untyped().remove(id, Cause::Expired);
                     }
@@ -202,6 +202,7 @@ impl<'a, K, V> Removed<'a, K, V> {
         Self { core, first: None, rest: Vec::new() }
     }
 
+    #[inline(never)]
     fn announce(&mut self) {
         self.rest.reverse();
         unwind::repeat(&mut || {

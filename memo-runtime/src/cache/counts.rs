@@ -23,20 +23,21 @@ pub(crate) struct Summary {
 }
 
 #[derive(Default)]
+#[repr(C)]
 pub(super) struct Counts {
-    /// Only those that took the lock.
-    pub(super) hits: u64,
     misses: u64,
     pub(super) evictions: u64,
+    untimed_runs: u16,
+    /// How many runs go untimed between two that are timed.
+    spared: u16,
+    quick_runs: u16,
+    /// Only those that took the lock.
+    pub(super) hits: u64,
     pub(super) expirations: u64,
     timed_runs: u64,
     timed_nanos: u64,
     /// When a timed run last ended.
     last_end: u64,
-    quick_runs: u16,
-    untimed_runs: u16,
-    /// How many runs go untimed between two that are timed.
-    spared: u16,
 }
 
 impl Counts {

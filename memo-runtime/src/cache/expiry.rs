@@ -66,7 +66,7 @@ impl Expiry {
     }
 
     /// If the entry is fresh, records a use of it, and returns the time or a little earlier.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn touch(&self, id: u32, born: u64, clock: Clock) -> Option<u64> {
         let deadline = self.deadline(id, born);
         let Some(used) = self.used.get(id) else { return clock.before(deadline) };

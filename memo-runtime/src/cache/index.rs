@@ -19,7 +19,7 @@ fn widen(hash: u32) -> u64 {
 
 impl Index {
     /// The first id that passes `test`, which is shown all that have `hash` and a few others.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn find(&self, hash: u32, test: &mut dyn FnMut(u32) -> bool) -> Option<u32> {
         self.0.find(widen(hash), |&id| test(id)).copied()
     }

@@ -31,10 +31,11 @@ thread_local! {
 }
 
 /// How a run that begins now stands to the invalidations that are under way.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Overlap {
     None,
-    /// It belongs to the predicate of the only one, and gets this tag.
-    Predicate(String),
+    /// It belongs to the predicate of the only one, which has this address.
+    Predicate(usize),
     Covered,
 }
 
@@ -42,7 +43,7 @@ fn address<T>(of: &T) -> usize {
     std::ptr::from_ref(of).addr()
 }
 
-fn predicate_tag(invalidation: usize) -> String {
+pub(super) fn predicate_tag(invalidation: usize) -> String {
     format!("\0predicate {invalidation}")
 }
 
@@ -69,7 +70,7 @@ impl Underway {
             0 => Overlap::None,
             count => match PREDICATE.with(Cell::get) {
                 (cache, invalidation) if cache == address(self) && count == 1 => {
-                    Overlap::Predicate(predicate_tag(invalidation))
+                    Overlap::Predicate(invalidation)
                 }
                 _ => Overlap::Covered,
             },

@@ -1,4 +1,4 @@
-//! The hit: a shared read, or else the same look under the lock.
+//! The hit: a copy if there is one, or a shared read, or else the same look under the lock.
 
 use std::hash::Hash;
 use std::mem::needs_drop;
@@ -8,27 +8,27 @@ use super::core::{Core, Guard, Pending};
 use super::hashing::Place;
 use super::shard::{Age, Lookup};
 use super::upkeep;
+use crate::clock::NEVER;
+use crate::copies::{self, Copies, Scalar, Words};
 use crate::key::{Hashed, Query};
-use crate::raw::{Header, Slab, State};
+use crate::policy::MAX_USES;
+use crate::raw::{Ready, Slab, State};
 
 /// One hit in this many looks for keys whose objects are gone.
 const WATCH_EVERY: u64 = 16;
 
 /// The ready entry with `hash` whose key `matches`.
-#[inline]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn find<'a, K, V>(
     slab: &'a Slab<K, V, Pending<V>>,
     lookup: &Lookup,
     hash: u32,
     matches: impl Fn(&K) -> bool,
-) -> Option<(u32, &'a Header)> {
+) -> Option<Ready<'a, K, V>> {
     let mut found = None;
     lookup.index.find(hash, &mut |id| {
-        if let Some((header, key, Some(_))) = slab.get(id) {
-            if header.hash() == hash && matches(key) {
-                found = Some((id, header));
-            }
-        }
+        found =
+            slab.ready(id).filter(|entry| entry.header().hash() == hash && matches(entry.key()));
         found.is_some()
     });
     found
@@ -41,6 +41,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Frees a few entries that are no longer of use.
+    #[inline(never)]
     pub(crate) fn tidy(&self) {
         upkeep::tidy(self, &self.common, || self.common.clock.recent());
     }
@@ -50,11 +51,12 @@ impl<K, V> Core<K, V> {
         let (mut guard, place) = self.lock_query(query);
         let (slab, lookup, _) = guard.view();
         let matches = |key: &K| self.hooks.eq.is_some() || query.matches(key);
-        let (id, header) = find(slab, lookup, place.hash, matches)?;
-        (lookup.age(id, header, &self.common) == Age::Fresh).then_some(())?;
+        let entry = find(slab, lookup, place.hash, matches)?;
+        let id = entry.id;
+        (lookup.age(id, entry.header(), &self.common) == Age::Fresh).then_some(())?;
         let held = self.hold(&mut guard, place.shard as usize, id);
         drop(guard);
-        Some(clone(held.value()))
+        Some(clone(&held))
     }
 
     /// Locks the shard of `query`, and gives its place.
@@ -89,7 +91,7 @@ impl<K, V> Core<K, V> {
             for state in [State::Ready, State::Pending] {
                 for id in 0..slab.id_bound() {
                     match slab.get(id) {
-                        Some((header, key, _)) if header.state() == state => {
+                        Some((header, key)) if header.state() == state => {
                             known.push((header.hash(), clone(key)));
                         }
                         _ => {}
@@ -110,43 +112,116 @@ impl<K, V> Core<K, V> {
     }
 }
 
+impl<K: Scalar, V: Scalar> Core<K, V> {
+    /// As [`Self::get`], but a hot entry is read from its copy.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn get_scalar(
+        &self,
+        key: impl Hash + Copy,
+        matches: impl Fn(&K) -> bool + Copy,
+    ) -> Result<V, Place> {
+        let common = &self.common;
+        if !copies::fit::<K, V>() {
+            return self.get(key, matches);
+        }
+        if common.copies.exist() {
+            // If expired entries are due to be freed, the longer way sees to it.
+            let fresh =
+                |deadline| common.clock.before(deadline).is_some_and(|now| now < common.due());
+            let accept = |key: &K, deadline| matches(key) && (deadline == NEVER || fresh(deadline));
+            if let Some(value) = common.copies.get(common.default_place(&key).hash, accept) {
+                return Ok(value);
+            }
+        }
+        self.read::<true>(key, matches, copies::pack)
+    }
+}
+
 impl<K, V: Clone> Core<K, V> {
-    /// The fresh value of the key at `place` that `matches`, counted as a hit. Under `eq` there is
-    /// never one, and the claim finds it.
+    /// The fresh value of the key that `matches`, counted as a hit, or else the key's place.
     #[inline]
-    pub(crate) fn get(&self, place: Place, matches: impl Fn(&K) -> bool) -> Option<V> {
-        let (common, number) = (&self.common, place.shard as usize);
-        if !common.plain_keys && self.hooks.eq.is_some() {
-            return None;
+    pub(crate) fn get(
+        &self,
+        key: impl Hash,
+        matches: impl Fn(&K) -> bool + Copy,
+    ) -> Result<V, Place> {
+        self.read::<false>(key, matches, |_, _| Words::default())
+    }
+
+    /// The shared read. With `COPY`, it copies an entry once more hits would tell the policy nothing.
+    #[inline(never)]
+    fn read<const COPY: bool>(
+        &self,
+        key: impl Hash,
+        matches: impl Fn(&K) -> bool + Copy,
+        pack: impl Fn(&K, &V) -> Words,
+    ) -> Result<V, Place> {
+        let common = &self.common;
+        if COPY && common.may_copy {
+            Copies::prepare_thread();
         }
-        let Some(reader) = self.table.read(number) else { return self.get_locked(place, &matches) };
-        let (slab, lookup) = reader.view();
-        let (id, header) = find(slab, lookup, place.hash, &matches)?;
-        let due = lookup.touch(id, header, common)?;
-        if common.reads.as_ref().is_some_and(|reads| !reads.push(id)) {
-            drop(reader);
-            return self.get_locked(place, &matches);
-        }
-        let hits = reader.count_hit();
-        let value = reader.hold(id, move || self.collect(number)).value().clone();
-        if due || needs_drop::<K>() && hits % WATCH_EVERY == 0 && common.watched.load(Relaxed) {
+        let place = if common.plain_keys {
+            common.default_place(&key)
+        } else if self.hooks.eq.is_none() {
+            self.custom_place(key)
+        } else {
+            // Under `eq` it is for the claim to find the value.
+            return Err(Place::default());
+        };
+        let number = place.shard as usize;
+        let (mut due, mut noted) = (false, true);
+        let Some(reader) = self.table.read(number) else { return self.get_locked(place, matches) };
+        let held = reader.hold(
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            |slab, lookup, hits| {
+                let entry = find(slab, lookup, place.hash, matches)?;
+                due = lookup.touch(entry.id, entry.header(), common)?;
+                due |= needs_drop::<K>() && hits % WATCH_EVERY == 0 && common.watched.load(Relaxed);
+                if COPY && common.may_copy {
+                    let hot = entry.header().mark.load(Relaxed) == MAX_USES;
+                    if hot && Copies::wants(place.hash, hits, slab.len() * common.shards) {
+                        lookup.copy(
+                            entry.id,
+                            entry.header(),
+                            pack(entry.key(), entry.value()),
+                            common,
+                        );
+                    }
+                }
+                noted = common.reads.as_ref().is_none_or(|reads| reads.push(entry.id));
+                noted.then_some(entry)
+            },
+            move || self.collect(number),
+        );
+        let Some(held) = held else {
+            return if noted { Err(place) } else { self.get_locked(place, matches) };
+        };
+        let value = V::clone(&held);
+        drop(held);
+        if due {
             self.tidy();
         }
-        Some(value)
+        Ok(value)
+    }
+
+    #[inline(never)]
+    fn custom_place(&self, key: impl Hash) -> Place {
+        self.place(&key)
     }
 
     /// As [`Self::get`], for a thread whose seat is not admitted to the shard. A hit admits it.
     #[inline(never)]
-    fn get_locked(&self, place: Place, matches: &dyn Fn(&K) -> bool) -> Option<V> {
+    fn get_locked(&self, place: Place, matches: impl Fn(&K) -> bool) -> Result<V, Place> {
         let mut guard = self.table.lock(place.shard as usize);
         let (slab, lookup, _) = guard.view();
-        let (id, header) = find(slab, lookup, place.hash, matches)?;
-        let due = lookup.touch(id, header, &self.common)?;
+        let entry = find(slab, lookup, place.hash, matches).ok_or(place)?;
+        let id = entry.id;
+        let due = lookup.touch(id, entry.header(), &self.common).ok_or(place)?;
         let value = self.serve(guard, place, id, Age::Fresh);
         if due {
             self.tidy();
         }
-        Some(value)
+        Ok(value)
     }
 
     /// Counts a hit under the lock, which is also a use if the entry is fresh, and unlocks.
@@ -162,6 +237,6 @@ impl<K, V: Clone> Core<K, V> {
         }
         let held = self.hold(&mut guard, place.shard as usize, id);
         guard.admit();
-        held.value().clone()
+        V::clone(&held)
     }
 }

@@ -10,6 +10,7 @@ use super::index::Index;
 use super::tags::Tags;
 use crate::clock::NEVER;
 use crate::collections::Column;
+use crate::copies::Words;
 use crate::policy::{self, Evictor, MAX_USES};
 use crate::raw::{Header, Slots, State};
 use crate::stats::Cause;
@@ -33,7 +34,7 @@ pub(super) struct Lookup {
 
 impl Lookup {
     /// If a ready entry is fresh, records a use of it, and says whether others are due to be freed.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn touch(&self, id: u32, header: &Header, common: &Common) -> Option<bool> {
         let due = match &self.expiry {
             None => false,
@@ -44,6 +45,15 @@ impl Lookup {
             header.mark.store(uses + 1, Relaxed);
         }
         Some(due)
+    }
+
+    /// Copies a ready entry, which is `words`.
+    pub(super) fn copy(&self, id: u32, header: &Header, words: Words, common: &Common) {
+        // Short of never, so that hits on it still free the entries that do expire.
+        let timed = |expiry: &Expiry| expiry.deadline(id, header.time()).min(NEVER - 1);
+        let deadline = self.expiry.as_deref().map_or(NEVER, timed);
+        header.copied.store(true, Relaxed);
+        common.copies.insert(header.hash(), words, deadline, common.config.counted);
     }
 
     pub(super) fn age(&self, id: u32, header: &Header, common: &Common) -> Age {
@@ -67,12 +77,15 @@ pub(super) enum Age {
 }
 
 /// The part of a shard that only the holder of its lock sees.
+///
+/// What every miss writes comes first, to take few cache lines.
 #[derive(Default)]
+#[repr(C, align(64))]
 pub(super) struct Records {
     pub(super) policy: Option<Box<dyn Evictor>>,
-    pub(super) counts: Counts,
     /// The number of the latest run.
     pub(super) last_run: RunId,
+    pub(super) counts: Counts,
     /// Where the search for identities that are gone has got to.
     pub(super) cursor: u32,
     weights: Column<u64>,
@@ -110,7 +123,8 @@ pub(crate) struct Metadata {
     pub(super) cost: u64,
 }
 
-struct Marks<'a>(&'a dyn Slots);
+/// A policy's view of the entries.
+struct Marks<'a>(&'a dyn Slots, &'a Common);
 
 impl policy::Entries for Marks<'_> {
     fn hash(&self, id: u32) -> u32 {
@@ -122,7 +136,10 @@ impl policy::Entries for Marks<'_> {
     }
 
     fn set_mark(&self, id: u32, mark: u32) {
-        self.0.header(id).mark.store(mark as u8, Relaxed);
+        let header = self.0.header(id);
+        header.mark.store(mark as u8, Relaxed);
+        // Hits on a copy would not raise it again.
+        self.1.withdraw_copy(header);
     }
 }
 
@@ -155,8 +172,11 @@ impl Shard<'_> {
 
     fn ids(&self, state: State) -> Vec<u32> {
         let mut ids = Vec::new();
-        self.entries
-            .for_each(&mut |id, header| ids.extend((header.state() == state).then_some(id)));
+        self.entries.for_each(&mut |id, header| {
+            if header.state() == state {
+                ids.push(id);
+            }
+        });
         ids
     }
 
@@ -173,6 +193,12 @@ impl Shard<'_> {
         }
     }
 
+    fn withdraw_copies(&self) {
+        if self.common.copies.exist() {
+            self.entries.for_each(&mut |_, header| self.common.withdraw_copy(header));
+        }
+    }
+
     fn life(&self, id: u32) -> Life {
         let born = self.entries.header(id).time();
         self.lookup.expiry.as_ref().map_or(Life::from(born), |expiry| expiry.life(id, born))
@@ -180,6 +206,7 @@ impl Shard<'_> {
 
     #[cold]
     fn rebuild_expiry(&mut self, ttl: u64) {
+        self.withdraw_copies();
         let mut expiry = Expiry::new(ttl, self.common.idle);
         self.ids(State::Ready).into_iter().for_each(|id| expiry.insert(id, self.life(id)));
         self.lookup.expiry = Some(Box::new(expiry));
@@ -191,7 +218,12 @@ impl Shard<'_> {
         let (mut policy, mut ids) = (self.common.config.policy.evictor(), self.ids(State::Ready));
         ids.sort_by_key(|&id| self.entries.header(id).time());
         for &id in &ids {
-            policy.insert(&Marks(&self.entries), id, self.entries.header(id).hash(), 0);
+            policy.insert(
+                &Marks(&self.entries, self.common),
+                id,
+                self.entries.header(id).hash(),
+                0,
+            );
         }
         self.common.exchange_load(ids.len() as u64, 0);
         self.records.policy = Some(policy);
@@ -243,7 +275,12 @@ impl Shard<'_> {
 
     fn enter(&mut self, id: u32, new: &Metadata) {
         if let Some(policy) = &mut self.records.policy {
-            policy.insert(&Marks(&self.entries), id, self.entries.header(id).hash(), new.cost);
+            policy.insert(
+                &Marks(&self.entries, self.common),
+                id,
+                self.entries.header(id).hash(),
+                new.cost,
+            );
         }
         if self.common.config.weighted {
             self.records.weights.set(id, new.weight);
@@ -279,10 +316,12 @@ impl Shard<'_> {
         records.counts.evictions += u64::from(cause == Cause::Capacity);
         records.counts.expirations += u64::from(cause == Cause::Expired);
         if let Some(policy) = records.policy.as_mut().filter(|_| cause != Cause::Capacity) {
-            policy.remove(&Marks(&self.entries), id);
+            policy.remove(&Marks(&self.entries, self.common), id);
         }
         records.tags.remove(id);
-        self.lookup.index.remove(id, self.entries.header(id).hash());
+        let header = self.entries.header(id);
+        self.common.withdraw_copy(header);
+        self.lookup.index.remove(id, header.hash());
         self.entries.retire(id, Some(cause));
         if let Some(expiry) = &mut self.lookup.expiry {
             expiry.queue.remove(id);
@@ -298,7 +337,7 @@ impl Shard<'_> {
 
     /// Retires the policy's victim, as [`Self::retire`].
     pub(super) fn evict(&mut self) -> Option<u64> {
-        let id = self.records.policy.as_mut()?.evict(&Marks(&self.entries))?;
+        let id = self.records.policy.as_mut()?.evict(&Marks(&self.entries, self.common))?;
         Some(self.retire(id, Cause::Capacity))
     }
 
@@ -326,6 +365,7 @@ impl Shard<'_> {
     /// As [`Self::invalidate`] for every entry, but the records go whole.
     pub(super) fn clear(&mut self) {
         self.detach_all();
+        self.withdraw_copies();
         let mut weight = 0;
         for id in self.ids(State::Ready) {
             let cause = self.cause(id, Cause::Invalidated);
@@ -390,6 +430,7 @@ impl Shard<'_> {
         };
         let described: Vec<(Metadata, Box<[String]>)> = order.iter().map(describe).collect();
         let mut ids: Vec<u32> = order.iter().map(|entry| entry.0).collect();
+        self.withdraw_copies();
         self.entries.compact(&mut ids);
         self.reset();
         self.lookup.index.rebuild(&self.entries);

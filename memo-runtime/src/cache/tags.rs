@@ -47,9 +47,12 @@ impl Tags {
 
     #[inline]
     pub(super) fn remove(&mut self, id: u32) {
-        if self.entries.is_empty() {
-            return;
+        if !self.entries.is_empty() {
+            self.remove_some(id);
         }
+    }
+
+    fn remove_some(&mut self, id: u32) {
         for tag in split(&self.of_entry.take(id).unwrap_or_default()) {
             self.entries.remove(&(hash(tag), id));
         }

@@ -126,6 +126,7 @@ fn compact(core: &dyn AnyCore) {
 
 pub(crate) fn summary(core: &dyn AnyCore) -> Summary {
     let mut all = core.counts();
+    all.stats.hits += core.common().copies.hits();
     all.stats.waits = core.common().waits.load(Relaxed);
     core.common().config.tier.iter().for_each(|tier| tier.amend(&mut all.stats));
     all

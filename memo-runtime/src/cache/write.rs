@@ -83,18 +83,19 @@ impl<K, V> Core<K, V> {
             loop {
                 let (slab, lookup, _) = guard.view();
                 let next = ids.find(|&id| {
-                    let entry = slab.get(id).filter(|entry| entry.2.is_some());
-                    entry.is_some_and(|it| lookup.age(id, it.0, &self.common) != Age::Expired)
+                    let age = slab.ready(id).map(|it| lookup.age(id, it.header(), &self.common));
+                    age.is_some_and(|age| age != Age::Expired)
                 });
                 let Some(id) = next else { break };
-                let next = self.hold(&mut guard, number, id);
+                let key = guard.hold_key(id, move || self.collect(number));
+                let next = (key, self.hold(&mut guard, number, id));
                 drop(guard);
                 drop(held.replace(next));
                 let entry = held.as_ref().expect("it was just set");
-                let doomed = underway.ask(&mut || test(entry.key(), entry.value()));
+                let doomed = underway.ask(&mut || test(&entry.0, &entry.1));
                 any |= doomed;
                 guard = self.table.lock(number);
-                if doomed && guard.view().0.get(id).is_some_and(|entry| entry.2.is_some()) {
+                if doomed && guard.view().0.ready(id).is_some() {
                     // It is held, so letting go of it drops it.
                     self.change(guard, number, &mut |shard| _ = shard.untyped().invalidate(id));
                     guard = self.table.lock(number);

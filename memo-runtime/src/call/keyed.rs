@@ -1,5 +1,6 @@
 //! A cache and a key, and looking the one up in the other.
 
+use std::marker::PhantomData;
 use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -8,6 +9,7 @@ use super::miss::Miss;
 use super::outcome::{Outcome, Split};
 use super::run::Call;
 use crate::cache::{Core, Mode, Place, Request};
+use crate::copies::Scalar;
 use crate::key::{Hashed, Query};
 
 /// A reference to a cache that is free to make, and becomes one that a run can keep.
@@ -15,7 +17,7 @@ pub trait CoreRef<K, V> {
     type Kept: Deref<Target = Core<K, V>>;
 
     fn core(&self) -> &Core<K, V>;
-    fn keep(self) -> Self::Kept;
+    fn keep(&self) -> Self::Kept;
 }
 
 macro_rules! core_refs {
@@ -29,7 +31,7 @@ macro_rules! core_refs {
             }
 
             #[inline]
-            fn keep(self) -> $kept {
+            fn keep(&self) -> $kept {
                 $keep(self)
             }
         }
@@ -37,53 +39,88 @@ macro_rules! core_refs {
 }
 
 core_refs! {
-    &Core<K, V> => Self, std::convert::identity;
-    Rc<Core<K, V>> => Self, std::convert::identity;
+    &Core<K, V> => Self, Clone::clone;
+    Rc<Core<K, V>> => Self, Clone::clone;
     // The user's cache may be a field of an argument that the body then moves or changes.
     &Arc<Core<K, V>> => Arc<Core<K, V>>, Arc::clone;
 }
 
 /// A key in a cache.
-pub struct Keyed<C, Q, V, R, S> {
+///
+/// Its own look-ups apply where the key and the value are [`Scalar`]. Otherwise method resolution
+/// goes on to those of [`AnyKeyed`].
+pub struct Keyed<C, Q, V, R, S>(AnyKeyed<C, Q, V, R, S>);
+
+pub struct AnyKeyed<C, Q, V, R, S> {
     pub(crate) core: C,
     pub(crate) query: Q,
-    outcome: Outcome<V, R, S>,
+    outcome: PhantomData<Outcome<V, R, S>>,
 }
 
 impl<C, Q, V, R, S> Keyed<C, Q, V, R, S> {
     #[inline]
-    pub(crate) fn new(core: C, query: Q, outcome: Outcome<V, R, S>) -> Self {
-        Self { core, query, outcome }
+    pub(crate) fn new(core: C, query: Q, _: Outcome<V, R, S>) -> Self {
+        Self(AnyKeyed { core, query, outcome: PhantomData })
     }
 }
 
-impl<C: CoreRef<Q::Owned, V>, Q: Query, V: Clone, R, S: Split<V, R>> Keyed<C, Q, V, R, S> {
-    /// The result borrows nothing from the key, so the arguments are free to move into the body.
+impl<C, Q, V, R, S> Deref for Keyed<C, Q, V, R, S> {
+    type Target = AnyKeyed<C, Q, V, R, S>;
+
     #[inline]
-    pub fn look_up(self) -> Call<C::Kept, Q::Owned, V, R, S> {
-        let (core, query) = (self.core.core(), self.query);
-        let place = core.place(&Hashed(query));
-        match core.get(place, move |key| query.matches(key)) {
-            Some(value) => Call::Hit(value),
-            None => self.missed(place, Mode::Share),
-        }
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<C: CoreRef<Q::Owned, V>, Q: Query<Owned: Scalar>, V: Scalar, R, S> Keyed<C, Q, V, R, S> {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn look_up(&self) -> Call<C::Kept, Q::Owned, V, R, S> {
+        self.0.look_up_by(
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            |core, query| core.get_scalar(Hashed(query), move |key| query.matches(key)),
+        )
+    }
+
+    #[inline]
+    pub fn refresh_if(&self, refresh: bool) -> Call<C::Kept, Q::Owned, V, R, S> {
+        if refresh { self.0.refresh() } else { self.look_up() }
+    }
+}
+
+impl<C: CoreRef<Q::Owned, V>, Q: Query, V: Clone, R, S> AnyKeyed<C, Q, V, R, S> {
+    /// The result borrows nothing from the key, so the arguments are free to move into the body.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn look_up(&self) -> Call<C::Kept, Q::Owned, V, R, S> {
+        self.look_up_by(|core, query| core.get(Hashed(query), move |key| query.matches(key)))
     }
 
     /// As [`Self::look_up`], but if `refresh` is true the body runs and replaces the entry.
     #[inline]
-    pub fn refresh_if(self, refresh: bool) -> Call<C::Kept, Q::Owned, V, R, S> {
-        if !refresh {
-            return self.look_up();
+    pub fn refresh_if(&self, refresh: bool) -> Call<C::Kept, Q::Owned, V, R, S> {
+        if refresh { self.refresh() } else { self.look_up() }
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn look_up_by(
+        &self,
+        get: impl FnOnce(&Core<Q::Owned, V>, Q) -> Result<V, Place>,
+    ) -> Call<C::Kept, Q::Owned, V, R, S> {
+        match get(self.core.core(), self.query) {
+            Ok(value) => Call::Hit(value),
+            Err(place) => self.missed(place, Mode::Share),
         }
-        let place = self.core.core().place(&Hashed(self.query));
-        self.missed(place, Mode::Refresh)
+    }
+
+    fn refresh(&self) -> Call<C::Kept, Q::Owned, V, R, S> {
+        self.missed(self.core.core().place(&Hashed(self.query)), Mode::Refresh)
     }
 
     #[inline]
-    fn missed(self, place: Place, mode: Mode) -> Call<C::Kept, Q::Owned, V, R, S> {
+    fn missed(&self, place: Place, mode: Mode) -> Call<C::Kept, Q::Owned, V, R, S> {
         self.core.core().compare_with(Q::same);
         let request = Request { key: Some(self.query.own()), place, mode };
-        Call::Miss(Miss::new(self.core.keep(), request), self.outcome)
+        Call::Miss(Miss::new(self.core.keep(), request), Outcome::NEW)
     }
 }
 

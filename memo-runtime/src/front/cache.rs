@@ -200,7 +200,7 @@ impl<K: 'static, V: Clone + 'static> Cache<K, V> {
         K: Borrow<Q>,
     {
         let core = self.used()?;
-        let value = core.get(core.place(&key), move |stored| stored.borrow() == key);
+        let value = core.get(key, move |stored| stored.borrow() == key).ok();
         if value.is_none() {
             core.tidy();
         }

@@ -73,7 +73,7 @@ pub type Slot<V> = Last<(), V>;
 global! {
     /// What every `Last` has in common with the others.
     static COMMON: Lazy<(Seats, Arc<Config>)> = Lazy::new(|| {
-        (Seats::new(4 * cores()), Arc::new(Config { capacity: Some(1), ..Config::DEFAULT }))
+        (Seats::new(4 * cores()), Arc::new(Config { capacity: Some(1), counted: false, ..Config::DEFAULT }))
     });
 }
 
@@ -88,7 +88,7 @@ impl<K, V> CoreRef<K, V> for Untagged<&Arc<Core<K, V>>> {
         self.0
     }
 
-    fn keep(self) -> Self::Kept {
+    fn keep(&self) -> Self::Kept {
         Untagged(Arc::clone(self.0))
     }
 }

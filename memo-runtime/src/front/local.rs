@@ -1,6 +1,6 @@
 //! What the attribute writes into a function in place of a [`Site`](super::Site), under `local`.
 
-use std::any::{Any, TypeId};
+use std::any::Any;
 use std::cell::RefCell;
 use std::marker::PhantomData;
 use std::rc::Rc;
@@ -15,11 +15,12 @@ use crate::cache::{AnyCore, Core, upkeep};
 use crate::call::Keyed;
 use crate::call::outcome::Outcome;
 use crate::key::Query;
+use crate::raw::Marked;
 use crate::stats::Stats;
 use crate::sync::thread_local;
 
-/// A marker, and its `Core`.
-type Instance = (TypeId, Rc<dyn Any>);
+/// An `Rc<Core<K, V>>`.
+type Instance = Marked<dyn Any>;
 
 thread_local! {
     /// This thread's caches, by the number of their site.
@@ -59,7 +60,7 @@ impl LocalSite {
         outcome: Outcome<V, R, S>,
         configure: Configure<Q::Owned, V>,
     ) -> Keyed<Rc<Core<Q::Owned, V>>, Q, V, R, S> {
-        Keyed::new(self.core(TypeId::of::<M>(), configure), query, outcome)
+        Keyed::new(self.core::<M, _, _>(configure), query, outcome)
     }
 
     pub fn cache<M: 'static, K: 'static, V: 'static, R, S>(
@@ -69,43 +70,46 @@ impl LocalSite {
         _outcome: Outcome<V, R, S>,
         configure: Configure<K, V>,
     ) -> LocalCache {
-        LocalCache(self.core(TypeId::of::<M>(), configure))
+        LocalCache(self.core::<M, _, _>(configure))
     }
 
     #[inline]
-    fn core<K: 'static, V: 'static>(
+    fn core<M: 'static, K: 'static, V: 'static>(
         &self,
-        marker: TypeId,
         configure: Configure<K, V>,
     ) -> Rc<Core<K, V>> {
-        let core = self.search(marker).unwrap_or_else(|| self.make(marker, configure));
-        core.downcast().unwrap_or_else(|_| panic!("a marker has one type of key and of value"))
+        match self.search::<M, _>() {
+            Some(core) => core,
+            None => self.make::<M, K, V>(configure),
+        }
     }
 
     #[inline]
-    fn search(&self, marker: TypeId) -> Option<Rc<dyn Any>> {
+    fn search<M: 'static, T: Clone + 'static>(&self) -> Option<T> {
         let number = self.number.get()?.get();
         let search = |all: &RefCell<Vec<Vec<Instance>>>| {
-            let all = all.borrow();
-            all.get(number)?.iter().find(|each| each.0 == marker).map(|each| Rc::clone(&each.1))
+            all.borrow().get(number)?.iter().find_map(Marked::get::<M, T>).cloned()
         };
         LOCAL.try_with(search).ok()?
     }
 
     #[cold]
-    fn make<K: 'static, V: 'static>(
+    fn make<M: 'static, K: 'static, V: 'static>(
         &self,
-        marker: TypeId,
         configure: Configure<K, V>,
-    ) -> Rc<dyn Any> {
+    ) -> Rc<Core<K, V>> {
         let mut builder = configure(CacheBuilder::new());
         builder.config.local = true;
         // An option that called the function has made the cache meanwhile.
-        self.search(marker).unwrap_or_else(|| self.push(marker, Rc::new(builder.into_core())))
+        self.search::<M, _>().unwrap_or_else(|| {
+            let core = Rc::new(builder.into_core());
+            self.push(Marked::local::<M, _>(Rc::clone(&core)));
+            core
+        })
     }
 
     /// A call made while the thread's storage is being destroyed gets a cache just for itself.
-    fn push(&self, marker: TypeId, core: Rc<dyn Any>) -> Rc<dyn Any> {
+    fn push(&self, core: Instance) {
         static SITES: AtomicUsize = AtomicUsize::new(1);
         let next = || SITES.fetch_add(1, Relaxed).try_into().expect("it starts at one");
         let number = self.number.get_or_init(next).get();
@@ -113,8 +117,7 @@ impl LocalSite {
             let mut all = all.borrow_mut();
             let len = all.len().max(number + 1);
             all.resize_with(len, Vec::new);
-            all[number].push((marker, Rc::clone(&core)));
+            all[number].push(core);
         });
-        core
     }
 }

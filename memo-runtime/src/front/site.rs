@@ -18,6 +18,7 @@ use crate::call::outcome::{Outcome, Whole};
 use crate::control::AnyCache;
 use crate::key::form::{ByEquality, Plain};
 use crate::key::{Part, Query};
+use crate::raw::{Marked, mark};
 
 /// Applies a function's options. It captures nothing, so it cannot see the arguments.
 pub(super) type Configure<K, V> = fn(CacheBuilder<K, V>) -> CacheBuilder<K, V>;
@@ -34,11 +35,12 @@ impl<T: Send + Sync + 'static> Shareable for T {}
 
 /// One of a site's caches.
 struct Instance {
-    marker: TypeId,
     /// An `Arc<Core<K, V>>`.
-    core: Box<dyn Any + Send + Sync>,
+    core: SharedCore,
     next: OnceCell<Box<Instance>>,
 }
+
+type SharedCore = Marked<dyn Any + Send + Sync>;
 
 /// A function's caches, shared by all threads.
 pub struct Site {
@@ -64,7 +66,7 @@ impl Site {
         outcome: Outcome<V, R, S>,
         configure: Configure<Q::Owned, V>,
     ) -> Keyed<&'static Core<Q::Owned, V>, Q, V, R, S> {
-        Keyed::new(self.core(TypeId::of::<M>(), configure), query, outcome)
+        Keyed::new(self.core::<M, _, _>(configure), query, outcome)
     }
 
     pub fn cache<M: 'static, K: Shareable, V: Shareable, R, S>(
@@ -74,55 +76,64 @@ impl Site {
         _outcome: Outcome<V, R, S>,
         configure: Configure<K, V>,
     ) -> AnyCache {
-        AnyCache(Arc::<Core<K, V>>::clone(self.core(TypeId::of::<M>(), configure)))
+        AnyCache(Arc::<Core<K, V>>::clone(self.core::<M, _, _>(configure)))
     }
 
     #[inline]
-    fn core<K: Shareable, V: Shareable>(
+    fn core<M: 'static, K: Shareable, V: Shareable>(
         &self,
-        marker: TypeId,
         configure: Configure<K, V>,
     ) -> &Arc<Core<K, V>> {
-        let core = match self.first.get() {
-            Some(first) if first.marker == marker => &*first.core,
-            _ => self.find(marker, configure),
-        };
-        core.downcast_ref().expect("a marker has one type of key and of value")
+        match self.first.get().and_then(|first| first.core.get::<M, _>()) {
+            Some(core) => core,
+            None => self.find::<M, K, V>(configure),
+        }
     }
 
     #[cold]
-    fn find<K: Shareable, V: Shareable>(
+    fn find<M: 'static, K: Shareable, V: Shareable>(
         &self,
-        marker: TypeId,
         configure: Configure<K, V>,
-    ) -> &(dyn Any + Send + Sync) {
-        self.search(marker).unwrap_or_else(|| {
-            self.make(marker, &|| {
-                let mut builder = configure(CacheBuilder::new()).published();
-                builder.config.name.get_or_insert_with(|| self.name.into());
-                // An option that called the function has made the cache meanwhile.
-                if self.search(marker).is_none() {
-                    self.push(marker, Box::new(builder.into_shared()));
-                }
-            })
+    ) -> &Arc<Core<K, V>> {
+        let mark = mark::<M, Arc<Core<K, V>>>();
+        let core = self.find_or_make(mark, configure, Marked::shared::<M, _>);
+        core.get::<M, _>().expect("it has this mark")
+    }
+
+    fn find_or_make<K: Shareable, V: Shareable>(
+        &self,
+        mark: TypeId,
+        configure: Configure<K, V>,
+        marked: fn(Arc<Core<K, V>>) -> SharedCore,
+    ) -> &SharedCore {
+        self.search_after(mark, &|| {
+            let mut builder = configure(CacheBuilder::new()).published();
+            builder.config.name.get_or_insert_with(|| self.name.into());
+            // An option that called the function has made the cache meanwhile.
+            if self.search(mark).is_none() {
+                self.push(marked(builder.into_shared()));
+            }
         })
     }
 
-    fn search(&self, marker: TypeId) -> Option<&(dyn Any + Send + Sync)> {
-        let mut all =
+    fn search(&self, mark: TypeId) -> Option<&SharedCore> {
+        let all =
             std::iter::successors(self.first.get(), |each| each.next.get().map(|next| &**next));
-        all.find(|each| each.marker == marker).map(|each| &*each.core)
+        all.map(|each| &each.core).find(|core| core.has(mark))
     }
 
-    fn make(&self, marker: TypeId, push: &dyn Fn()) -> &(dyn Any + Send + Sync) {
-        let key = Part::<TypeId, ByEquality, Plain>::new(&marker);
-        let make = || self.search(marker).map_or_else(push, drop);
-        self.setup.__at(key, Outcome::<(), (), Whole>::NEW).look_up().run(make);
-        self.search(marker).expect("it has just been made")
+    /// Searches, after one call of `push` if need be.
+    fn search_after(&self, mark: TypeId, push: &dyn Fn()) -> &SharedCore {
+        self.search(mark).unwrap_or_else(|| {
+            let key = Part::<TypeId, ByEquality, Plain>::new(&mark);
+            let make = || self.search(mark).map_or_else(push, drop);
+            self.setup.__at(key, Outcome::<(), (), Whole>::NEW).look_up().run(make);
+            self.search(mark).expect("it has just been made")
+        })
     }
 
-    fn push(&self, marker: TypeId, core: Box<dyn Any + Send + Sync>) {
-        let instance = Instance { marker, core, next: OnceCell::new() };
+    fn push(&self, core: SharedCore) {
+        let instance = Instance { core, next: OnceCell::new() };
         let Err((mut last, instance)) = self.first.try_insert(instance) else { return };
         let mut instance = Box::new(instance);
         while let Err((next, refused)) = last.next.try_insert(instance) {

@@ -9,6 +9,7 @@
 //! - Whoever has found an entry narrows a hazard to that entry's address, and leaves the shard. So a
 //!   value is cloned with no lock held, and a slow clone holds up nobody.
 
+use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::compiler_fence;
 
@@ -70,18 +71,13 @@ impl Drop for Seated<'_> {
     }
 }
 
-enum Access<'a> {
-    Sole(#[expect(dead_code, reason = "held for its drop")] Seated<'a>),
-    Mutex(MutexGuard<'a, Streak>),
-}
-
 /// Keeps out every other holder of the lock, and after [`Self::exclude`] the readers too.
 pub(super) struct Locked<'a> {
     lock: &'a Lock,
     seats: &'a Seats,
-    access: Access<'a>,
-    /// The bit of this thread's usual seat.
-    bit: u64,
+    /// It has either the sole seat or the mutex.
+    sole: Option<&'a Hazard>,
+    mutex: Option<MutexGuard<'a, Streak>>,
     excludes: bool,
 }
 
@@ -92,38 +88,45 @@ impl Lock {
     }
 
     /// Enters the shard from this thread's seat, if that is admitted and free.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn read<'a>(&self, seats: &'a Seats) -> Option<Seated<'a>> {
         let number = seats.usual();
+        // This first look only spares a thread that has no chance the taking of its seat.
+        if self.admitted.load(Relaxed) >> number & 1 == 0 {
+            return None;
+        }
         let seated = Seated { seat: seats.take(number, self.address())?, bit: 1 << number };
         (self.admitted.load(SeqCst) & seated.bit != 0).then_some(seated)
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn lock<'a>(&'a self, seats: &'a Seats) -> Locked<'a> {
-        let bit = 1 << seats.usual();
-        if self.sole.load(Relaxed) && self.admitted.load(Relaxed) == bit {
-            if let Some(seated) = self.read(seats).filter(|_| self.sole.load(Relaxed)) {
-                let access = Access::Sole(seated);
-                return Locked { lock: self, seats, access, bit, excludes: true };
-            }
-        }
-        self.lock_mutex(seats)
+        let sole = self.take_sole(seats);
+        let mutex = if sole.is_none() { Some(self.lock_mutex(seats)) } else { None };
+        Locked { lock: self, seats, sole, mutex, excludes: sole.is_some() }
     }
 
-    fn lock_mutex<'a>(&'a self, seats: &'a Seats) -> Locked<'a> {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn take_sole<'a>(&self, seats: &'a Seats) -> Option<&'a Hazard> {
+        let seated = self.sole.load(Relaxed).then(|| self.read(seats))??;
+        self.sole.load(Relaxed).then(|| &ManuallyDrop::new(seated).seat.hazard)
+    }
+
+    #[inline(never)]
+    fn lock_mutex(&self, seats: &Seats) -> MutexGuard<'_, Streak> {
+        seats.check_owner();
         let (number, mut streak) = (seats.usual() as u8, lock(&self.mutex));
         let same = streak.seat.replace(number).is_none_or(|last| last == number);
         streak.left = if same { streak.left.saturating_sub(1) } else { STREAK };
-        let access = Access::Mutex(streak);
         if self.sole.load(Relaxed) {
             self.withdraw(seats);
             self.sole.store(false, Relaxed);
         }
-        Locked { lock: self, seats, access, bit: 1 << number, excludes: false }
+        streak
     }
 
     /// Ends every admission, and waits for those who are inside. The caller has the mutex.
+    #[inline(never)]
     fn withdraw(&self, seats: &Seats) {
         if self.admitted.load(Relaxed) == 0 {
             return;
@@ -169,7 +172,8 @@ impl<'a> Locked<'a> {
     /// Lets this thread's seat read without the mutex, from when this is dropped.
     pub(super) fn admit(self) {
         if !self.excludes {
-            self.lock.admitted.store(self.lock.admitted.load(Relaxed) | self.bit, Release);
+            let admitted = self.lock.admitted.load(Relaxed) | 1 << self.seats.usual();
+            self.lock.admitted.store(admitted, Release);
         }
     }
 
@@ -183,15 +187,18 @@ impl<'a> Locked<'a> {
         &pin.hazard
     }
 
-    /// Whether anybody may hold an entry. Readers must be excluded, here and below.
+    /// Whether anybody may hold an entry, or did at the last review. Readers must be excluded, here and below.
     #[inline]
     pub(super) fn has_holders(&self) -> bool {
-        self.lock.holders.load(Relaxed) != 0 || self.has_pins()
+        let Lock { holders, pins_owing, .. } = self.lock;
+        holders.load(Relaxed) != 0 || pins_owing.load(Relaxed) || self.has_pins()
     }
 
     #[inline]
     pub(super) fn has_pins(&self) -> bool {
-        self.lock.pins().any(|pin| pin.address().is_some())
+        let Pin { hazard, next } = &self.lock.pins;
+        hazard.address().is_some()
+            || next.get().is_some() && self.lock.pins().any(|pin| pin.address().is_some())
     }
 
     /// Forgets the seats that have let go. What those owed, the caller is about to collect.
@@ -237,9 +244,11 @@ impl<'a> Locked<'a> {
 impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.excludes && matches!(&self.access, Access::Mutex(streak) if streak.left == 0) {
+        if let Some(hazard) = self.sole {
+            hazard.release();
+        } else if self.excludes && self.mutex.as_ref().is_some_and(|streak| streak.left == 0) {
             self.lock.sole.store(true, Relaxed);
-            self.lock.admitted.store(self.bit, Release);
+            self.lock.admitted.store(1 << self.seats.usual(), Release);
         }
     }
 }

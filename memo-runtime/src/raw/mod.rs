@@ -1,17 +1,20 @@
 //! All of the crate's `unsafe` code, behind safe interfaces.
 //!
 //! It buys a hit that writes to no shared cache line and clones its value outside any lock
-//! ([`Table`]), an entry with no room spent on tags ([`slab`]), and the kernel's coarse clock
+//! ([`Table`]), an entry with no room spent on tags ([`slab`]), a quick way from a `static` to
+//! its cache ([`marked`]), and the kernel's coarse clock
 //! ([`clock`]). [`seats`] and [`lock`] are safe code, on which the table's soundness rests.
 
 #![allow(unsafe_code)]
 
 pub(crate) mod clock;
 mod lock;
+mod marked;
 mod seats;
 mod slab;
 mod table;
 
+pub(crate) use marked::{Marked, mark};
 pub(crate) use seats::{Seats, usual_seat};
-pub(crate) use slab::{Header, Slab, State};
+pub(crate) use slab::{Header, Ready, Slab, State};
 pub(crate) use table::{Entries, Guard, Held, Slots, Table};

@@ -4,6 +4,7 @@
 //! others nothing, and a thread that ends has nothing to give back.
 
 use std::cell::Cell;
+use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
@@ -63,7 +64,7 @@ pub(crate) struct Seats {
     /// Invariant: a power of two long, and no longer than a mask of seats has bits.
     all: Arc<[Seat]>,
     /// The one thread that may use them, which then needs no atomic exchange.
-    owner: Option<usize>,
+    owner: Option<NonZero<usize>>,
 }
 
 impl Seats {
@@ -75,7 +76,7 @@ impl Seats {
 
     /// One seat, for this thread alone. Any other panics when it tries to use the table.
     pub(crate) fn local() -> Self {
-        Self { owner: Some(this_thread()), ..Self::new(1) }
+        Self { owner: NonZero::new(this_thread()), ..Self::new(1) }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -85,27 +86,27 @@ impl Seats {
     /// The number of this thread's usual seat.
     #[inline]
     pub(super) fn usual(&self) -> usize {
-        assert!(self.owner.is_none_or(|owner| owner == this_thread()), "this cache is local");
-        usual_seat() & (self.all.len() - 1)
+        usual_seat() & self.all.len().wrapping_sub(1)
     }
 
-    /// Takes the seat that [`Self::usual`] named, and puts `address` in its hazard.
+    /// Takes a seat, and puts `address` in its hazard.
     #[inline]
     pub(super) fn take(&self, number: usize, address: usize) -> Option<&Seat> {
         let seat = self.all.get(number)?;
-        if self.owner.is_some() {
-            return seat
-                .hazard
-                .address()
-                .is_none()
-                .then(|| seat.hazard.set(address))
-                .map(|()| seat);
+        if let Some(owner) = self.owner {
+            let free = owner.get() == this_thread() && seat.hazard.address().is_none();
+            return free.then(|| seat.hazard.set(address)).map(|()| seat);
         }
         if seat.hazard.0.compare_exchange(FREE, address, SeqCst, Relaxed).is_err() {
             USUAL.with(|usual| usual.set(usual.get().wrapping_add(1)));
             return None;
         }
         Some(seat)
+    }
+
+    /// Panics unless this thread may use them.
+    pub(super) fn check_owner(&self) {
+        assert!(self.owner.is_none_or(|owner| owner.get() == this_thread()), "this cache is local");
     }
 
     /// The seats in `mask`, each after its own bit.

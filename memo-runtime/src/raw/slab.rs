@@ -5,8 +5,8 @@
 
 use std::cell::{Cell, UnsafeCell};
 use std::mem::{ManuallyDrop, MaybeUninit};
-use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
 
 use crate::stats::Cause;
 use crate::sync::size;
@@ -36,6 +36,8 @@ pub(crate) struct Header {
     state: Cell<State>,
     /// Counts uses for the eviction policy. Readers race on it, so it only ever steers a choice.
     pub(crate) mark: AtomicU8,
+    /// There may be a copy of it, which must go when it does.
+    pub(crate) copied: AtomicBool,
     time: Cell<u64>,
 }
 
@@ -74,7 +76,8 @@ struct Slot<K, V, P> {
 impl<K, V, P> Slot<K, V, P> {
     fn vacant(next: u32) -> Self {
         let (state, time) = (Cell::new(State::Vacant), Cell::new(next.into()));
-        let header = Header { hash: Cell::new(0), state, mark: AtomicU8::new(0), time };
+        let (mark, copied) = (AtomicU8::new(0), AtomicBool::new(false));
+        let header = Header { hash: Cell::new(0), state, mark, copied, time };
         let (key, payload) = (MaybeUninit::uninit(), MaybeUninit::uninit());
         Self { header, key: UnsafeCell::new(key), payload: UnsafeCell::new(payload) }
     }
@@ -109,6 +112,31 @@ impl<K, V, P> Drop for Slot<K, V, P> {
     fn drop(&mut self) {
         // SAFETY: it is borrowed mutably.
         drop(unsafe { self.take() });
+    }
+}
+
+/// An entry that is ready.
+pub(crate) struct Ready<'a, K, V> {
+    pub(crate) id: u32,
+    pub(super) header: &'a Header,
+    pub(super) key: &'a K,
+    pub(super) value: &'a V,
+}
+
+impl<'a, K, V> Ready<'a, K, V> {
+    #[inline]
+    pub(crate) fn header(&self) -> &'a Header {
+        self.header
+    }
+
+    #[inline]
+    pub(crate) fn key(&self) -> &'a K {
+        self.key
+    }
+
+    #[inline]
+    pub(crate) fn value(&self) -> &'a V {
+        self.value
     }
 }
 
@@ -152,8 +180,10 @@ impl<K, V, P> Slab<K, V, P> {
 
     #[inline]
     fn slot_if(&self, id: u32, states: &[State]) -> &Slot<K, V, P> {
-        let slot = self.slot(id).filter(|slot| states.contains(&slot.header.state()));
-        slot.expect("the entry is in a state that allows this")
+        match self.slot(id) {
+            Some(slot) if states.contains(&slot.header.state()) => slot,
+            _ => unreachable!("the entry is in a state that allows this"),
+        }
     }
 
     #[inline]
@@ -161,19 +191,41 @@ impl<K, V, P> Slab<K, V, P> {
         Some(&self.slot(id)?.header)
     }
 
-    /// The key of any entry, and its value if it is ready.
+    /// The key of any entry.
     #[inline]
-    pub(crate) fn get(&self, id: u32) -> Option<(&Header, &K, Option<&V>)> {
-        let slot = self.slot(id).filter(|slot| slot.header.state() != State::Vacant)?;
-        // SAFETY: the invariant. They are moved out only under a `&mut self`.
-        unsafe {
-            let value = (slot.header.state() == State::Ready).then(|| &*slot.payload::<V>());
-            Some((&slot.header, &*slot.key.get().cast::<K>(), value))
+    pub(crate) fn get(&self, id: u32) -> Option<(&Header, &K)> {
+        let slot = self.slot(id)?;
+        if slot.header.state() == State::Vacant {
+            return None;
+        }
+        // SAFETY: the invariant. It is moved out only under a `&mut self`.
+        Some((&slot.header, unsafe { &*slot.key.get().cast() }))
+    }
+
+    #[inline]
+    pub(crate) fn ready(&self, id: u32) -> Option<Ready<'_, K, V>> {
+        let slot = self.slot(id)?;
+        if slot.header.state() != State::Ready {
+            return None;
+        }
+        // SAFETY: as in `get`.
+        let (key, value) = unsafe { (&*slot.key.get().cast(), &*slot.payload()) };
+        Some(Ready { id, header: &slot.header, key, value })
+    }
+
+    /// Visits every slot, vacant ones too, in the order of their ids.
+    #[inline]
+    pub(super) fn for_each(&self, visit: &mut dyn FnMut(u32, &Header)) {
+        for number in 0..self.pages.len() {
+            let page = &self.pages[number];
+            for at in 0..page.len() {
+                visit((number * Self::PAGE + at) as u32, &page[at].header);
+            }
         }
     }
 
     /// Adds a pending entry.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn insert(&mut self, hash: u32, run: u64, key: K, pending: P) -> u32 {
         if self.vacant == NONE {
             self.grow();
@@ -216,7 +268,7 @@ impl<K, V, P> Slab<K, V, P> {
     }
 
     /// Ends an entry's time as a pending one: it is ready if there is a value, and else abandoned.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn resolve(&mut self, id: u32, value: Option<(V, u64)>) -> P {
         let slot = self.slot_if(id, &[State::Pending, State::Detached]);
         // SAFETY: as in `pending`. The state changes before anything can panic.

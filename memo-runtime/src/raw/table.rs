@@ -6,12 +6,13 @@
 
 use std::cell::UnsafeCell;
 use std::mem::ManuallyDrop;
+use std::ops::Deref;
 use std::ptr::from_ref;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::lock::{Lock, Locked, Seated};
 use super::seats::{Hazard, Seats};
-use super::slab::{Header, Slab};
+use super::slab::{Header, Ready, Slab};
 use crate::stats::Cause;
 
 #[repr(C, align(64))]
@@ -55,13 +56,13 @@ impl<K, V, P, T: Default, S> Table<K, V, P, T, S> {
     }
 
     /// Enters a shard without its mutex, if this thread's seat is admitted there.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn read(&self, number: usize) -> Option<Reader<'_, K, V, P, T, S>> {
         let shard = self.shards.get(number)?;
         Some(Reader { seated: shard.lock.read(&self.seats)?, shard })
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn lock(&self, number: usize) -> Guard<'_, K, V, P, T, S> {
         let shard = &self.shards[number];
         Guard { locked: shard.lock.lock(&self.seats), shard }
@@ -75,72 +76,46 @@ pub(crate) struct Reader<'a, K, V, P, T, S> {
 }
 
 impl<'a, K, V, P, T, S> Reader<'a, K, V, P, T, S> {
-    #[inline]
-    pub(crate) fn view(&self) -> (&Slab<K, V, P>, &T) {
-        // SAFETY: a writer waits for our seat before it borrows these mutably.
-        unsafe { (&*self.shard.slab.get(), &*self.shard.shared.get()) }
-    }
-
-    /// Counts a hit, and returns how many this seat has counted.
-    #[inline]
-    pub(crate) fn count_hit(&self) -> u64 {
+    /// Lets `find` choose an entry, and if it does, counts a hit and leaves the shard but for that
+    /// entry. `find` is told the number that the hit would have among this seat's.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn hold<F: FnMut()>(
+        self,
+        find: impl for<'s> FnOnce(&'s Slab<K, V, P>, &'s T, u64) -> Option<Ready<'s, K, V>>,
+        collect: F,
+    ) -> Option<Held<'a, V, F>> {
         let hits = self.seated.seat.hits.load(Relaxed) + 1;
-        self.seated.seat.hits.store(hits, Relaxed);
-        hits
-    }
-
-    /// Leaves the shard, but for one entry.
-    #[inline]
-    pub(crate) fn hold<F: FnMut()>(self, id: u32, collect: F) -> Held<'a, K, V, F> {
-        // SAFETY: we are inside the shard until the hazard names the entry.
-        let (header, key, value) = unsafe { self.shard.entry(id) };
-        let (lock, seated) = (&self.shard.lock, ManuallyDrop::new(self.seated));
-        seated.seat.hazard.set(header);
-        let value = value.map(from_ref);
-        Held { key, value, lock, hazard: &seated.seat.hazard, bit: seated.bit, collect }
+        // SAFETY: a writer waits for our seat before it borrows these mutably.
+        let entry = unsafe { find(&*self.shard.slab.get(), &*self.shard.shared.get(), hits) }?;
+        let Seated { seat, bit } = *ManuallyDrop::new(self.seated);
+        seat.hits.store(hits, Relaxed);
+        seat.hazard.set(from_ref(entry.header).addr());
+        let (lock, hazard) = (&self.shard.lock, &seat.hazard);
+        Some(Held { item: entry.value, lock, hazard, bit, collect })
     }
 }
 
-impl<K, V, P, T, S> Shard<K, V, P, T, S> {
-    /// An entry's address, key and value.
-    ///
-    /// # Safety
-    /// The caller is inside the shard, and puts the address in a hazard before it leaves.
-    #[inline]
-    unsafe fn entry(&self, id: u32) -> (usize, &K, Option<&V>) {
-        // SAFETY: nobody writes to the slab now, and its pages stay where they are.
-        let (header, key, value) = unsafe { &*self.slab.get() }.get(id).expect("it is an entry");
-        (from_ref(header).addr(), key, value)
-    }
-}
-
-/// An entry in use outside the lock. If it is removed meanwhile, dropping this calls `collect`,
-/// which is to lock the shard and [reclaim](Entries::reclaim) it.
-pub(crate) struct Held<'a, K, V, F: FnMut()> {
-    key: *const K,
-    value: Option<*const V>,
+/// An entry's key or value, in use outside the lock. If the entry is removed meanwhile, dropping
+/// this calls `collect`, which is to lock the shard and [reclaim](Entries::reclaim) it.
+pub(crate) struct Held<'a, I, F: FnMut()> {
+    item: *const I,
     lock: &'a Lock,
     hazard: &'a Hazard,
     bit: u64,
     collect: F,
 }
 
-impl<K, V, F: FnMut()> Held<'_, K, V, F> {
-    #[inline]
-    pub(crate) fn key(&self) -> &K {
-        // SAFETY: the hazard keeps it in place, and the lock's lifetime its table.
-        unsafe { &*self.key }
-    }
+impl<I, F: FnMut()> Deref for Held<'_, I, F> {
+    type Target = I;
 
-    /// Panics unless the entry was ready.
     #[inline]
-    pub(crate) fn value(&self) -> &V {
-        // SAFETY: as for the key.
-        unsafe { &*self.value.expect("the entry is ready") }
+    fn deref(&self) -> &I {
+        // SAFETY: the hazard keeps it in place, and the lock's lifetime its table.
+        unsafe { &*self.item }
     }
 }
 
-impl<K, V, F: FnMut()> Drop for Held<'_, K, V, F> {
+impl<I, F: FnMut()> Drop for Held<'_, I, F> {
     #[inline]
     fn drop(&mut self) {
         if self.lock.release(self.hazard, self.bit) {
@@ -171,7 +146,7 @@ impl<'a, K, V, P, T, S: Default> Guard<'a, K, V, P, T, S> {
     }
 
     /// The parts, once the readers have left.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn edit(&mut self) -> (Entries<'_, K, V, P>, &mut T, &mut S) {
         self.locked.exclude();
         let Shard { slab, shared, private, .. } = self.shard;
@@ -181,12 +156,19 @@ impl<'a, K, V, P, T, S: Default> Guard<'a, K, V, P, T, S> {
         (Entries { slab, locked: &self.locked }, shared, private.get_or_insert_default())
     }
 
-    /// Keeps an entry in place. Drop the result after the guard, since `collect` locks the shard.
-    pub(crate) fn hold<F: FnMut()>(&mut self, id: u32, collect: F) -> Held<'a, K, V, F> {
-        // SAFETY: we have the lock.
-        let (address, key, value) = unsafe { self.shard.entry(id) };
-        let (lock, hazard) = (&self.shard.lock, self.locked.pin(address));
-        Held { key, value: value.map(from_ref), lock, hazard, bit: 0, collect }
+    /// Keeps any entry's key in place. Drop the result after the guard, since `collect` locks the
+    /// shard.
+    pub(crate) fn hold_key<F: FnMut()>(&mut self, id: u32, collect: F) -> Held<'a, K, F> {
+        let (header, key) = self.view().0.get(id).expect("it is an entry");
+        let (address, item) = (from_ref(header).addr(), from_ref(key));
+        Held { item, lock: &self.shard.lock, hazard: self.locked.pin(address), bit: 0, collect }
+    }
+
+    /// As [`Self::hold_key`], for the value of a ready entry.
+    pub(crate) fn hold<F: FnMut()>(&mut self, id: u32, collect: F) -> Held<'a, V, F> {
+        let entry = self.view().0.ready(id).expect("it is ready");
+        let (address, item) = (from_ref(entry.header).addr(), from_ref(entry.value));
+        Held { item, lock: &self.shard.lock, hazard: self.locked.pin(address), bit: 0, collect }
     }
 
     /// Unlocks, and lets this thread's later reads do without the mutex.
@@ -235,16 +217,18 @@ impl<K, V, P> Entries<'_, K, V, P> {
         !self.slab.retired.is_empty()
     }
 
-    /// Gives `sink` each retired or abandoned entry that nobody holds.
+    /// Gives `sink` each retired or abandoned entry that nobody holds. It must not panic.
     #[inline]
     pub(crate) fn reclaim(&mut self, mut sink: impl FnMut(K, Option<V>, Option<Cause>)) {
         let wary = self.locked.has_holders();
-        self.locked.review_holders();
-        let (mut retired, mut held) = (std::mem::take(&mut self.slab.retired), 0);
-        for at in 0..retired.len() {
-            let (id, cause) = retired[at];
+        if wary {
+            self.locked.review_holders();
+        }
+        let mut held = 0;
+        for at in 0..self.slab.retired.len() {
+            let (id, cause) = self.slab.retired[at];
             if wary && self.locked.is_held(self.address(id)) {
-                retired[held] = (id, cause);
+                self.slab.retired[held] = (id, cause);
                 held += 1;
             } else {
                 // SAFETY: no hazard names it, and none can come to while readers are excluded.
@@ -252,8 +236,7 @@ impl<K, V, P> Entries<'_, K, V, P> {
                 sink(key, value, cause);
             }
         }
-        retired.truncate(held);
-        self.slab.retired = retired;
+        self.slab.retired.truncate(held);
     }
 
     fn address(&self, id: u32) -> usize {
@@ -292,11 +275,7 @@ impl<K, V, P: Default> Slots for Entries<'_, K, V, P> {
     }
 
     fn for_each(&self, visit: &mut dyn FnMut(u32, &Header)) {
-        for id in 0..self.slab.id_bound() {
-            if let Some(header) = self.slab.header(id) {
-                visit(id, header);
-            }
-        }
+        self.slab.for_each(visit);
     }
 
     fn len(&self) -> usize {
