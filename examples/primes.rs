@@ -1,6 +1,6 @@
 //! A tool whose second run is instant: it counts primes slowly, and keeps its answers in SQLite.
 //!
-//! `cargo run --release --example primes -- [LIMIT [DATABASE]]`
+//! `cargo run --release --example primes --features sqlite -- [LIMIT [DATABASE]]`
 
 use std::env;
 use std::process::ExitCode;

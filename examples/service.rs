@@ -1,7 +1,7 @@
 //! An HTTP service that keeps a slow back end out of its readers' way.
 //!
-//! `cargo run --example service` starts it on a free loopback port, sends it a few requests and
-//! exits. With `-- --serve` it stays up instead.
+//! `cargo run --example service --features axum` starts it on a free loopback port, sends it a few
+//! requests and exits. With `-- --serve` it stays up instead.
 //!
 //! | route | does |
 //! |---|---|

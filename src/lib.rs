@@ -1,4 +1,4 @@
-//! Owns the tests and examples, and runs the code in the manual as documentation tests.
+//! Owns the tests, and runs the code in the manual as documentation tests.
 
 /// One module for each page, so that a failure names its page.
 macro_rules! pages {

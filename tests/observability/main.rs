@@ -1,4 +1,4 @@
-//! The `tracing` and `metrics` features: `cargo test --features observability --test observability`.
+//! The `tracing` and `metrics` features: `cargo test --workspace --features observability --test observability`.
 
 mod metrics;
 #[path = "../behaviour/support.rs"]

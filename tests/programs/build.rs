@@ -10,6 +10,7 @@ static MESSAGES: LazyLock<Vec<Value>> = LazyLock::new(|| {
     // `--workspace` selects the same features as `cargo test --workspace`, whose build is reused.
     let output = Command::new(env!("CARGO"))
         .args(["build", "--workspace", "--examples"])
+        .args(["--features", "memo-examples/axum,memo-examples/sqlite"])
         .arg("--message-format=json-render-diagnostics")
         .current_dir(env!("CARGO_MANIFEST_DIR"))
         .output();

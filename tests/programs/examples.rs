@@ -1,5 +1,8 @@
 //! Each example runs, and shows what it says it shows.
 
+use std::collections::BTreeSet;
+use std::process::Command;
+
 use crate::build::{example, stdout_of};
 
 /// Runs an example, and checks that it prints these pieces in this order.
@@ -56,4 +59,18 @@ fn service_shows_writes_rides_out_an_outage_and_reports() {
 #[test]
 fn manual_clock_renews_a_token_twice() {
     prints("manual_clock", &["billing-1", "billing-2", "billing-3"]);
+}
+
+#[test]
+fn the_quickstart_builds_at_most_thirty_crates_and_no_c() {
+    let mut tree = Command::new(env!("CARGO"));
+    tree.args(["tree", "--prefix=none", "--format={p}"]).current_dir(env!("CARGO_MANIFEST_DIR"));
+    let tree = stdout_of(tree.output().unwrap());
+    let crates: BTreeSet<Vec<&str>> = tree
+        .lines()
+        .filter(|line| !line.is_empty())
+        .map(|line| line.split(' ').take(2).collect())
+        .collect();
+    let has = |name: &str| crates.iter().any(|each| each[0] == name);
+    assert!(has("memo-examples") && !has("cc") && crates.len() <= 30, "{tree}");
 }

@@ -1,4 +1,4 @@
-//! The Redis store, against real servers: `cargo test --features redis --test redis`.
+//! The Redis store, against real servers: `cargo test --workspace --features redis --test redis`.
 
 mod cluster;
 mod server;

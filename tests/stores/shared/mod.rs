@@ -143,12 +143,7 @@ impl Drop for Process {
 pub fn example(name: &str, arguments: &[&str]) -> String {
     let mut command = Command::new(env!("CARGO"));
     command.args(["run", "--quiet", "--example", name]);
-    // The features of this build, so that it is reused.
-    let features =
-        [("redis", cfg!(feature = "redis")), ("observability", cfg!(feature = "observability"))];
-    for (feature, _) in features.into_iter().filter(|feature| feature.1) {
-        command.args(["--features", feature]);
-    }
+    command.args(["--features", if name == "fleet" { "redis" } else { "sqlite" }]);
     let output = command.arg("--").args(arguments).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
