@@ -93,6 +93,7 @@ struct Log {
     /// `None` after the end or an error, so that every thread stops.
     reader: Option<BufReader<Box<dyn Read + Send>>>,
     lines_read: u64,
+    after_cr: bool,
 }
 
 impl Log {
@@ -101,7 +102,7 @@ impl Log {
             Some("-") => Box::new(io::stdin()),
             _ => Box::new(File::open(file)?),
         };
-        Ok(Self { reader: Some(BufReader::new(source)), lines_read: 0 })
+        Ok(Self { reader: Some(BufReader::new(source)), lines_read: 0, after_cr: false })
     }
 
     /// The next keys, or none at the end.
@@ -110,16 +111,12 @@ impl Log {
         let Some(mut reader) = self.reader.take() else {
             return Ok(keys);
         };
-        for line in reader.by_ref().lines() {
+        let mut line = Vec::new();
+        while self.read_line(&mut reader, &mut line)? {
             self.lines_read += 1;
-            let line = line.map_err(|error| match error.kind() {
-                io::ErrorKind::InvalidData => {
-                    io::Error::other(format!("line {} is not UTF-8", self.lines_read))
-                }
-                _ => error,
-            })?;
+            let not_text = |_| io::Error::other(format!("line {} is not UTF-8", self.lines_read));
             // Files joined by `cat` may have a byte-order mark on any line.
-            let key = line.trim_start_matches('\u{feff}').trim_end_matches('\r');
+            let key = std::str::from_utf8(&line).map_err(not_text)?.trim_start_matches('\u{feff}');
             if !key.trim().is_empty() {
                 keys.push(key.to_owned());
             }
@@ -129,6 +126,20 @@ impl Log {
             }
         }
         Ok(keys)
+    }
+
+    /// Reads a line that ends in LF, CRLF or CR, without that end. Returns false if there is none.
+    fn read_line(&mut self, reader: &mut impl BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
+        line.clear();
+        for byte in reader.bytes() {
+            let byte = byte?;
+            match (std::mem::replace(&mut self.after_cr, byte == b'\r'), byte) {
+                (true, b'\n') => {}
+                (_, b'\n' | b'\r') => return Ok(true),
+                _ => line.push(byte),
+            }
+        }
+        Ok(!line.is_empty())
     }
 }
 
@@ -171,7 +182,10 @@ fn run() -> Fallible<()> {
 
     let stats = look_up::stats();
     let calls = stats.hits + stats.waits + stats.misses;
-    let per_call = |total: f64| total / calls.max(1) as f64;
+    if calls == 0 {
+        return Err(format!("{:?} has no keys; give one on each line", settings.file).into());
+    }
+    let per_call = |total: f64| total / calls as f64;
     let percent = per_call(100.0 * (calls - stats.misses) as f64);
     let nanos = per_call(time.as_nanos() as f64);
     Ok(writeln!(

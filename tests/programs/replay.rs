@@ -39,7 +39,23 @@ fn reads_a_file_or_standard_input() {
     std::fs::write(&file, "a\nb\na\n").unwrap();
     reports(&[file.to_str().unwrap(), "--capacity", "2"], "", 3, "33.3");
     reports(&["--capacity=2", "-"], "a\nb\na", 3, "33.3");
-    reports(&["-", "--capacity", "2"], "", 0, "0.0");
+}
+
+#[test]
+fn input_without_keys_gets_one_line_and_a_failure() {
+    for input in ["", "\u{feff}", "\r\n \n"] {
+        refuses(&["-", "--capacity", "2"], input.as_bytes(), "has no keys");
+    }
+}
+
+#[test]
+fn a_line_may_end_in_lf_crlf_or_cr() {
+    for end in ["\n", "\r\n", "\r"] {
+        let input: String = (0..1000).map(|n| format!("{}{end}", n % 250)).collect();
+        reports(&["-", "--capacity", "250"], &input, 1000, "75.0");
+        let broken = [input.as_bytes(), b"caf\xe9"].concat();
+        refuses(&["-", "--capacity", "250"], &broken, "line 1001 is not UTF-8");
+    }
 }
 
 #[test]
