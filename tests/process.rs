@@ -103,12 +103,13 @@ fn threads() -> usize {
 
 #[test]
 fn a_hit_allocates_nothing() {
-    let object = Arc::new(0);
+    let (object, map) = (Arc::new(0), [(1, 0.5)].into());
     hits_are_free! {
         [] ();
         [] (_n: u64 = 1);
         [] (_text: &str = "a", _path: &std::path::Path = "b".as_ref());
         [] (_a: Option<&str> = Some("a"), _b: &[&str] = &["b"], _c: Cow<str> = "c".into());
+        [] (_map: &std::collections::HashMap<u8, f64> = &map);
         [] (_floats: &[f64] = &[f64::NAN]);
         [key = (text.trim(), 1)] (text: &str = "a");
         [key = Identity::of(object)] (object: &Arc<u8> = &object);
@@ -181,6 +182,21 @@ impl Stall {
 }
 
 alone! {
+    fn static_text_and_numbers_are_not_copied_into_keys() {
+        #[memoize]
+        fn whole(_text: &'static str, _rows: &'static [&'static [f64]], _at: (&'static [u8], u32)) {}
+        #[memoize(key = (text, at), capacity = 1000, handle)]
+        fn chosen(text: &'static str, at: u32) {}
+        let text: &'static str = "tea".repeat(10_000).leak();
+        keeps_at_most(1000, || {
+            for at in 0..1000 {
+                whole(text, &[&[0.5; 1000]], (text.as_bytes(), at));
+                chosen(text, at);
+            }
+        });
+        assert_eq!(chosen::stats().entries, 1000);
+    }
+
     fn a_huge_capacity_reserves_nothing() {
         for policy in [Policy::Adaptive, Policy::Lru, Policy::Cost] {
             keeps_at_most(64, || {

@@ -91,11 +91,11 @@ impl Checker<'_> {
                 self.refuse_option(one, format!("`{one}` needs `{needed}`; add `{example}`"));
             }
         }
-        if let Some(Setting { value: Value::Policy(policy), .. }) = options.get("policy")
-            && policy != "Cost"
-            && options.has("importance")
-        {
-            self.refuse(policy.span(), "`importance` is a measure for the `cost` policy; remove it, or write `policy = cost`");
+        match options.get("policy").map(|setting| &setting.value) {
+            Some(Value::Policy(policy)) if policy != "Cost" && options.has("importance") => {
+                self.refuse(policy.span(), "`importance` is a measure for the `cost` policy; remove it, or write `policy = cost`");
+            }
+            _ => {}
         }
     }
 
@@ -140,7 +140,8 @@ impl Checker<'_> {
                 scan::opaque(&each.ty).is_some()
                     && callback.is_none_or(|done| done.name != each.name)
             });
-        let member = self.function.is_member();
+        let member =
+            self.function.is_member() || scan::uses_outer_self(self.function.body.stream());
         let unnameable = self.function.returns != Returns::Output
             || scan::opaque(&self.function.output).is_some();
         if member || generic {
@@ -152,6 +153,8 @@ impl Checker<'_> {
                     "{what} cannot have a `handle`; give it a cache that you own with `cache = ..`"
                 ),
             );
+        } else if self.function.returns == Returns::BoxedFuture {
+            self.refuse_option("handle", "`handle` needs an `async fn`, and this returns a boxed future; put `#[memoize]` above any `#[async_recursion]`, or write it as an `async fn`");
         } else if unnameable {
             self.refuse_option("handle", "`handle` must name the value's type; return a concrete type, from an `async fn` if need be");
         }
@@ -216,11 +219,11 @@ impl Checker<'_> {
         {
             if let Some(span) = scan::mutable(&argument.ty) {
                 let fix = if argument.pattern.is_none() {
-                    format!("add `skip({})` or ", argument.name)
+                    format!("`skip({})` or ", argument.name)
                 } else {
-                    "add ".into()
+                    String::new()
                 };
-                self.refuse(span, format!("a hit would drop the change made through this `&mut`; {fix}`key = ..` if that is fine"));
+                self.refuse(span, format!("a hit would drop the change made through this `&mut`; add {fix}`key = ..` if that is fine and the result never depends on what the key leaves out"));
             }
         }
         let stored = function.ok_beside_borrowed_error().filter(|_| !options.has("cache_errors"));
@@ -237,17 +240,26 @@ impl Checker<'_> {
             let find = |wanted: &dyn Fn(&Ident) -> bool| {
                 setting.expressions().iter().find_map(|expr| scan::find_variable(expr, wanted))
             };
-            if setting.when == When::Once
-                && let Some(name) = find(&|name| function.argument(name).is_some())
-            {
+            let once = setting.when == When::Once;
+            if let Some(name) = find(&|name| once && function.argument(name).is_some()) {
                 self.refuse(name.span(), format!("`{option}` is evaluated once, so it cannot use the argument `{name}`; use a constant or a function"));
+            } else if let Some((name, parameters)) = missing_parameter(setting) {
+                self.refuse(name.span(), format!("`{option}` takes a closure, and nothing declares `{name}`; put `{parameters}` before the expression"));
             }
-            if (option == "key" || option == "tags")
-                && options.has("handle")
-                && let Some(name) = find(&skipped)
-            {
+            let in_handle = (option == "key" || option == "tags") && options.has("handle");
+            if let Some(name) = find(&|name| in_handle && skipped(name)) {
                 self.refuse(name.span(), format!("`{option}` uses `{name}`, which the handle is not given because it is skipped; take it out of `skip`"));
             }
         }
     }
+}
+
+/// The `v` of a closure's body that stands without its `|v|`, and the parameters that it lacks.
+fn missing_parameter(setting: &Setting) -> Option<(Ident, &'static str)> {
+    let parameters = match setting.name.to_string().as_str() {
+        "cache_if" | "expires" | "weight" | "importance" => "|v|",
+        "on_evict" => "|key, v, cause|",
+        _ => return None,
+    };
+    Some((scan::find_operand(setting.expressions().first()?, "v")?, parameters))
 }

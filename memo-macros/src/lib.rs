@@ -28,8 +28,8 @@ use proc_macro::TokenStream;
 /// With no option, every argument is in the key, **the cache has no bound**, and nothing expires.
 /// Concurrent callers with equal keys share one run. An `Err` is not kept; `None` is.
 ///
-/// Arguments are `Hash + Eq + Clone`, or floats, or borrowed forms of these such as `&str`. The
-/// value is `Clone`. Both are stored as `Send + Sync + 'static`.
+/// Arguments are `Hash + Eq + Clone`, floats, hash maps and sets, or borrowed forms of these such
+/// as `&str`. The value is `Clone`. Both are stored as `Send + Sync + 'static`.
 ///
 /// # Options
 ///
@@ -40,7 +40,8 @@ use proc_macro::TokenStream;
 /// **The key**
 ///
 /// - `key = expr`: *per call*, the key in place of the arguments. `key = ()` runs once.
-/// - `skip(a, b)`: leave these arguments, or `self`, out of the key.
+/// - `skip(a, b)`: leave these arguments, or `self`, out of the key. Safe only if the result never
+///   depends on them.
 /// - `hasher = expr`: a `BuildHasher`. The default is fast and randomly seeded.
 /// - `last`: keep only the latest call. Keys need `PartialEq`, not `Hash`.
 /// - `eq = |old, new| bool`: with `last`, your own comparison of two keys.

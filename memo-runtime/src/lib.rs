@@ -46,6 +46,8 @@ mod front;
 mod identity;
 #[allow(missing_docs, reason = "reached only through `__private`")]
 mod key;
+#[allow(missing_docs, reason = "reached only through `__private`")]
+mod pattern;
 mod policy;
 mod raw;
 #[cfg(all(test, memo_shuttle))]
@@ -86,8 +88,11 @@ pub mod __private {
         LocalCache, LocalSite, Seconds, Shareable, Site, key_type, marker, never, type_of,
     };
     pub use crate::key::Query;
+    pub use crate::key::borrows::borrows;
     pub use crate::key::choose::{arg, hashed};
-    pub use crate::key::form::{ByEquality, ByUser};
+    pub use crate::key::form::{ByEquality, ByHash, ByHashInStore, ByUser};
+    pub use crate::key::statics::constant;
+    pub use crate::pattern::Unbound;
     #[cfg(feature = "store")]
     pub use crate::{
         store::{
@@ -96,4 +101,14 @@ pub mod __private {
         },
         wait::{Pace, at_once},
     };
+
+    /// The words that `policy =` takes, for the compiler to suggest.
+    #[allow(non_upper_case_globals)]
+    pub mod policies {
+        use crate::Policy;
+
+        pub const adaptive: Policy = Policy::Adaptive;
+        pub const lru: Policy = Policy::Lru;
+        pub const cost: Policy = Policy::Cost;
+    }
 }

@@ -114,3 +114,52 @@ fn tasks_on_different_executors_share_one_run() {
     });
     assert_eq!(answers, [1; 200]);
 }
+
+#[test]
+fn async_trait_drops_arguments_as_it_does_without_the_attribute() {
+    use crate::drop_order::{Guard, compare_async};
+    use crate::support::pause;
+
+    #[async_trait::async_trait]
+    trait Account {
+        async fn memoized(self, lock: Guard, _: Guard, pair: (Guard, Guard)) -> u8;
+        async fn plain(self, lock: Guard, _: Guard, pair: (Guard, Guard)) -> u8;
+        async fn empty(self, lock: Guard, _: Guard, pair: (Guard, Guard)) -> u8;
+    }
+    #[async_trait::async_trait]
+    impl Account for Guard {
+        #[memoize(key = ())]
+        async fn memoized(self, _lock: Guard, _: Guard, pair: (Guard, Guard)) -> u8 {
+            pause().await;
+            pair.0.touch()
+        }
+        async fn plain(self, _lock: Guard, _: Guard, pair: (Guard, Guard)) -> u8 {
+            pause().await;
+            pair.0.touch()
+        }
+        async fn empty(self, _lock: Guard, _: Guard, _pair: (Guard, Guard)) -> u8 {
+            0
+        }
+    }
+    compare_async(
+        || Guard("self").memoized(Guard("a"), Guard("b"), (Guard("c"), Guard("d"))),
+        || Guard("self").plain(Guard("a"), Guard("b"), (Guard("c"), Guard("d"))),
+        || Guard("self").empty(Guard("a"), Guard("b"), (Guard("c"), Guard("d"))),
+    );
+}
+
+#[test]
+fn async_recursion_works_on_either_side_and_below_a_handle() {
+    #[memoize(handle)]
+    #[async_recursion::async_recursion]
+    async fn below(n: u64) -> u64 {
+        if n < 2 { n } else { below(n - 1).await + below(n - 2).await }
+    }
+    #[async_recursion::async_recursion]
+    #[memoize]
+    async fn above(n: u64) -> u64 {
+        if n < 2 { n } else { above(n - 1).await + above(n - 2).await }
+    }
+    let both = crate::support::elsewhere(|| [below(50), above(50)].map(crate::support::finish));
+    assert_eq!((both, below::stats().misses), ([12_586_269_025; 2], 51));
+}

@@ -373,3 +373,66 @@ fn a_static_reference_is_a_key_even_if_its_target_cannot_be_cloned() {
     assert_eq!(by_table::peek(&Table(2)), Some(2));
     assert_eq!(["a", "b", "a"].map(|text| cloned(text, &Id(1), &[(Id(1), 0.5)])), [1, 2, 1]);
 }
+
+mod static_references {
+    use super::*;
+
+    fn leak<T: ?Sized>(value: impl Into<Box<T>>) -> &'static T {
+        Box::leak(value.into())
+    }
+
+    distinct_keys! {
+        text: &'static str = leak::<str>("a"), leak::<str>("ab"), &"ab"[1..];
+        path: &'static Path = leak::<Path>(Path::new("a")), Path::new("b");
+        number: &'static u8 = leak::<u8>(1), &2;
+        bytes: &'static [u8] = leak::<[u8]>([0]), &[], &[0, 0];
+        floats: &'static [f64] = leak::<[f64]>([f64::NAN]), &[0.0], &[-0.0];
+        words: &'static [&'static str] = leak::<[&str]>([leak::<str>("a"), "b"]), &["ab"], &["a"];
+        rows: &'static [&[char]] = &[&['a'], &[]], &[&[], &['a']];
+    }
+
+    #[test]
+    fn a_type_that_is_only_called_path_is_a_key_as_before() {
+        #[derive(Clone, Hash, PartialEq, Eq)]
+        struct Path(u8);
+        #[memoize]
+        fn f(_path: &'static Path) -> usize {
+            run!()
+        }
+        assert_eq!([1, 2, 1].map(|n| f(leak::<Path>(Path(n)))), [1, 2, 1]);
+    }
+
+    #[test]
+    fn they_are_owned_where_a_program_sees_the_stored_form() {
+        static KEYS: Log<String> = Log::new();
+        #[memoize(capacity = 1, on_evict = |key: &String, _, _| KEYS.push(key.clone()))]
+        fn evicting(_text: &'static str) {}
+        #[memoize(last, eq = |old: &Vec<u8>, new: &Vec<u8>| old.len() == new.len())]
+        fn comparing(_bytes: &'static [u8]) -> usize {
+            run!()
+        }
+        evicting("a");
+        evicting("b");
+        assert_eq!(KEYS.take(), ["a"]);
+        assert_eq!([comparing(&[1]), comparing(&[2]), comparing(&[])], [1, 1, 2]);
+    }
+}
+
+#[test]
+fn a_type_with_a_lifetime_is_a_key_if_it_has_an_owned_form() {
+    type Text<'a> = Cow<'a, str>;
+    type Pair<'a> = (&'a str, u8);
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Word<'a>(&'a str);
+    #[memoize(handle)]
+    fn aliased(_text: Text<'_>, _pairs: &[Pair<'_>], _word: Word<'static>) -> usize {
+        run!()
+    }
+    #[memoize]
+    fn bounded<'a: 'static>(_word: Word<'a>) -> usize {
+        run!()
+    }
+    for (text, run) in [("a", 1), ("a", 1), ("b", 2)] {
+        assert_eq!([aliased(text.into(), &[(text, 0)], Word("")), bounded(Word(text))], [run; 2]);
+    }
+}

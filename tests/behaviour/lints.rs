@@ -101,6 +101,24 @@ fn old() -> usize {
     1
 }
 
+#[memoize]
+fn adder(n: usize, text: &'static str) -> impl Fn(&str) -> usize + Clone {
+    move |more| n + text.len() + more.len()
+}
+
+#[memoize]
+fn trimmer() -> impl Fn(&str) -> &str + Clone {
+    |text| text.trim()
+}
+
+#[memoize(policy = LRU, capacity = 1)]
+fn joined(mut left: String, (middle, _): (String, u8), right: String) -> String {
+    left.extend([middle, right]);
+    left
+}
+
+const LRU: memo_runtime::Policy = memo_runtime::Policy::Lru;
+
 #[derive(Default)]
 struct Sheet {
     cells: Vec<usize>,
@@ -125,6 +143,20 @@ impl Sheet {
     async fn row(&self, index: usize) -> usize {
         pause().await;
         self.cells.len() + index
+    }
+
+    #[memoize(skip(self))]
+    fn label(&self, mut left: String, (middle, _): (String, u8), _right: String) -> String {
+        const MARK: char = '!';
+        left.extend([middle, MARK.to_string().repeat(self.cells.len() + 1)]);
+        left
+    }
+
+    #[memoize(skip(self))]
+    async fn stored(&self, mut rows: Vec<usize>, more: Vec<usize>) -> usize {
+        pause().await;
+        rows.extend(more);
+        rows.len() + self.cells.len()
     }
 
     #[memoize(key = self.cells)]
@@ -170,6 +202,10 @@ fn the_clean_functions_work() {
         sheet.total() + sheet.count(),
         finish(sheet.row(1)),
         sheet.width(0),
+        adder(1, "")(trimmer()(" ")),
+        joined("a".into(), (String::new(), 0), String::new()).len(),
+        sheet.label(String::new(), (String::new(), 0), String::new()).len(),
+        finish(sheet.stored(vec![0], Vec::new())),
     ];
-    assert_eq!(answers, [1; 14]);
+    assert_eq!(answers, [1; 18]);
 }

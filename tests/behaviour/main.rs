@@ -2,9 +2,11 @@
 
 mod callbacks;
 mod capacity;
+mod closures;
 mod control;
 mod cycles;
 mod derived;
+mod drop_order;
 mod durations;
 mod ecosystem;
 mod eviction;
@@ -16,6 +18,7 @@ mod hygiene;
 mod invalidation;
 mod keys;
 mod lints;
+mod maps;
 mod memory;
 mod own_tasks;
 mod owned_caches;

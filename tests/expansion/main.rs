@@ -8,7 +8,7 @@ mod check;
 mod expand;
 #[path = "../../memo-macros/src/parse/mod.rs"]
 mod parse;
-#[path = "../../memo-macros/src/scan.rs"]
+#[path = "../../memo-macros/src/scan/mod.rs"]
 mod scan;
 #[path = "../../memo-macros/src/stages.rs"]
 mod stages;

@@ -175,11 +175,27 @@ fn program(name: &str, cases: &[Case]) -> Command {
 }
 
 #[test]
-fn allowed_pairs_compile_alone_without_a_warning() {
+fn allowed_pairs_compile_alone_with_a_warning_only_for_an_option_that_does_nothing() {
     let cases: Vec<_> = Case::all().filter(Case::is_allowed).collect();
     let mut check = program("bare_pairs", &cases);
-    let check = check.args(["--emit=metadata", "-Dwarnings"]);
-    stdout_of(check.output().unwrap());
+    let output = check.args(["--emit=metadata", "--error-format=json"]).output().unwrap();
+    let diagnostics = json_lines(std::str::from_utf8(&output.stderr).unwrap());
+    stdout_of(output);
+
+    let mut warnings = Vec::new();
+    for diagnostic in &diagnostics {
+        let Some(line) = diagnostic["spans"][0]["line_start"].as_u64() else { continue };
+        let message = diagnostic["message"].as_str().unwrap();
+        let option = message.split_once("` does nothing").expect(message).0.rsplit('`').next();
+        warnings.push((line, option.unwrap()));
+    }
+    warnings.sort_unstable();
+    let idle = |(line, case): (u64, &Case)| {
+        let needs = [("stale", "ttl idle expires handle"), ("weight", "capacity handle")];
+        let lacks = |needs: &str| !needs.split(' ').any(|needed| case.has(needed));
+        needs.map(|(option, needs)| (case.has(option) && lacks(needs)).then_some((line, option)))
+    };
+    assert_eq!(warnings, (1..).zip(&cases).flat_map(idle).flatten().collect::<Vec<_>>());
 }
 
 #[test]

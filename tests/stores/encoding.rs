@@ -155,6 +155,7 @@ fn the_order_of_a_hash_map_is_no_part_of_a_key() {
         fn hash<H: std::hash::Hasher>(&self, _: &mut H) {}
     }
     assert_eq!(distinct!(Headers, [(); 5].map(|()| Headers((0..50).map(|n| (n, n)).collect()))), 1);
+    assert_eq!(distinct!(HashMap<u8, u8>, [(); 5].map(|()| (0..50).map(|n| (n, n)).collect())), 1);
 }
 
 #[test]

@@ -1,14 +1,13 @@
 //! Where the body goes, and how the wrapper has it run.
 
-use proc_macro2::{Group, TokenStream};
+use proc_macro2::{Delimiter, Group, Span, TokenStream};
 use quote::{ToTokens, format_ident, quote};
 use syn::ext::IdentExt;
-use syn::visit_mut::VisitMut;
-use syn::{Expr, FnArg, GenericParam, Ident, ReturnType, Safety};
+use syn::{Expr, GenericParam, Ident, ReturnType, Safety};
 
 use super::{Expansion, blame, local};
-use crate::parse::{Argument, Function, Regroup, Returns};
-use crate::scan::{self, bare_expr};
+use crate::parse::{Argument, Function, Returns};
+use crate::scan;
 
 impl Expansion<'_> {
     pub(super) fn callback(&self) -> Option<&Argument> {
@@ -43,11 +42,8 @@ impl Expansion<'_> {
             return (None, self.closure());
         }
         let mut inner = signature.clone();
-        inner.ident = format_ident!(
-            "__{}_inner",
-            signature.ident.unraw(),
-            span = proc_macro2::Span::call_site()
-        );
+        inner.ident =
+            format_ident!("__{}_inner", signature.ident.unraw(), span = Span::call_site());
         (inner.abi, inner.fn_token) = (None, Default::default());
         let name = &inner.ident;
         let generics = signature.generics.params.iter().filter_map(|param| match param {
@@ -65,99 +61,89 @@ impl Expansion<'_> {
     /// The body, after `prelude`, for a function that has the user's own parameters. It also uses
     /// each one that an option uses, which the compiler could otherwise call unused.
     pub(super) fn moved_body(&self, prelude: &TokenStream) -> Group {
-        let Function { arguments, body, .. } = self.function;
-        let uses: TokenStream = arguments.iter().map(|each| self.option_uses(each)).collect();
-        // Items must not come to follow our statements, and a lone expression needs no braces.
-        let nest = !uses.is_empty() && syn::parse2::<Expr>(body.stream()).is_err();
-        let statements = if nest { body.to_token_stream() } else { body.stream() };
-        let mut block = Group::new(body.delimiter(), quote!(#prelude #uses #statements));
-        block.set_span(body.span());
-        block
+        let arguments = self.function.arguments.iter();
+        let uses: TokenStream = arguments.map(|each| self.option_uses(each)).collect();
+        let statements = self.block_after(&uses, false).stream();
+        self.users_block(&quote!(#prelude #statements))
     }
 
-    fn option_uses(&self, Argument { name, pattern, cfgs, .. }: &Argument) -> TokenStream {
-        let names = pattern.as_ref().map_or_else(|| vec![name.clone()], |it| scan::bindings(it).0);
+    pub(super) fn option_uses(&self, argument: &Argument) -> TokenStream {
+        let (names, cfgs) = (argument.names(), &argument.cfgs);
         let used = names.iter().filter(|name| self.option_mentions(name));
         used.map(|name| quote!(#(#cfgs)* let _ = &#name;)).collect()
     }
 
-    pub(super) fn closure_calling(&self, function: &TokenStream) -> TokenStream {
-        let (done, arguments) = (self.callback().map(|done| self.name_of(done)), self.forwarded());
-        quote!(move |#done| #function(#arguments))
+    /// Whether the closure that runs the body holds this argument. A function that returns an
+    /// `async` block drops the others when it returns, and its future may not be able to hold them.
+    pub(super) fn reaches_body(&self, argument: &Argument) -> bool {
+        let Some(block) = &self.async_block else { return true };
+        let is_named = |name: &Ident| scan::mentions(block.to_token_stream(), name);
+        let is_renamed_and_named =
+            self.is_renamed(argument) && argument.names().iter().any(is_named);
+        self.is_in_key(argument)
+            || is_renamed_and_named
+            || scan::used_whole(block).iter().any(|name| argument.is(name))
     }
 
     /// The body itself as a closure.
     fn closure(&self) -> TokenStream {
-        let Function { signature, arguments, body, output, .. } = self.function;
-        let renamed = signature
-            .inputs
-            .iter()
-            .zip(arguments)
-            .filter(|(_, argument)| self.is_renamed(argument));
-        let patterns = renamed.filter_map(|(input, argument)| {
-            let (FnArg::Typed(syn::PatType { attrs, pat, .. }), name) =
-                (input, self.name_of(argument))
-            else {
-                return None;
+        let Function { signature, output, .. } = self.function;
+        let mut held = self.with_drop();
+        held.retain(|argument| self.reaches_body(argument));
+        let (capture, rebindings) = (self.capture(held.iter().copied().rev()), self.rebindings());
+        // An `async` block takes its type from its first `return`, and coerces the rest to it.
+        let (inferred, never) = (scan::inferred(output), local("never"));
+        let typed =
+            quote!(if let __memo::Some(#never) = __memo::None::<#inferred> { return #never; });
+
+        let closure = if let Some(block) = &self.async_block {
+            let statements = &block.stmts;
+            let statements = self.typed_closures(quote!(#(#statements)*));
+            let block = self.users_block(&quote!(#typed #statements));
+            quote!(move || { #capture #rebindings async move #block })
+        } else if signature.asyncness.is_some() {
+            let receiver = self.capture(held.iter().copied().filter(|each| each.is_self()));
+            let prelude = quote!(#receiver #rebindings);
+            let block = match prelude.is_empty() {
+                true => self.block_after(&typed, false),
+                false => self.block_after(&quote!(#typed #prelude), true),
             };
-            let uses = self.option_uses(argument);
-            Some(match argument.pattern {
-                Some(_) => quote!(#(#attrs)* let #pat = #name; #uses),
-                // Clippy takes a plain `let _name = ..` for a statement with no effect.
-                None => quote!(#(#attrs)* let (#pat,) = (#name,); #uses),
-            })
-        });
-        let block = |prelude: TokenStream, statements: TokenStream| {
-            let mut block =
-                Group::new(body.delimiter(), quote!(#prelude #(#patterns)* #statements));
-            block.set_span(body.span());
-            block
-        };
-        let statements = if signature.asyncness.is_some() {
-            Some(body.stream())
+            quote!(move || { #capture async move #block })
         } else {
-            self.lone_async_block()
-        };
-        if let Some(statements) = statements {
-            // An `async` block takes its type from its first `return`, and coerces the rest to it.
-            let (output, never) = (scan::inferred(output), local("never"));
-            let block = block(
-                quote!(if let __memo::Some(#never) = __memo::None::<#output> { return #never; }),
-                statements,
-            );
-            return quote!(move || async move #block);
-        }
-        let (done, block) = (
-            self.callback().map(|done| self.name_of(done)),
-            block(TokenStream::new(), body.stream()),
-        );
-        match &signature.output {
-            ReturnType::Type(arrow, written) => {
-                let written = scan::inferred(written);
-                quote!(move || #arrow #written #block)
+            let block = self.block_after(&quote!(#capture #rebindings), !rebindings.is_empty());
+            let done = self.callback().map(|done| self.name_of(done));
+            match &signature.output {
+                ReturnType::Type(arrow, written) => {
+                    let written = scan::inferred(written);
+                    quote!(move || #arrow #written #block)
+                }
+                ReturnType::Default => quote!(move |#done| #block),
             }
-            ReturnType::Default => quote!(move |#done| #block),
-        }
+        };
+        self.guarded(&held, closure)
     }
 
-    /// The statements of a function that does nothing but return an `async` block, boxed or not.
-    fn lone_async_block(&self) -> Option<TokenStream> {
-        let body =
-            (self.function.returns != Returns::Output).then(|| self.function.body.stream())?;
-        let mut body: Expr = syn::parse2(body).ok()?;
-        Regroup.visit_expr_mut(&mut body);
-        let inner = match bare_expr(&body) {
-            Expr::MethodCall(call) if call.method == "boxed" || call.method == "boxed_local" => {
-                &call.receiver
-            }
-            Expr::Call(call) if call.func.to_token_stream().to_string().ends_with("Box :: pin") => {
-                call.args.first()?
-            }
-            body => body,
-        };
-        let Expr::Async(syn::ExprAsync { block, .. }) = bare_expr(inner) else { return None };
-        let statements = &block.stmts;
-        Some(quote!(#(#statements)*))
+    /// `statements` in the body's own braces.
+    fn users_block(&self, statements: &TokenStream) -> Group {
+        let mut block = Group::new(Delimiter::Brace, statements.clone());
+        block.set_span(self.function.body.span());
+        block
+    }
+
+    /// The body after `prelude`. If that `binds` variables, they outlive the temporaries of the
+    /// body's last expression, as arguments do.
+    fn block_after(&self, prelude: &TokenStream, binds: bool) -> Group {
+        let statements = self.typed_closures(self.function.body.stream());
+        // Items must not come to follow our statements, and a lone expression needs no braces.
+        let nest = !prelude.is_empty() && syn::parse2::<Expr>(statements.clone()).is_err();
+        let statements =
+            if nest { self.users_block(&statements).into_token_stream() } else { statements };
+        let mut block = self.users_block(&quote!(#prelude #statements));
+        if binds {
+            // A block of the macro's own has its edition, which drops those temporaries first.
+            block.set_span(Span::call_site().located_at(block.span()));
+        }
+        block
     }
 
     /// The statements that answer a call, given a closure that runs the body.
@@ -173,7 +159,7 @@ impl Expansion<'_> {
             Returns::BoxedFuture => quote!(__memo::Box::pin(#future)),
             _ => future,
         };
-        if function.returns != Returns::Output && self.lone_async_block().is_none() {
+        if function.returns != Returns::Output && self.async_block.is_none() {
             let (look_up, future) = (look_up(&self.returns()), local("future"));
             let answer = boxed(quote!(#call.run_prepared(#future)));
             return quote!(let #call = #look_up; let #future = #call.prepare(#body); #answer);
@@ -193,14 +179,18 @@ impl Expansion<'_> {
                 false => quote!(let #call = #look_up; #call.run(#body)),
                 // The `match` ends before the `await`, or the future would hold the return type,
                 // whose error need not be `Send`.
-                true => quote! {
-                    let #call = #look_up;
-                    let #call = match #call.hit() {
-                        __memo::Break(#hit) => return #hit,
-                        __memo::Continue(#call) => #call,
-                    };
-                    #call.run_async(#body).await
-                },
+                true => {
+                    let (made, body) = self.made_early(body);
+                    quote! {
+                        let #call = #look_up;
+                        #made
+                        let #call = match #call.hit() {
+                            __memo::Break(#hit) => return #hit,
+                            __memo::Continue(#call) => #call,
+                        };
+                        #call.run_async(#body).await
+                    }
+                }
             }
         } else {
             // Only the body says what type hides behind `impl Trait`, and the compiler reads from
@@ -218,10 +208,22 @@ impl Expansion<'_> {
                 }
             }
         };
-        if function.returns == Returns::Output {
-            statements
-        } else {
-            boxed(quote!(async move { #statements }))
-        }
+        let Some(block) = &self.async_block else { return statements };
+        // If it is never polled, it drops them in the same order as the user's block.
+        let (used, with_drop) = (scan::used_whole(block), self.with_drop());
+        let used = used.iter().filter_map(|name| with_drop.iter().copied().find(|it| it.is(name)));
+        let capture = self.capture(used);
+        boxed(quote!(async move { #capture #statements }))
+    }
+
+    /// A statement that makes the closure `body` before a hit returns, and what then stands for it.
+    /// An `async fn` needs that only for patterns, since it drops its other arguments in order.
+    fn made_early(&self, body: &TokenStream) -> (Option<TokenStream>, TokenStream) {
+        let name = local("body");
+        let early = match self.async_block {
+            Some(_) => !self.with_drop().is_empty(),
+            None => self.function.arguments.iter().any(Self::is_taken_apart),
+        };
+        if early { (Some(quote!(let #name = #body;)), quote!(#name)) } else { (None, body.clone()) }
     }
 }

@@ -4,7 +4,7 @@ use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote};
 use syn::{Attribute, Ident, Signature, Visibility};
 
-use super::{Expansion, local};
+use super::{Expansion, blame, local};
 use crate::parse::{Argument, Function};
 
 const LINT_LEVELS: [&str; 5] = ["allow", "expect", "warn", "deny", "forbid"];
@@ -41,12 +41,15 @@ impl Expansion<'_> {
         let crowded =
             (signature.inputs.len() >= 7).then(|| quote!(#[allow(clippy::too_many_arguments)]));
         let summary = format!("Control of the cache of `{}`.", signature.ident);
+        // Inside an `impl`, which the macro cannot see, the compiler refuses this.
+        let option = self.options.get("handle").map_or_else(Span::call_site, |it| it.name.span());
+        let declaration = blame(quote!(#visibility enum #handle {}), option);
         quote! {
             #function
 
             #[doc = #summary]
             #[derive(::core::fmt::Debug)]
-            #visibility enum #handle {}
+            #declaration
 
             #(#lints)*
             #crowded
@@ -82,9 +85,8 @@ impl Expansion<'_> {
     pub(super) fn attributes(&self) -> Vec<Attribute> {
         let mut attributes = self.function.attributes.clone();
         for attribute in &mut attributes {
-            if let syn::Meta::List(list) = &mut attribute.meta
-                && list.path.is_ident("expect")
-            {
+            let syn::Meta::List(list) = &mut attribute.meta else { continue };
+            if list.path.is_ident("expect") {
                 list.path = syn::parse_quote!(allow);
             }
         }
@@ -152,7 +154,7 @@ impl Expansion<'_> {
 
     fn methods_by_key(&self) -> TokenStream {
         let (signature, visibility) = (&self.function.signature, self.visibility());
-        let (import, bindings, stored) = (self.import(), self.bindings(), self.value_type());
+        let (import, prelude, stored) = (self.import(), self.key_prelude(), self.value_type());
         let lifetimes = signature.generics.lifetimes().collect::<Vec<&syn::LifetimeParam>>();
         let (mut parameters, mut uses) = (TokenStream::new(), TokenStream::new());
         for argument in self.keyed_arguments() {
@@ -170,7 +172,7 @@ impl Expansion<'_> {
             let name = Ident::new(name, Span::call_site());
             quote! {
                 #visibility #asyncness fn #name<#(#lifetimes),*>(#parameters #extra) -> #returned {
-                    #import #uses #bindings
+                    #import #uses #prelude
                     #call
                 }
             }
@@ -192,8 +194,8 @@ impl Expansion<'_> {
 
     fn methods_on_whole(&self) -> TokenStream {
         let (import, runtime, visibility) = (self.import(), &self.runtime, &self.visibility());
-        let (marker, key, bindings, builder) =
-            (self.marker(), self.key(), self.bindings(), self.builder());
+        let (marker, key, prelude, builder) =
+            (self.marker(), self.key(), self.key_prelude(), self.builder());
         let outcome = self.outcome(&self.returns());
         let lifetimes = self.function.signature.generics.lifetimes();
         let stand_ins = self.keyed_arguments().map(|argument| {
@@ -212,7 +214,7 @@ impl Expansion<'_> {
             fn __cache<#(#lifetimes),*>() -> #cache {
                 #import
                 let #owned = __memo::key_type(|| {
-                    #(#stand_ins)* #bindings
+                    #(#stand_ins)* #prelude
                     let #owned = __memo::Query::own(&#key);
                     #owned
                 });

@@ -36,11 +36,7 @@ impl Expansion<'_> {
         if let Some(key) = self.options.expression("key") {
             return self.key_of_expression(&self.per_call(key));
         }
-        let keyed = self
-            .function
-            .arguments
-            .iter()
-            .filter(|each| !self.options.leaves_out(each) && !self.holds_cache(each));
+        let keyed = self.function.arguments.iter().filter(|each| self.is_in_key(each));
         let parts: Vec<TokenStream> = keyed
             .clone()
             .map(|argument| {
@@ -53,6 +49,13 @@ impl Expansion<'_> {
             [only] if keyed.clone().all(|each| each.cfgs.is_empty()) => only.clone(),
             _ => tuple(&parts),
         }
+    }
+
+    /// Whether the whole argument is in the key, with no `key = ..`.
+    pub(super) fn is_in_key(&self, argument: &Argument) -> bool {
+        !self.options.has("key")
+            && !self.options.leaves_out(argument)
+            && !self.holds_cache(argument)
     }
 
     /// Whether `cache = ..` names this argument, or a field of it if it is `self`.
@@ -82,9 +85,13 @@ impl Expansion<'_> {
                     .map(|field| self.key_of_expression(field))
                     .collect::<Vec<TokenStream>>(),
             ),
-            _ => {
-                let value = operand(expr);
-                self.part(&quote!(&#value), scan::first_span(expr))
+            bare => {
+                let (value, span) = (operand(expr), scan::first_span(expr));
+                let name = if let Expr::Path(path) = bare { path.path.get_ident() } else { None };
+                match name.and_then(|name| self.function.argument(name)) {
+                    Some(argument) if self.is_uncopied(&argument.ty) => self.uncopied(&value, span),
+                    _ => self.part(&quote!(&#value), span),
+                }
             }
         }
     }
@@ -102,31 +109,67 @@ impl Expansion<'_> {
                 };
                 tuple(&fields.elems.iter().zip(0..).map(field).collect::<Vec<TokenStream>>())
             }
+            _ if self.is_uncopied(ty) => self.uncopied(place, span),
             // A `&'static T` can itself be the key, where `T` cannot be cloned.
             _ if by_reference && !scan::is_static_reference(ty) => self.part(place, span),
             _ => self.part(&quote!(&#place), span),
         }
     }
 
-    fn part(&self, reference: &TokenStream, span: Span) -> TokenStream {
+    /// How the cache compares keys, unless it is the usual way.
+    fn compare(&self) -> Option<TokenStream> {
         let cache = local("cache");
-        let compare = match () {
-            () if self.options.has("cache") => quote!(#cache.__compares()),
-            () if self.options.has("eq") => quote!(__memo::ByUser),
-            () if self.options.has("last") => quote!(__memo::ByEquality),
-            () => return blame(quote!(__memo::hashed(#reference).key()), span),
-        };
-        blame(quote!(__memo::arg(#compare, #reference).key()), span)
+        match () {
+            () if self.options.has("cache") => Some(quote!(#cache.__compares())),
+            () if self.options.has("eq") => Some(quote!(__memo::ByUser)),
+            () if self.options.has("last") => Some(quote!(__memo::ByEquality)),
+            () if self.options.has("store") => Some(quote!(__memo::ByHashInStore)),
+            () => None,
+        }
+    }
+
+    fn part(&self, reference: &TokenStream, span: Span) -> TokenStream {
+        match self.compare() {
+            Some(compare) => blame(quote!(__memo::arg(#compare, #reference).key()), span),
+            None => blame(quote!(__memo::hashed(#reference).key()), span),
+        }
+    }
+
+    /// Whether a `ty` is stored as the reference. It is copied where a program can see the stored
+    /// form, which is then the same for a `&'static str` as for any `&str`.
+    fn is_uncopied(&self, ty: &Type) -> bool {
+        let is_seen = ["cache", "on_evict", "eq"].iter().any(|name| self.options.has(name));
+        !is_seen && scan::is_static_constant(ty)
+    }
+
+    fn uncopied(&self, place: &TokenStream, span: Span) -> TokenStream {
+        let compare = self.compare().unwrap_or_else(|| quote!(__memo::ByHash));
+        blame(quote!(__memo::constant(#compare, &#place).key()), span)
+    }
+
+    /// Has the compiler refuse each type in the key that borrows and has no owned form.
+    fn borrow_checks(&self) -> TokenStream {
+        let generics = &self.function.signature.generics;
+        // A bound could make any lifetime `'static`.
+        let (lifetimes, clause) = (generics.lifetimes(), &generics.where_clause);
+        if scan::any_word(quote!(#(#lifetimes)* #clause), &|word| word == "'static") {
+            return TokenStream::new();
+        }
+        let keyed = self.function.arguments.iter().filter(|each| self.is_in_key(each));
+        let checks = keyed.flat_map(|Argument { ty, cfgs, .. }| {
+            scan::borrowing_types(ty).into_iter().map(move |ty| {
+                let check = blame(quote!(.check()), scan::first_span(&ty));
+                quote!(#(#cfgs)* __memo::borrows::<#ty>() #check;)
+            })
+        });
+        checks.collect()
     }
 
     /// Whether a per-call option may use `name`, perhaps inside a format string.
     pub(super) fn option_mentions(&self, name: &syn::Ident) -> bool {
         let per_call = self.options.0.iter().filter(|setting| setting.when == When::PerCall);
-        per_call.flat_map(|setting| setting.expressions()).any(|expr| {
-            let text = expr.to_token_stream().to_string();
-            text.split(|c: char| !c.is_alphanumeric() && c != '_' && c != '#')
-                .any(|word| name == word)
-        })
+        let mut expressions = per_call.flat_map(|setting| setting.expressions());
+        expressions.any(|expr| scan::mentions(expr.to_token_stream(), name))
     }
 
     /// The destructured arguments whose names a per-call option may use.
@@ -138,8 +181,13 @@ impl Expansion<'_> {
         })
     }
 
+    /// The statements that go before the key.
+    pub(super) fn key_prelude(&self) -> TokenStream {
+        [self.borrow_checks(), self.bindings()].into_iter().collect()
+    }
+
     /// Brings those names into scope without moving the argument, so by reference.
-    pub(super) fn bindings(&self) -> TokenStream {
+    fn bindings(&self) -> TokenStream {
         let each = self.destructured().map(|(Argument { name, ty, cfgs, .. }, names, pattern)| {
             let and = (!matches!(bare_type(ty), Type::Reference(_))).then(|| quote!(&));
             quote!(#(#cfgs)* let #pattern = #and #name; #(#cfgs)* let _ = (#(&#names,)*);)

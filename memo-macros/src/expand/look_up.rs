@@ -106,6 +106,12 @@ impl Expansion<'_> {
                 .chain(quote!((#expr)))
                 .collect(),
             Value::Policy(variant) => quote!(#runtime::Policy::#variant),
+            // `LRU` may be the user's constant. If not, the compiler suggests a like name in scope.
+            Value::Expression(syn::Expr::Path(word))
+                if name == "policy" && word.path.get_ident().is_some() =>
+            {
+                quote!({ use #runtime::__private::policies::*; #word })
+            }
             Value::Expression(store) if name == "store" => {
                 let store = operand(store);
                 quote!(&#store)
@@ -155,7 +161,7 @@ impl Expansion<'_> {
         forced: Option<&Ident>,
     ) -> TokenStream {
         let per_call = |name: &str| self.options.expression(name).map(|expr| self.per_call(expr));
-        let mut prelude = self.bindings();
+        let mut prelude = self.key_prelude();
         let mut call = match per_call("cache") {
             None => self.keyed(site, returns),
             Some(cache) => {

@@ -1,14 +1,17 @@
 //! Writes the memoized function. The checks have passed, so nothing here can fail.
 
+mod arguments;
 mod body;
+mod closures;
 mod handle;
 mod key;
 mod look_up;
+mod warnings;
 
 use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
-use syn::{FnArg, Ident, Signature};
+use syn::{Block, FnArg, Ident, Signature};
 
 use crate::parse::{Argument, Function, Options, Setting, Value};
 
@@ -18,6 +21,8 @@ struct Expansion<'a> {
     function: &'a Function,
     /// The path of `memo_runtime`.
     runtime: TokenStream,
+    /// See [`Function::lone_async_block`].
+    async_block: Option<Block>,
 }
 
 pub(crate) fn expand(options: &Options, function: &Function) -> TokenStream {
@@ -25,7 +30,8 @@ pub(crate) fn expand(options: &Options, function: &Function) -> TokenStream {
         Some(Setting { value: Value::Path(path), .. }) => path.to_token_stream(),
         _ => quote!(::memo_runtime),
     };
-    let expansion = Expansion { options, function, runtime };
+    let expansion =
+        Expansion { options, function, runtime, async_block: function.lone_async_block() };
     if options.has("handle") { expansion.with_handle() } else { expansion.alone() }
 }
 
@@ -78,13 +84,12 @@ impl Expansion<'_> {
     }
 
     /// The signature with a plain name for each argument. It keeps `mut` and the arguments' lint
-    /// attributes only if the body stays in it.
+    /// attributes only if the body stays in it and uses them as they are.
     fn wrapper_signature(&self, holds_body: bool) -> Signature {
         let mut signature = self.function.signature.clone();
         for (input, argument) in signature.inputs.iter_mut().zip(&self.function.arguments) {
-            if let FnArg::Typed(typed) = input
-                && (!holds_body || self.is_renamed(argument))
-            {
+            let FnArg::Typed(typed) = input else { continue };
+            if !holds_body || self.is_renamed(argument) || self.is_rebound(argument) {
                 let name = self.name_of(argument);
                 (*typed.pat, typed.attrs) = (syn::parse_quote!(#name), argument.cfgs.clone());
             }
@@ -126,6 +131,8 @@ impl Expansion<'_> {
         let site = (!self.options.has("cache")).then(|| self.site());
         let (inner, body) = self.body();
         let call = self.call(&quote!(__CACHE), None, &body);
-        self.wrapper(&self.attributes(), inner.is_none(), &quote!(#import #inner #site #call))
+        let warnings = self.warnings();
+        let statements = quote!(#import #inner #site #warnings #call);
+        self.wrapper(&self.attributes(), inner.is_none(), &statements)
     }
 }

@@ -3,8 +3,17 @@
 //! A fragment such as `$sum` comes in an invisible group. The compiler honours that only in a stream
 //! of tokens that we pass on whole. In one that we take apart, `$sum * 2` would become `1 + 1 * 2`.
 
+use proc_macro2::TokenStream;
+use syn::parse::Parser;
 use syn::visit_mut::{self, VisitMut};
-use syn::{Expr, ExprParen, Type};
+use syn::{Block, Expr, ExprParen, Stmt, Type};
+
+/// The inside of a block, parsed so that it can be written out again.
+pub(crate) fn statements(tokens: TokenStream) -> Option<Vec<Stmt>> {
+    let mut statements = Block::parse_within.parse2(tokens).ok()?;
+    statements.iter_mut().for_each(|statement| Regroup.visit_stmt_mut(statement));
+    Some(statements)
+}
 
 /// Gives parsed syntax real parentheses wherever an invisible group may matter.
 pub(crate) struct Regroup;

@@ -2,16 +2,17 @@
 //! that uses syntax newer than our parser, passes through.
 
 use proc_macro2::{Delimiter, Group, Span, TokenStream, TokenTree};
+use quote::ToTokens;
 use syn::ext::IdentExt;
 use syn::parse::{ParseStream, Parser};
 use syn::visit_mut::VisitMut;
 use syn::{
-    Attribute, Block, Error, FnArg, GenericArgument, Ident, Pat, PathArguments, ReceiverKind,
+    Attribute, Block, Error, Expr, FnArg, GenericArgument, Ident, Pat, PathArguments, ReceiverKind,
     Result, ReturnType, Signature, Token, Type, TypeParamBound, Visibility,
 };
 
-use super::Regroup;
-use crate::scan::{self, bare_type, last_segment, type_arguments};
+use super::{Regroup, statements};
+use crate::scan::{self, bare_expr, bare_type, last_segment, type_arguments};
 
 pub(crate) struct Function {
     /// The outer ones, and those at the top of the body.
@@ -48,6 +49,11 @@ pub(crate) struct Argument {
 impl Argument {
     pub(crate) fn is(&self, name: &Ident) -> bool {
         self.pattern.is_none() && self.name.unraw() == name.unraw()
+    }
+
+    /// The variables that it gives the body.
+    pub(crate) fn names(&self) -> Vec<Ident> {
+        self.pattern.as_ref().map_or_else(|| vec![self.name.clone()], |it| scan::bindings(it).0)
     }
 
     pub(crate) fn is_self(&self) -> bool {
@@ -145,9 +151,26 @@ impl Function {
         self.signature.asyncness.is_some() || self.returns != Returns::Output
     }
 
-    /// Whether it is certainly inside an `impl` or a trait.
+    /// The `async` block, boxed or not, of a function that does nothing but return one.
+    pub(crate) fn lone_async_block(&self) -> Option<Block> {
+        let body = (self.returns != Returns::Output).then(|| self.body.stream())?;
+        let mut body: Expr = syn::parse2(body).ok()?;
+        Regroup.visit_expr_mut(&mut body);
+        let inner = match bare_expr(&body) {
+            Expr::MethodCall(call) if call.method == "boxed" || call.method == "boxed_local" => {
+                &call.receiver
+            }
+            Expr::Call(call) if call.func.to_token_stream().to_string().ends_with("Box :: pin") => {
+                call.args.first()?
+            }
+            body => body,
+        };
+        if let Expr::Async(inner) = bare_expr(inner) { Some(inner.block.clone()) } else { None }
+    }
+
+    /// Whether its signature shows that it is inside an `impl` or a trait.
     pub(crate) fn is_member(&self) -> bool {
-        let signature = quote::ToTokens::to_token_stream(&self.signature);
+        let signature = self.signature.to_token_stream();
         self.arguments.iter().any(Argument::is_self)
             || scan::any_word(signature, &|word| word == "Self")
     }
@@ -180,13 +203,8 @@ fn split_body(body: TokenStream) -> Result<(Vec<Attribute>, TokenStream)> {
         return Ok((attributes, body));
     }
     let is_fragment = |token: TokenTree| matches!(token, TokenTree::Group(it) if it.delimiter() == Delimiter::None);
-    if rest.clone().into_iter().any(is_fragment)
-        && let Ok(mut statements) = Block::parse_within.parse2(rest.clone())
-    {
-        statements.iter_mut().for_each(|statement| Regroup.visit_stmt_mut(statement));
-        return Ok((attributes, quote::quote!(#(#statements)*)));
-    }
-    Ok((attributes, rest))
+    let regrouped = rest.clone().into_iter().any(is_fragment).then(|| statements(rest.clone()));
+    Ok((attributes, regrouped.flatten().map_or(rest, |all| quote::quote!(#(#all)*))))
 }
 
 /// Recognises the usual ways to write a future's type, and finds its output.

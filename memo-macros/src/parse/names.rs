@@ -1,5 +1,7 @@
 //! The options' names, what each takes, and what to say of a name that is none of them.
 
+use super::foreign;
+
 /// What follows an option's name.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Takes {
@@ -71,35 +73,16 @@ const KNOWN: &[Known] = known![
     "crate" Path Expansion " = ::memo_runtime",
 ];
 
-/// Other crates' spellings, in lower case and without underscores, and ours.
-const FOREIGN: &[(&[&str], &str)] = &[
-    (&["size", "maxsize", "limit", "maxcapacity"], "capacity"),
-    (&["time", "ttlsecs", "ttlmillis", "timetolive"], "ttl"),
-    (&["timetoidle"], "idle"),
-    (&["convert"], "key"),
-    (&["ignore"], "skip"),
-    (&["customhasher", "hasherinit"], "hasher"),
-    (&["forcerefresh"], "refresh_if"),
-];
-
-/// Other crates' options for what happens here unasked.
-const NEEDLESS: &[&str] = &["sharedcache", "syncwrites", "result", "unbound"];
-
 /// On failure, the problem and then the fix.
 pub(super) fn look_up(name: &str) -> Result<&'static Known, String> {
     let find = |name: &str| KNOWN.iter().find(|known| known.name == name);
     if let Some(known) = find(name) {
         return Ok(known);
     }
-    let folded = name.to_lowercase().replace('_', "");
-    let foreign = FOREIGN.iter().find(|(theirs, _)| theirs.contains(&folded.as_str()));
-    let ours = find(foreign.map_or(&folded, |(_, ours)| ours));
-    let fix = match ours {
-        Some(ours) => format!("write `{}`", ours.example),
-        None if NEEDLESS.contains(&folded.as_str()) => {
-            "remove it, since that is the default here".into()
-        }
-        None => {
+    let fix = match (foreign::advice(name), find(&name.to_lowercase())) {
+        (Some(advice), _) => advice.to_owned(),
+        (None, Some(ours)) => format!("write `{}`", ours.example),
+        (None, None) => {
             let nearest =
                 KNOWN.iter().min_by_key(|known| distance(&name.to_lowercase(), known.name));
             format!("did you mean `{}`?", nearest.map_or("", |known| known.name))

@@ -11,7 +11,7 @@ use syn::visit_mut::VisitMut;
 use syn::{Error, Expr, ExprClosure, ExprLit, ExprUnary, Ident, Lit, Path, Result, Token, UnOp};
 
 use super::names::{self, Known, Takes, When};
-use super::{Argument, Regroup, duration};
+use super::{Argument, Regroup, duration, foreign};
 use crate::scan::bare_expr;
 
 pub(crate) enum Value {
@@ -134,8 +134,9 @@ fn skip_to_next(input: ParseStream<'_>) -> Result<()> {
             continue;
         }
         let comma = matches!(input.parse()?, TokenTree::Punct(punct) if punct.as_char() == ',');
-        let known = Ident::parse_any(&input.fork())
-            .is_ok_and(|name| names::look_up(&name.to_string()).is_ok());
+        let next = Ident::parse_any(&input.fork()).map(|name| name.to_string());
+        let known =
+            next.is_ok_and(|name| names::look_up(&name).is_ok() || foreign::is_option(&name));
         if comma
             && (known || input.peek(Ident::peek_any) && input.peek2(Token![=]))
             && !input.peek2(Token![|])
@@ -192,6 +193,11 @@ fn interpret(expr: Expr, known: &Known) -> std::result::Result<Value, (Box<Expr>
         (Takes::Duration | Takes::Count, Expr::Unary(ExprUnary { op: UnOp::Neg(_), .. }), _) => {
             Err(format!("`{name}` cannot be negative; write zero or more"))
         }
+        (Takes::Duration, Expr::Lit(ExprLit { lit: Lit::Str(code), .. }), _)
+            if code.value().contains("Duration::") =>
+        {
+            Err(format!("`{name}` takes an expression, not code in a string; remove the quotes"))
+        }
         (Takes::Duration, Expr::Lit(ExprLit { lit, .. }), _) => {
             literal_duration(lit).map(Value::Duration)
         }
@@ -199,6 +205,9 @@ fn interpret(expr: Expr, known: &Known) -> std::result::Result<Value, (Box<Expr>
             "ttl" => "`ttl` takes a duration, not a closure; write `expires = |v| ..`".into(),
             _ => format!("`{name}` does not take a closure; write `{example}`"),
         }),
+        (_, Expr::Lit(ExprLit { lit: Lit::Bool(_), .. }), _) if example.contains('|') => {
+            Err(format!("`{name}` takes a closure; write `{example}`"))
+        }
         (Takes::Duration, ..) => Ok(Value::Time(expr.clone())),
         (Takes::Policy, _, Some(word)) if word.to_string().contains(char::is_lowercase) => {
             let variant = [("adaptive", "Adaptive"), ("lru", "Lru"), ("cost", "Cost")];

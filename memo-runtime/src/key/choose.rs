@@ -5,13 +5,15 @@
 //! that it suits, so method resolution takes the first that applies.
 
 use std::borrow::Cow;
+use std::collections::{HashMap, HashSet};
 use std::ffi::{CStr, CString, OsStr, OsString};
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
 use super::Part;
-use super::form::{Behind, Bits, ByHash, Each, Key, Plain, for_each_tuple};
+use super::form::{Behind, Bits, ByHash, ByHashInStore, Each, Key, Plain, for_each_tuple};
+use super::unordered::Unordered;
 
 /// Types made only of the standard library's, whose best form is known all the way down.
 pub trait Standard {
@@ -50,6 +52,8 @@ containers! {
     [T: Standard] [T] => T::Many;
     [T: Standard] Vec<T> => T::Many;
     [T: Standard, const N: usize] [T; N] => T::Many;
+    [K, V: Standard, S] HashMap<K, V, S> => Unordered<V::Form>;
+    [T, S] HashSet<T, S> => Unordered<Plain>;
 }
 
 macro_rules! tuple {
@@ -60,7 +64,7 @@ macro_rules! tuple {
 
 for_each_tuple!(tuple);
 
-/// Types that borrow the user's own types, which are then taken as they are.
+/// Types that borrow or map to the user's own types, which are then taken as they are.
 pub trait Borrowing {
     type Form;
 }
@@ -81,12 +85,13 @@ borrowing! {
     [T: Borrowing] [T] => Each<T::Form>;
     [T: Borrowing] Vec<T> => Each<T::Form>;
     [T: Borrowing, const N: usize] [T; N] => Each<T::Form>;
+    [K, V, S] HashMap<K, V, S> => Unordered<Plain>;
 }
 
 /// Starts the choice for `value`, in a cache that compares keys by `M`.
 #[inline]
 pub fn arg<M, T: ?Sized>(_: M, value: &T) -> IfStandard<'_, T, M> {
-    IfStandard(IfBorrowingTwice(IfBorrowing(IfPlain(Otherwise(value, PhantomData)))))
+    IfStandard(IfBorrowingTwice(IfBorrowing(IfPlain(IfStoredSet(Otherwise(value, PhantomData))))))
 }
 
 /// As [`arg`], for the usual cache.
@@ -124,8 +129,35 @@ choices! {
     IfStandard(IfBorrowingTwice) [T: ?Sized + Standard] T => T::Form;
     IfBorrowingTwice(IfBorrowing) ['b, T: ?Sized + Borrowing] &'b T => Behind<T::Form>;
     IfBorrowing(IfPlain) [T: ?Sized + Borrowing] T => T::Form;
-    IfPlain(Otherwise) [T: ?Sized] T => Plain;
+    IfPlain(IfStoredSet) [T: ?Sized] T => Plain;
 }
+
+/// Has no form to offer, only a better error.
+pub struct IfStoredSet<'a, T: ?Sized, M>(Otherwise<'a, T, M>);
+
+impl<'a, T: ?Sized, M> Deref for IfStoredSet<'a, T, M> {
+    type Target = Otherwise<'a, T, M>;
+
+    #[inline]
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<T, S> IfStoredSet<'_, HashSet<T, S>, ByHashInStore> {
+    pub fn key(&self)
+    where
+        HashSet<T, S>: Ordered,
+    {
+    }
+}
+
+/// Nothing implements this.
+#[diagnostic::on_unimplemented(
+    message = "a `HashSet` has no fixed order, so a store cannot tell that two are equal; use a `BTreeSet`",
+    label = "this is part of a stored key"
+)]
+pub trait Ordered {}
 
 pub struct Otherwise<'a, T: ?Sized, M>(&'a T, PhantomData<M>);
 
@@ -148,8 +180,9 @@ impl<'a, T: ?Sized, M> Otherwise<'a, T, M> {
 
 /// `Self` has some form, and `Q` is its part of a query.
 #[diagnostic::on_unimplemented(
-    message = "`{Self}` cannot be part of a key; make it `Hash + Eq + Clone`, or leave it out with `skip(..)` or `key = ..`",
-    label = "this cannot be hashed, compared and copied"
+    message = "`{Self}` cannot be part of a key; make it `Hash + Eq + Clone`, name what identifies it in `key = ..`, or `skip(..)` it if the result never depends on it",
+    label = "this cannot be hashed, compared and copied",
+    note = "floats, a `HashMap` and a `HashSet` can be in a key too, but beside `store` a set must be a `BTreeSet`"
 )]
 pub trait Inferred<'a, M, Q> {
     fn part(&'a self) -> Q;

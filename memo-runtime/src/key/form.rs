@@ -20,6 +20,10 @@ pub trait Compare<T: ?Sized> {
 #[derive(Clone, Copy)]
 pub struct ByHash;
 
+/// As [`ByHash`], and in a store by their serialized form.
+#[derive(Clone, Copy)]
+pub struct ByHashInStore;
+
 /// By `PartialEq`, where only one key is kept.
 #[derive(Clone, Copy)]
 pub struct ByEquality;
@@ -28,7 +32,13 @@ pub struct ByEquality;
 #[derive(Clone, Copy)]
 pub struct ByUser;
 
-impl<T: ?Sized + Hash + Eq> Compare<T> for ByHash {
+/// The comparisons that hash.
+pub trait Hashes {}
+
+impl Hashes for ByHash {}
+impl Hashes for ByHashInStore {}
+
+impl<T: ?Sized + Hash + Eq, M: Hashes> Compare<T> for M {
     #[inline]
     fn feed<H: Hasher>(value: &T, hasher: &mut H) {
         value.hash(hasher);

@@ -5,6 +5,11 @@ struct Shop;
 impl Shop {
     #[memoize(handle)]
     fn price(&self) -> u32 { 1 }
+
+    const TAX: u32 = 20;
+
+    #[memoize(handle)]
+    fn tax() -> u32 { Self::TAX }
 }
 
 #[memoize(handle)]

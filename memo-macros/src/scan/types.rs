@@ -1,25 +1,18 @@
-//! Questions about types, expressions and tokens.
+//! Questions about types, as they are written.
 
 use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::ToTokens;
 use syn::parse::Parser;
 use syn::punctuated::Punctuated;
 use syn::visit_mut::{self, VisitMut};
-use syn::{
-    Expr, GenericArgument, Generics, Ident, Lifetime, Pat, PathArguments, PathSegment, Token, Type,
-    TypeParamBound,
-};
+use syn::{GenericArgument, Lifetime, PathArguments, PathSegment, Token, Type, TypeParamBound};
+
+const PRIMITIVES: [&str; 16] = [
+    "u8", "u16", "u32", "u64", "u128", "usize", "i8", "i16", "i32", "i64", "i128", "isize", "f32",
+    "f64", "bool", "char",
+];
 
 /// Without the parentheses, or the invisible ones that `macro_rules!` adds.
-pub(crate) fn bare_expr(expr: &Expr) -> &Expr {
-    match expr {
-        Expr::Group(group) => bare_expr(&group.expr),
-        Expr::Paren(paren) => bare_expr(&paren.expr),
-        _ => expr,
-    }
-}
-
-/// As [`bare_expr`].
 pub(crate) fn bare_type(ty: &Type) -> &Type {
     match ty {
         Type::Group(group) => bare_type(&group.elem),
@@ -47,8 +40,51 @@ pub(crate) fn is_static_reference(ty: &Type) -> bool {
     reference.lifetime.as_ref().is_some_and(|lifetime| lifetime.ident == "static")
 }
 
-pub(crate) fn first_span(node: &impl ToTokens) -> Span {
-    node.to_token_stream().into_iter().next().map_or_else(Span::call_site, |token| token.span())
+fn is_one_of(ty: &Type, names: &[&str]) -> bool {
+    last_segment(ty).is_some_and(|last| names.iter().any(|name| last.ident == name))
+}
+
+/// Whether it is a `&'static` to text, a primitive, or slices of and references to these.
+pub(crate) fn is_static_constant(ty: &Type) -> bool {
+    fn is_constant(ty: &Type) -> bool {
+        match bare_type(ty) {
+            Type::Reference(it) => it.mutability.is_none() && is_constant(&it.elem),
+            Type::Slice(slice) => is_constant(&slice.elem),
+            _ => is_one_of(ty, &PRIMITIVES) || is_one_of(ty, &["str", "Path"]),
+        }
+    }
+    is_static_reference(ty) && is_constant(ty)
+}
+
+/// False only if dropping a `ty` certainly does nothing.
+pub(crate) fn may_have_drop(ty: &Type) -> bool {
+    match bare_type(ty) {
+        Type::Reference(_) | Type::Ptr(_) | Type::FnPtr(_) => false,
+        Type::Tuple(tuple) => tuple.elems.iter().any(may_have_drop),
+        Type::Array(array) => may_have_drop(&array.elem),
+        _ => !is_one_of(ty, &PRIMITIVES),
+    }
+}
+
+/// The named types in `ty` that borrow, apart from those that a key is known to see through.
+pub(crate) fn borrowing_types(ty: &Type) -> Vec<&Type> {
+    let inner = match bare_type(ty) {
+        Type::Reference(_) if is_static_reference(ty) => Vec::new(),
+        Type::Reference(reference) => vec![&*reference.elem],
+        Type::Slice(slice) => vec![&*slice.elem],
+        Type::Array(array) => vec![&*array.elem],
+        Type::Tuple(tuple) => tuple.elems.iter().collect(),
+        Type::Path(_) if is_one_of(ty, &["Option", "Vec", "Cow"]) => {
+            last_segment(ty).map(type_arguments).unwrap_or_default()
+        }
+        Type::Path(path)
+            if path.qself.is_none() && borrow(ty).is_some() && opaque(ty).is_none() =>
+        {
+            return vec![ty];
+        }
+        _ => Vec::new(),
+    };
+    inner.into_iter().flat_map(borrowing_types).collect()
 }
 
 /// What a type holds, leaving aside the signatures of function types within it.
@@ -120,99 +156,6 @@ pub(crate) fn opaque(ty: &Type) -> Option<Span> {
 /// `ty` as it can be written in a body: with `_` for each `impl Trait`.
 pub(crate) fn inferred(ty: &Type) -> Type {
     contents(ty).1
-}
-
-/// Collects the names that patterns bind, and takes `mut` and `ref` off them.
-#[derive(Default)]
-struct Bindings(Vec<Ident>);
-
-impl VisitMut for Bindings {
-    fn visit_pat_ident_mut(&mut self, binding: &mut syn::PatIdent) {
-        (binding.mutability, binding.by_ref) = (None, None);
-        self.0.push(binding.ident.clone());
-        visit_mut::visit_pat_ident_mut(self, binding);
-    }
-}
-
-/// The names that `pattern` binds, and the pattern without its `mut` and `ref`.
-pub(crate) fn bindings(pattern: &Pat) -> (Vec<Ident>, Pat) {
-    let (mut bindings, mut pattern) = (Bindings::default(), pattern.clone());
-    bindings.visit_pat_mut(&mut pattern);
-    (bindings.0, pattern)
-}
-
-struct Variables<'a> {
-    bound: Vec<Ident>,
-    replace: &'a mut dyn FnMut(&Ident) -> Option<Expr>,
-}
-
-impl VisitMut for Variables<'_> {
-    fn visit_expr_mut(&mut self, expr: &mut Expr) {
-        let Expr::Path(path) = expr else { return visit_mut::visit_expr_mut(self, expr) };
-        let free = path.path.get_ident().filter(|name| !self.bound.contains(name));
-        if let Some(new) = free.and_then(&mut *self.replace) {
-            *expr = new;
-        }
-    }
-
-    fn visit_field_value_mut(&mut self, field: &mut syn::FieldValue) {
-        let before = matches!(field.expr, Expr::Path(_));
-        visit_mut::visit_field_value_mut(self, field);
-        if before && !matches!(field.expr, Expr::Path(_)) {
-            field.colon_token.get_or_insert_default();
-        }
-    }
-}
-
-/// `expr`, with each variable that it does not itself bind passed to `replace`. Macros are left alone.
-pub(crate) fn map_variables(expr: &Expr, replace: &mut dyn FnMut(&Ident) -> Option<Expr>) -> Expr {
-    let (mut bound, mut expr) = (Bindings::default(), expr.clone());
-    bound.visit_expr_mut(&mut expr.clone());
-    Variables { bound: bound.0, replace }.visit_expr_mut(&mut expr);
-    expr
-}
-
-/// The first variable of `expr` that is `wanted`.
-pub(crate) fn find_variable(expr: &Expr, wanted: impl Fn(&Ident) -> bool) -> Option<Ident> {
-    let mut found = None;
-    map_variables(expr, &mut |name| {
-        found = found.take().or_else(|| wanted(name).then(|| name.clone()));
-        None
-    });
-    found
-}
-
-/// Whether any word is `wanted`, given its text with the `'` of a lifetime.
-pub(crate) fn any_word(tokens: TokenStream, wanted: &impl Fn(&str) -> bool) -> bool {
-    let mut tick = false;
-    tokens.into_iter().any(|token| {
-        let lifetime = std::mem::replace(
-            &mut tick,
-            matches!(&token, TokenTree::Punct(p) if p.as_char() == '\''),
-        );
-        match token {
-            TokenTree::Group(group) => any_word(group.stream(), wanted),
-            TokenTree::Ident(word) if lifetime => wanted(&format!("'{word}")),
-            TokenTree::Ident(word) => wanted(&word.to_string()),
-            _ => false,
-        }
-    })
-}
-
-/// Whether `tokens` may use `Self` or the generics of an enclosing `impl`, which a macro cannot see.
-/// The signs are a lifetime or a short name such as `T` or `T2` that is not among `declared`.
-pub(crate) fn may_use_impl(tokens: TokenStream, declared: &Generics) -> bool {
-    let lifetimes = declared.lifetimes().map(|param| param.lifetime.to_string());
-    let types = declared.type_params().map(|param| &param.ident);
-    let names =
-        types.chain(declared.const_params().map(|param| &param.ident)).map(Ident::to_string);
-    let own: Vec<String> = lifetimes.chain(names).chain(["'static".into(), "'_".into()]).collect();
-    any_word(tokens, &|word| {
-        let short = word.len() <= 2
-            && word.starts_with(char::is_uppercase)
-            && !word.contains(char::is_lowercase);
-        (word == "Self" || word.starts_with('\'') || short) && !own.iter().any(|own| own == word)
-    })
 }
 
 /// The signature that `ty` spells out, if it is a function pointer or a closure, boxed or not.

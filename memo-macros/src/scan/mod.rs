@@ -1,0 +1,9 @@
+//! Questions about types, expressions and tokens.
+
+mod tokens;
+mod types;
+mod variables;
+
+pub(crate) use tokens::*;
+pub(crate) use types::*;
+pub(crate) use variables::*;

@@ -1,0 +1,10 @@
+use memo_runtime::memoize;
+
+struct Shop;
+
+impl Shop {
+    #[memoize(handle)]
+    fn tax() -> u32 { 20 }
+}
+
+fn main() {}
