@@ -65,7 +65,7 @@ use proc_macro::TokenStream;
 /// **Bounds**
 ///
 /// - `capacity = n`: at most `n` entries. Zero keeps nothing.
-/// - `weight = |v| usize`: `capacity` bounds the total of these weights.
+/// - `weight = |v| usize`: `capacity` bounds the total of these weights. `|key, v|` sees the key too.
 /// - `policy = adaptive`, `lru` or `cost`: what goes when the cache is full. `adaptive`, the
 ///   default, aims at the best hit ratio; `cost` keeps what took longest to compute.
 /// - `importance = |v| u64`: `policy = cost` with your own measure.
@@ -82,7 +82,7 @@ use proc_macro::TokenStream;
 /// **Control**
 ///
 /// - `handle`, or `handle = Name`: for a free function `f`, add `f::peek`, `prime`, `invalidate`,
-///   `refresh`, `uncached`, `clear`, `stats` and `cache`.
+///   `refresh`, `uncached`, `with_source`, `clear`, `stats` and `cache`.
 /// - `cache = expr`: *per call*, use a `Cache`, `Last` or `Slot` that you own, such as `self.area`.
 ///   It has its own settings, so `ttl`, `capacity` and their like are refused beside it.
 /// - `tags = [expr, ...]`: *per call*, on a miss, label the entry for `invalidate_tag`.

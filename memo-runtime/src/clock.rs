@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use crate::raw;
+use crate::{platform, raw};
 
 /// A time that never comes, and a span that never ends. Sums of times saturate to it.
 pub(crate) const NEVER: u64 = u64::MAX;
@@ -58,6 +58,13 @@ impl ManualClock {
 pub(crate) struct Clock(pub(crate) Option<&'static ManualClock>);
 
 impl Clock {
+    /// Panics if it is the system's, and the system has none.
+    pub(crate) fn need(self) {
+        if self.0.is_none() {
+            platform::need_clock();
+        }
+    }
+
     #[inline]
     pub(crate) fn now(self) -> u64 {
         self.0.map_or_else(raw::clock::precise, |manual| manual.now.load(SeqCst))

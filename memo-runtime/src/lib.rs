@@ -30,6 +30,8 @@
 //! | `store` | the `store` option and the `Store` trait, without a back end |
 //! | `tracing` | spans for runs and waits, and events for store errors |
 //! | `metrics` | `record_metrics`, which exports each cache's statistics |
+//! | `testing` | `testing::isolate`, which gives a test caches of its own |
+//! | `js` | on `wasm32-unknown-unknown`, the clock of a browser or Node.js, for expiry |
 
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
@@ -48,14 +50,18 @@ mod identity;
 mod key;
 #[allow(missing_docs, reason = "reached only through `__private`")]
 mod pattern;
+mod platform;
 mod policy;
 mod raw;
 #[cfg(all(test, memo_shuttle))]
 mod schedules;
 mod stats;
 #[cfg(feature = "store")]
+#[clippy::msrv = "1.88"]
 pub mod store;
 mod sync;
+#[cfg(feature = "testing")]
+pub mod testing;
 mod timer;
 mod trace;
 mod unwind;
@@ -70,7 +76,7 @@ pub use crate::control::{AnyCache, caches, clear_all, invalidate_tag, report};
 pub use crate::front::{Cache, CacheBuilder, Last, Slot};
 pub use crate::identity::Identity;
 pub use crate::policy::Policy;
-pub use crate::stats::{Cause, Stats};
+pub use crate::stats::{Cause, Source, Stats};
 
 /// What the attribute's expansion uses. It is no part of the public API.
 #[doc(hidden)]
@@ -83,7 +89,7 @@ pub mod __private {
     pub use std::time::Duration;
 
     pub use crate::call::outcome::{NotResult, Shape, Stored, returns};
-    pub use crate::call::{Call, Done, given};
+    pub use crate::call::{Call, Done, Witness, given};
     pub use crate::front::{
         LocalCache, LocalSite, Seconds, Shareable, Site, key_type, marker, never, type_of,
     };
@@ -93,6 +99,7 @@ pub mod __private {
     pub use crate::key::form::{ByEquality, ByHash, ByHashInStore, ByUser};
     pub use crate::key::statics::constant;
     pub use crate::pattern::Unbound;
+    pub use crate::platform::{need_alarm, need_clock, need_sweeper};
     #[cfg(feature = "store")]
     pub use crate::{
         store::{

@@ -58,3 +58,29 @@ pub enum Cause {
     /// A newer result for its key took its place.
     Replaced,
 }
+
+/// Where the answer to one call came from, as told by a handle's `with_source`.
+///
+/// ```
+/// use memo_runtime::{Source, memoize};
+///
+/// #[memoize(handle)]
+/// fn double(n: u32) -> u32 {
+///     n * 2
+/// }
+///
+/// assert_eq!(double::with_source(4), (8, Source::Ran));
+/// assert_eq!(double::with_source(4), (8, Source::Hit));
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Source {
+    /// A fresh entry, in memory or in a store.
+    Hit,
+    /// An expired entry: during another caller's refresh, or after this caller's own had failed.
+    Stale,
+    /// Another caller's run.
+    Waited,
+    /// This caller's own run of the body.
+    Ran,
+}

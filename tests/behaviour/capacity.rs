@@ -118,3 +118,16 @@ fn huge_weights_do_not_overflow() {
     }
     assert_eq!(([0, 1, 1].map(f), f::stats().entries), ([1, 2, 2], 1));
 }
+
+#[test]
+fn a_weight_of_two_parameters_sees_the_stored_key() {
+    #[memoize(capacity = 10, policy = lru, weight = |key, v| key.0.capacity() + v, handle)]
+    fn f(_text: &'static str, extra: usize) -> usize {
+        extra
+    }
+    let held = || ["four", "five", "far too long"].map(|text| f::peek(text, 1).is_some());
+    assert_eq!([f("four", 1), f("five", 1), f("far too long", 1)], [1; 3]);
+    assert_eq!(held(), [true, true, false]);
+    f::prime("a", 0, 0);
+    assert_eq!(held(), [false, true, false]);
+}

@@ -169,7 +169,7 @@ fn a_function_is_listed_once_in_use_under_its_path_or_its_name() {
     fn named() {}
     #[memoize(name = "listed nowhere", local)]
     fn local() {}
-    let path = "behaviour::control::listed_by_path";
+    let path = concat!(module_path!(), "::listed_by_path");
     assert!(listed(path).is_empty());
     listed_by_path();
     named();

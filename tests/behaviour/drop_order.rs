@@ -93,6 +93,15 @@ macro_rules! forms {
             forms!(@method opaque_async [async] compare_async (impl Copy + Send + Sync) ($($parameters)*) ($($argument),*) { pause().await; $($body)* });
 
             #[test]
+            fn with_source() {
+                #[memoize(key = (), handle)]
+                fn memoized($($parameters)*) -> u8 { $($body)* }
+                fn plain($($parameters)*) -> u8 { $($body)* }
+                fn empty($($parameters)*) -> u8 { 0 }
+                compare(|| memoized::with_source($($argument),*).0, || plain($($argument),*), || empty($($argument),*));
+            }
+
+            #[test]
             fn opaque() {
                 #[memoize(key = ())]
                 fn memoized($($parameters)*) -> impl Into<u8> + Clone { $($body)* }

@@ -25,6 +25,7 @@ mod owned_caches;
 mod reentrancy;
 mod shapes;
 mod shared_runs;
+mod sources;
 mod styles;
 mod support;
 mod values;

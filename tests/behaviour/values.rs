@@ -109,7 +109,7 @@ fn large_and_over_aligned_values_come_back_whole() {
 
 #[test]
 fn cache_if_keeps_only_the_values_that_it_accepts() {
-    #[memoize(cache_if = |v| v.is_multiple_of(3))]
+    #[memoize(cache_if = |v| v % 3 == 0)]
     fn plain() -> usize {
         run!()
     }

@@ -134,6 +134,29 @@ fn callers_get_a_stale_record_at_once_while_one_of_them_refreshes() {
 }
 
 #[test]
+fn with_source_tells_a_fresh_record_from_a_stale_one() {
+    use memo_runtime::Source::{Hit, Ran, Stale};
+
+    static CLOCK: ManualClock = ManualClock::new();
+    #[memoize(store = STORE, name = "sources", ttl = 10, stale = 10, clock = &CLOCK, capacity = 0, skip(body), handle)]
+    fn f(_key: &'static str, body: fn() -> Result<u32, ()>) -> Result<u32, ()> {
+        body()
+    }
+
+    assert_eq!(
+        [f::with_source("a", || Ok(1)), f::with_source("a", || Ok(2))],
+        [(Ok(1), Ran), (Ok(1), Hit)]
+    );
+    CLOCK.advance(secs(15));
+    assert_eq!(f::with_source("a", || Err(())), (Ok(1), Stale));
+    let refresh = || {
+        assert_eq!(thread::spawn(|| f::with_source("a", || Ok(3))).join().unwrap(), (Ok(1), Stale));
+        Ok(4)
+    };
+    assert_eq!(f::with_source("a", refresh), (Ok(4), Ran));
+}
+
+#[test]
 fn errors_and_unwanted_values_are_stored_only_when_asked() {
     #[memoize(store = STORE, name = "picky", cache_if = |v| *v > 0, key = (), refresh_if = _force, capacity = 0)]
     fn picky(result: Result<u32, std::io::Error>, _force: bool) -> Result<u32, std::io::Error> {

@@ -5,6 +5,7 @@ use quote::{ToTokens, format_ident, quote};
 use syn::ext::IdentExt;
 use syn::{Expr, GenericParam, Ident, ReturnType, Safety};
 
+use super::look_up::Caller;
 use super::{Expansion, blame, local};
 use crate::parse::{Argument, Function, Returns};
 use crate::scan;
@@ -150,11 +151,11 @@ impl Expansion<'_> {
     pub(super) fn call(
         &self,
         site: &TokenStream,
-        forced: Option<&Ident>,
+        caller: Caller<'_>,
         body: &TokenStream,
     ) -> TokenStream {
         let (function, call) = (self.function, local("call"));
-        let look_up = |returns: &TokenStream| self.look_up(site, returns, forced);
+        let look_up = |returns: &TokenStream| self.look_up(site, returns, caller);
         let boxed = |future: TokenStream| match function.returns {
             Returns::BoxedFuture => quote!(__memo::Box::pin(#future)),
             _ => future,

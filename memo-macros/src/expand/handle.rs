@@ -4,6 +4,7 @@ use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote};
 use syn::{Attribute, Ident, Signature, Visibility};
 
+use super::look_up::Caller;
 use super::{Expansion, blame, local};
 use crate::parse::{Argument, Function};
 
@@ -32,10 +33,11 @@ impl Expansion<'_> {
         call.inputs.insert(0, syn::parse_quote!(#forced: ::core::primitive::bool));
         let statements = self.call(
             &quote!(Self::__site()),
-            Some(&forced),
+            Caller::Forcing(&forced),
             &self.closure_calling(&quote!(Self::uncached)),
         );
         let block = self.moved_body(&quote!(#(#inner_attributes)*));
+        let with_source = (!self.options.has("callback")).then(|| self.method_with_source());
         let (by_key, whole) = (self.methods_by_key(), self.methods_on_whole());
         // `prime` and `__call` take one more than the function, and clippy's limit is seven.
         let crowded =
@@ -74,6 +76,7 @@ impl Expansion<'_> {
                     Self::__call(true, #arguments) #awaited
                 }
 
+                #with_source
                 #by_key
                 #whole
             }
@@ -150,6 +153,36 @@ impl Expansion<'_> {
             None => quote!(#private::at_once(#receiver.#method(#private::Pace::Blocking, #passed))),
         };
         (asyncness.map(|_| Default::default()), returned, call)
+    }
+
+    /// It has a look-up of its own, so that the function's pays nothing for it.
+    fn method_with_source(&self) -> TokenStream {
+        let (import, runtime, visibility) = (self.import(), &self.runtime, self.visibility());
+        let (output, witness, call) = (&self.function.output, local("witness"), local("call"));
+        let mut signature = renamed(self.wrapper_signature(false), "with_source");
+        signature.output = syn::parse_quote!(-> (#output, #runtime::Source));
+        let site = quote!(Self::__site());
+        let look_up = self.look_up(&site, &self.returns(), Caller::Telling(&witness));
+        let body = self.closure_calling(&quote!(Self::uncached));
+        let run = match self.function.is_async() {
+            true => quote!(run_async(#body).await),
+            false => quote!(run(#body)),
+        };
+        // A function that is called only in this way is not dead code.
+        let Function { attributes, signature: Signature { ident, .. }, .. } = self.function;
+        let deprecated = attributes.iter().any(|each| each.path().is_ident("deprecated"));
+        let allow = deprecated.then(|| quote!(#[allow(deprecated)]));
+        quote! {
+            /// Calls the function, and also says where its answer came from.
+            #[inline]
+            #visibility #signature {
+                #import
+                #allow let _ = #ident;
+                let mut #witness = __memo::Witness::NEW;
+                let #call = #look_up;
+                (#call.#run, #witness.source())
+            }
+        }
     }
 
     fn methods_by_key(&self) -> TokenStream {

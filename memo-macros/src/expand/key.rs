@@ -139,7 +139,7 @@ impl Expansion<'_> {
     /// form, which is then the same for a `&'static str` as for any `&str`.
     fn is_uncopied(&self, ty: &Type) -> bool {
         let is_seen = ["cache", "on_evict", "eq"].iter().any(|name| self.options.has(name));
-        !is_seen && scan::is_static_constant(ty)
+        !is_seen && !self.options.weighs_key() && scan::is_static_constant(ty)
     }
 
     fn uncopied(&self, place: &TokenStream, span: Span) -> TokenStream {

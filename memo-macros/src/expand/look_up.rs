@@ -10,6 +10,16 @@ use super::{Expansion, blame, local};
 use crate::parse::{Setting, Value, When};
 use crate::scan;
 
+/// What a caller adds to the function's own look-up.
+#[derive(Clone, Copy)]
+pub(super) enum Caller<'a> {
+    Plain,
+    /// If this variable is true, the body runs.
+    Forcing(&'a Ident),
+    /// This `Witness` learns where the answer came from.
+    Telling(&'a Ident),
+}
+
 impl Expansion<'_> {
     /// The start of the choice of what is stored, which goes by type.
     pub(super) fn returns(&self) -> TokenStream {
@@ -121,6 +131,7 @@ impl Expansion<'_> {
         };
         let method = match name.to_string().as_str() {
             hidden @ ("eq" | "name" | "store" | "version") => format!("__{hidden}"),
+            "weight" if self.options.weighs_key() => "weight_with_key".into(),
             name => name.to_owned(),
         };
         let method = Ident::new(&method, Span::call_site().located_at(name.span()));
@@ -152,14 +163,14 @@ impl Expansion<'_> {
         quote!(#stored(#plain, #waits))
     }
 
-    /// An expression for the looked-up call, which borrows nothing. If the variable `forced` is
-    /// true, the body runs.
+    /// An expression for the looked-up call, which borrows nothing.
     pub(super) fn look_up(
         &self,
         site: &TokenStream,
         returns: &TokenStream,
-        forced: Option<&Ident>,
+        caller: Caller<'_>,
     ) -> TokenStream {
+        let forced = if let Caller::Forcing(forced) = caller { Some(forced) } else { None };
         let per_call = |name: &str| self.options.expression(name).map(|expr| self.per_call(expr));
         let mut prelude = self.key_prelude();
         let mut call = match per_call("cache") {
@@ -184,6 +195,9 @@ impl Expansion<'_> {
             self.options.expression("cache_if").filter(|_| self.options.has("cache"))
         {
             call.extend(quote!(.cache_if(#wanted)));
+        }
+        if let Caller::Telling(witness) = caller {
+            call.extend(quote!(.tell(&mut #witness)));
         }
         let call = self.stored(call, returns);
         if prelude.is_empty() { call } else { quote!({ #prelude #call }) }

@@ -6,6 +6,7 @@ mod closures;
 mod handle;
 mod key;
 mod look_up;
+mod platform;
 mod warnings;
 
 use proc_macro2::{Span, TokenStream, TokenTree};
@@ -13,6 +14,7 @@ use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
 use syn::{Block, FnArg, Ident, Signature};
 
+use self::look_up::Caller;
 use crate::parse::{Argument, Function, Options, Setting, Value};
 
 /// One use of the attribute.
@@ -59,7 +61,9 @@ impl Expansion<'_> {
     fn site(&self) -> TokenStream {
         let (site_type, name) =
             (self.site_type(), format!("::{}", self.function.signature.ident.unraw()));
+        let checks = self.platform_checks();
         quote! {
+            #checks
             static __CACHE: __memo::#site_type =
                 __memo::#site_type::new(::core::concat!(::core::module_path!(), #name));
         }
@@ -130,7 +134,7 @@ impl Expansion<'_> {
         let import = self.import();
         let site = (!self.options.has("cache")).then(|| self.site());
         let (inner, body) = self.body();
-        let call = self.call(&quote!(__CACHE), None, &body);
+        let call = self.call(&quote!(__CACHE), Caller::Plain, &body);
         let warnings = self.warnings();
         let statements = quote!(#import #inner #site #warnings #call);
         self.wrapper(&self.attributes(), inner.is_none(), &statements)

@@ -115,6 +115,12 @@ impl Options {
         self.names("skip").iter().chain(self.names("callback")).any(|name| argument.is(name))
     }
 
+    /// Whether `weight` is a closure that takes the key too.
+    pub(crate) fn weighs_key(&self) -> bool {
+        let weight = self.expression("weight").map(bare_expr);
+        matches!(weight, Some(Expr::Closure(closure)) if closure.inputs.len() == 2)
+    }
+
     /// Leaves only what a handle's signatures depend on, and a key that cannot fail.
     pub(crate) fn keep_only_signatures(&mut self) {
         let kept = ["handle", "skip", "cache_errors", "local", "callback", "crate"];

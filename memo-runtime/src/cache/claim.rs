@@ -7,7 +7,7 @@ use super::hashing::Place;
 use super::invalidations::{Overlap, predicate_tag};
 use super::shard::Age;
 use crate::raw::{Slots, State};
-use crate::stats::Cause;
+use crate::stats::{Cause, Source};
 use crate::wait::{Pace, RunId, Signal, Target};
 
 /// How a caller that found no value goes about getting one.
@@ -56,7 +56,8 @@ pub(crate) struct Ticket {
 }
 
 pub(crate) enum Claim<V> {
-    Hit(V),
+    /// With a fresh value or a stale one.
+    Hit(V, Source),
     Wait(Arc<Signal<V>>),
     /// The ticket has been set.
     Run,
@@ -102,13 +103,14 @@ impl<K, V> Core<K, V> {
         Arc::clone(signal.get_or_insert_with(|| Signal::new(Target::blocking(run))))
     }
 
-    /// Gives `value` to all who join a run, now or later, while it goes on.
+    /// Gives a stale `value` to all who join a run, now or later, while it goes on.
     #[cfg(feature = "store")]
     pub(crate) fn forestall(&self, ticket: &Ticket, value: V) {
         let mut guard = self.table.lock(ticket.shard.into());
         let shard = &mut self.edit(&mut guard, ticket.shard.into());
         let signal = Self::signal(shard, ticket.id, ticket.run);
         drop(guard);
+        signal.stale.store(true, std::sync::atomic::Ordering::Relaxed);
         signal.release(Some(Ok(value)));
     }
 }
@@ -140,7 +142,8 @@ impl<K, V: Clone> Core<K, V> {
             Self::each_match(&shard, place.hash, &|other| self.same(key, other), &mut note);
             let ready = ready.map(|id| (id, shard.untyped().age(id)));
             let wants_value = matches!(request.mode, Mode::Share | Mode::Impatient);
-            let overlap = common.invalidations.overlap(common.name().is_some(), tags);
+            let broadcast = common.config.broadcasts().cover(common.name().is_some(), tags);
+            let overlap = common.invalidations.overlap(broadcast);
             let overlaps = overlap == Overlap::Covered;
 
             let rivals = match (ready, newest) {
@@ -157,7 +160,8 @@ impl<K, V: Clone> Core<K, V> {
                 }
                 (Some((id, age @ Age::Fresh)), _) | (Some((id, age)), Some(_)) if wants_value => {
                     shard.lookup.touch(id, shard.entries.header(id), common);
-                    return Claim::Hit(self.serve(guard, place, id, age));
+                    let source = if age == Age::Fresh { Source::Hit } else { Source::Stale };
+                    return Claim::Hit(self.serve(guard, place, id, age), source);
                 }
                 (_, Some((run, id))) if request.mode == Mode::Share => {
                     return Claim::Wait(Self::signal(&mut shard, id, run));

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::hashing::CustomHasher;
+use super::invalidations::Broadcasts;
 use crate::clock::Clock;
 use crate::policy::Policy;
 use crate::stats::{Cause, Stats};
@@ -47,6 +48,9 @@ pub(crate) struct Config {
     pub(crate) local: bool,
     /// Somebody may ask for its statistics.
     pub(crate) counted: bool,
+    /// Those that it heeds in place of the process's.
+    #[cfg(feature = "testing")]
+    pub(crate) broadcasts: Option<&'static Broadcasts>,
 }
 
 impl Config {
@@ -67,7 +71,18 @@ impl Config {
         weighted: false,
         local: false,
         counted: true,
+        #[cfg(feature = "testing")]
+        broadcasts: None,
     };
+
+    #[inline]
+    pub(super) fn broadcasts(&self) -> &'static Broadcasts {
+        #[cfg(feature = "testing")]
+        if let Some(own) = self.broadcasts {
+            return own;
+        }
+        Broadcasts::of_process()
+    }
 
     /// A power of two. The exact policies need one order over all entries, and weights say nothing
     /// of how many entries there will be to share out.

@@ -15,15 +15,40 @@ use once_cell::sync::Lazy;
 
 use crate::sync::{AtomicUsize, global, thread_local};
 
-global! {
-    /// How many invalidations of all named caches are under way.
-    static OF_ALL: Underway = Underway::new();
+/// The invalidations under way that cover many caches: a process's, or an isolated test's.
+pub(crate) struct Broadcasts {
+    /// Of all named caches.
+    of_all: Underway,
+    of_tags: Underway,
+    /// How many there are of each tag.
+    tags: Lazy<DashMap<String, usize>>,
 }
+
 global! {
-    static OF_TAGS: Underway = Underway::new();
+    static PROCESS: Broadcasts = Broadcasts::new();
 }
-/// How many there are of each tag.
-static TAGS: Lazy<DashMap<String, usize>> = Lazy::new(|| DashMap::with_shard_amount(4));
+
+impl Broadcasts {
+    pub(crate) const fn new() -> Self {
+        let tags: Lazy<DashMap<String, usize>> = Lazy::new(|| DashMap::with_shard_amount(4));
+        Self { of_all: Underway::new(), of_tags: Underway::new(), tags }
+    }
+
+    #[inline]
+    pub(crate) fn of_process() -> &'static Self {
+        &PROCESS
+    }
+
+    /// Whether one of them covers a run that has `tags`, in a cache that is `named` or not.
+    #[inline]
+    pub(super) fn cover(&self, named: bool, tags: &[String]) -> bool {
+        named && self.of_all.count() != 0 || !tags.is_empty() && self.cover_any(tags)
+    }
+
+    fn cover_any(&self, tags: &[String]) -> bool {
+        self.of_tags.count() != 0 && tags.iter().any(|tag| self.tags.contains_key(tag))
+    }
+}
 
 thread_local! {
     /// The addresses of the count and the [`Invalidation`] whose predicate this thread is in.
@@ -60,13 +85,11 @@ impl Underway {
         self.0.load(SeqCst)
     }
 
-    /// For a run of the cache whose count this is.
+    /// For a run of the cache whose count this is, which a `broadcast` may cover too.
     #[inline]
-    pub(super) fn overlap(&self, named: bool, tags: &[String]) -> Overlap {
-        if named && OF_ALL.count() != 0 || !tags.is_empty() && any_is_going(tags) {
-            return Overlap::Covered;
-        }
+    pub(super) fn overlap(&self, broadcast: bool) -> Overlap {
         match self.count() {
+            _ if broadcast => Overlap::Covered,
             0 => Overlap::None,
             count => match PREDICATE.with(Cell::get) {
                 (cache, invalidation) if cache == address(self) && count == 1 => {
@@ -78,14 +101,10 @@ impl Underway {
     }
 }
 
-fn any_is_going(tags: &[String]) -> bool {
-    OF_TAGS.count() != 0 && tags.iter().any(|tag| TAGS.contains_key(tag))
-}
-
 /// Lasts from before the first shard is visited until after the last.
 pub(crate) struct Invalidation<'a> {
     count: &'a Underway,
-    tag: Option<&'a str>,
+    tag: Option<(&'a str, &'a Broadcasts)>,
 }
 
 impl<'a> Invalidation<'a> {
@@ -94,14 +113,14 @@ impl<'a> Invalidation<'a> {
         Self { count, tag: None }
     }
 
-    pub(crate) fn of_all() -> Self {
-        Self::of_cache(&OF_ALL)
+    pub(crate) fn of_all(among: &'a Broadcasts) -> Self {
+        Self::of_cache(&among.of_all)
     }
 
-    pub(crate) fn of_tag(tag: &'a str) -> Self {
-        *TAGS.entry(tag.to_owned()).or_default() += 1;
-        let mut this = Self::of_cache(&OF_TAGS);
-        this.tag = Some(tag);
+    pub(crate) fn of_tag(tag: &'a str, among: &'a Broadcasts) -> Self {
+        *among.tags.entry(tag.to_owned()).or_default() += 1;
+        let mut this = Self::of_cache(&among.of_tags);
+        this.tag = Some((tag, among));
         this
     }
 
@@ -129,8 +148,8 @@ impl<'a> Invalidation<'a> {
 impl Drop for Invalidation<'_> {
     fn drop(&mut self) {
         self.count.0.fetch_sub(1, SeqCst);
-        if let Some(tag) = self.tag {
-            TAGS.remove_if_mut(tag, |_, count| {
+        if let Some((tag, among)) = self.tag {
+            among.tags.remove_if_mut(tag, |_, count| {
                 *count -= 1;
                 *count == 0
             });

@@ -26,7 +26,7 @@ pub(crate) use self::config::{Config, Contents, Hooks};
 pub use self::core::Core;
 pub(crate) use self::counts::Summary;
 pub(crate) use self::hashing::{Place, custom_hasher};
-pub(crate) use self::invalidations::Invalidation;
+pub(crate) use self::invalidations::{Broadcasts, Invalidation};
 pub(crate) use self::upkeep::AnyCore;
 #[cfg(feature = "store")]
 pub(crate) use self::{claim::Rivals, common::Terms, config::Tier, expiry::Life};

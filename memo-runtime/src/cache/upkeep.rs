@@ -160,6 +160,7 @@ pub(crate) fn sweep(core: &dyn AnyCore) {
 }
 
 pub(crate) fn set_ttl(core: &dyn AnyCore, ttl: Duration) {
+    core.common().clock.need();
     // What has expired stays expired, even if the new `ttl` is longer.
     sweep(core);
     core.common().set_ttl(nanos(ttl));

@@ -1,11 +1,14 @@
 //! A call that found no value: it waits for another caller's run, or has one of its own.
 
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use super::outcome::Split;
 use crate::cache::{Claim, Completion, Core, Mode, Request, Ticket};
+use crate::platform;
+use crate::stats::Source;
 use crate::trace::{RunTrace, WaitTrace};
 use crate::wait::{Inside, Pace, SharedError, Signal, Waiters, Waiting, at_once};
 
@@ -25,6 +28,8 @@ pub(crate) struct Extras<V> {
     pub(super) wanted: Option<Wanted<V>>,
     /// The run that this call could not wait for, to which it lends its value.
     borrower: Option<Arc<Signal<V>>>,
+    /// See [`Witness`](super::Witness).
+    pub(super) source: Option<Arc<OnceLock<Source>>>,
 }
 
 /// If it is dropped during its run, by a panic or a cancellation, a waiter takes over.
@@ -66,8 +71,22 @@ impl<H: Deref<Target = Core<K, V>>, K, V> Miss<H, K, V> {
     }
 
     pub(crate) fn extras(&mut self) -> &mut Extras<V> {
-        let none = || Box::new(Extras { tags: Box::default(), wanted: None, borrower: None });
+        let none = || {
+            Box::new(Extras { tags: Box::default(), wanted: None, borrower: None, source: None })
+        };
         self.extras.get_or_insert_with(none)
+    }
+
+    /// Says where the answer came from, if the caller asked and it was not the caller's own run.
+    pub(crate) fn tell(&self, source: Source) {
+        if let Some(told) = self.extras.as_ref().and_then(|extras| extras.source.as_ref()) {
+            let _ = told.set(source);
+        }
+    }
+
+    fn found(&self, value: V, source: Source) -> Option<Answer<V>> {
+        self.tell(source);
+        Some(Answer::Value(value))
     }
 
     /// The body and the completion both call the user's code, so both happen inside the run.
@@ -90,7 +109,7 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
     pub(crate) fn begin(&mut self, accepts: Accepts) -> Option<Answer<V>> {
         match self.claim(Pace::Blocking) {
             Claim::Run => None,
-            Claim::Hit(value) => Some(Answer::Value(value)),
+            Claim::Hit(value, source) => self.found(value, source),
             Claim::Wait(signal) => self.block(signal, accepts),
         }
     }
@@ -103,7 +122,7 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
     pub(crate) async fn begin_async(&mut self, accepts: Accepts) -> Option<Answer<V>> {
         let signal = match self.claim(Pace::Async) {
             Claim::Run => return None,
-            Claim::Hit(value) => return Some(Answer::Value(value)),
+            Claim::Hit(value, source) => return self.found(value, source),
             Claim::Wait(signal) => signal,
         };
         // Boxed, to keep the waiter's state out of every caller's future.
@@ -118,14 +137,16 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
         accepts: Accepts,
     ) -> Option<Answer<V>> {
         let patience = self.core.common.config.wait;
-        let deadline = patience.and_then(|patience| Instant::now().checked_add(patience));
+        let timed = patience.filter(|_| platform::HAS_THREADS);
+        let deadline = timed.and_then(|patience| Instant::now().checked_add(patience));
         let mut failures = 0;
         loop {
             let answer = match Waiting::begin(signal.target, Some(pace)) {
                 None => self.break_cycle(signal),
                 Some(_waiting) => {
                     let trace = WaitTrace::begin(self.core.common.name(), false);
-                    let over = signal.wait(pace, deadline).await;
+                    let over = platform::may_wait(pace == Pace::Blocking, patience)
+                        && signal.wait(pace, deadline).await;
                     failures += 1;
                     if !over || failures == FAILURES {
                         self.request.mode = Mode::Impatient;
@@ -139,7 +160,7 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
                 return answer;
             }
             signal = match self.claim(pace) {
-                Claim::Hit(value) => return Some(Answer::Value(value)),
+                Claim::Hit(value, source) => return self.found(value, source),
                 Claim::Run => return None,
                 Claim::Wait(signal) => signal,
             };
@@ -152,7 +173,7 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
     pub(super) fn break_cycle(&mut self, signal: Arc<Signal<V>>) -> Option<Answer<V>> {
         if let Some(value) = signal.lent.get() {
             self.core.common.count_wait();
-            return Some(Answer::Value(value.clone()));
+            return self.found(value.clone(), Source::Waited);
         }
         self.request.mode = Mode::Bypass;
         self.extras().borrower = Some(signal);
@@ -161,12 +182,15 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
 
     /// This caller's copy of another's result, if there is one for it.
     pub(super) fn answer(&self, signal: Arc<Signal<V>>, accepts: Accepts) -> Option<Answer<V>> {
-        let answer = match signal.result.get()? {
+        let result = signal.result.get()?;
+        let source = if signal.stale.load(Relaxed) { Source::Stale } else { Source::Waited };
+        let answer = match result {
             Ok(value) => Answer::Value(value.clone()),
             Err(error) if accepts(error) => Answer::Error(signal),
             Err(_) => return None,
         };
         self.core.common.count_wait();
+        self.tell(source);
         Some(answer)
     }
 
@@ -192,7 +216,10 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
             *keep = completed.waiters;
         }
         match completed.stale {
-            Some(stale) => S::from_value(stale),
+            Some(stale) => {
+                self.tell(Source::Stale);
+                S::from_value(stale)
+            }
             None => returned,
         }
     }

@@ -8,7 +8,9 @@ mod keyed;
 pub(crate) mod miss;
 pub(crate) mod outcome;
 mod run;
+mod witness;
 
 pub use callback::{Done, given};
 pub use keyed::{CoreRef, Keyed};
 pub use run::Call;
+pub use witness::Witness;

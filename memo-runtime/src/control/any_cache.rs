@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::registry::{self, Shared};
-use crate::cache::{Invalidation, upkeep};
+use crate::cache::{Broadcasts, Invalidation, upkeep};
 use crate::stats::Stats;
 
 /// A cache without its types, from [`caches`] or a handle's `cache()`.
@@ -109,7 +109,7 @@ impl fmt::Debug for AnyCache {
 /// ```
 #[must_use]
 pub fn caches() -> Vec<AnyCache> {
-    let named = registry::all().into_iter().filter(|cache| cache.common().name().is_some());
+    let named = reachable().into_iter().filter(|cache| cache.common().name().is_some());
     let mut caches: Vec<AnyCache> = named.map(AnyCache).collect();
     caches.sort_by(|a, b| a.name().cmp(b.name()));
     caches
@@ -128,7 +128,7 @@ pub fn caches() -> Vec<AnyCache> {
 /// assert_eq!(answer::peek(), None);
 /// ```
 pub fn clear_all() {
-    let underway = Invalidation::of_all();
+    let underway = Invalidation::of_all(broadcasts());
     let caches = caches();
     let garbage: Vec<upkeep::Garbage<'_>> = caches.iter().map(|it| upkeep::clear(&*it.0)).collect();
     drop((underway, garbage));
@@ -147,14 +147,38 @@ pub fn clear_all() {
 /// assert_eq!(greeting::peek(7), None);
 /// ```
 pub fn invalidate_tag(tag: &str) {
-    invalidate_tag_in(registry::all, tag);
+    invalidate_tag_among(reachable, broadcasts(), tag);
+}
+
+/// For a store, whose caches are never isolated.
+#[cfg(feature = "store")]
+pub(crate) fn invalidate_tag_in(caches: impl FnOnce() -> Vec<Arc<Shared>>, tag: &str) {
+    invalidate_tag_among(caches, Broadcasts::of_process(), tag);
 }
 
 /// `caches` is asked once the invalidation is under way, which covers those made later.
-pub(crate) fn invalidate_tag_in(caches: impl FnOnce() -> Vec<Arc<Shared>>, tag: &str) {
-    let underway = Invalidation::of_tag(tag);
+fn invalidate_tag_among(caches: impl FnOnce() -> Vec<Arc<Shared>>, among: &Broadcasts, tag: &str) {
+    let underway = Invalidation::of_tag(tag, among);
     let caches = caches();
     let garbage: Vec<upkeep::Garbage<'_>> =
         caches.iter().map(|cache| upkeep::invalidate_tag(&**cache, tag)).collect();
     drop((underway, garbage));
+}
+
+/// The caches that this thread acts on.
+fn reachable() -> Vec<Arc<Shared>> {
+    #[cfg(feature = "testing")]
+    if let Some(sandbox) = super::Sandbox::current() {
+        return sandbox.caches();
+    }
+    registry::all()
+}
+
+/// What those caches heed.
+fn broadcasts() -> &'static Broadcasts {
+    #[cfg(feature = "testing")]
+    if let Some(sandbox) = super::Sandbox::current() {
+        return &sandbox.broadcasts;
+    }
+    Broadcasts::of_process()
 }

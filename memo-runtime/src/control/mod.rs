@@ -5,6 +5,8 @@ mod any_cache;
 mod metrics;
 pub(crate) mod registry;
 mod report;
+#[cfg(feature = "testing")]
+pub(crate) mod sandbox;
 
 #[cfg(feature = "metrics")]
 pub use self::metrics::record_metrics;
@@ -12,3 +14,5 @@ pub use self::metrics::record_metrics;
 pub(crate) use any_cache::invalidate_tag_in;
 pub use any_cache::{AnyCache, caches, clear_all, invalidate_tag};
 pub use report::report;
+#[cfg(feature = "testing")]
+pub(crate) use sandbox::Sandbox;

@@ -30,12 +30,17 @@ impl Drop for Registration {
 pub(crate) fn publish(cache: Arc<Shared>) {
     static ADDED: AtomicU64 = AtomicU64::new(0);
     cache.common().ties.get_or_init(|| {
-        let (number, weak) = (ADDED.fetch_add(1, Relaxed), Arc::downgrade(&cache));
-        CACHES.insert(number, Weak::clone(&weak));
-        let sweep = move || weak.upgrade().iter().for_each(|cache| upkeep::sweep(&**cache));
-        let sweeper = cache.common().config.sweep.and_then(|period| Alarm::every(period, sweep));
-        Box::new((Registration(number), sweeper))
+        let number = ADDED.fetch_add(1, Relaxed);
+        CACHES.insert(number, Arc::downgrade(&cache));
+        Box::new((Registration(number), sweeper(&cache)))
     });
+}
+
+/// Starts a cache's `sweep`, if it has one.
+pub(super) fn sweeper(cache: &Arc<Shared>) -> Option<Alarm> {
+    let weak = Arc::downgrade(cache);
+    let sweep = move || weak.upgrade().iter().for_each(|cache| upkeep::sweep(&**cache));
+    Alarm::every(cache.common().config.sweep?, sweep)
 }
 
 /// Every registered cache, the oldest first. The map is not locked while they are used or dropped.

@@ -9,6 +9,7 @@ use std::time::Duration;
 use crate::cache::{Config, Contents, Core, Hooks, custom_hasher};
 use crate::clock::{Clock, ManualClock};
 use crate::control::registry::{self, Shared};
+use crate::platform;
 use crate::policy::Policy;
 use crate::stats::Cause;
 
@@ -47,7 +48,12 @@ impl<K, V> CacheBuilder<K, V> {
     }
 
     pub(super) fn into_core(self) -> Core<K, V> {
-        Core::new(self.config, self.hooks)
+        let Self { config, hooks, .. } = self;
+        let expires = config.ttl.or(config.idle).is_some() || hooks.expires.is_some();
+        if expires || config.policy == Policy::Cost && hooks.importance.is_none() {
+            config.clock.need();
+        }
+        Core::new(config, hooks)
     }
 
     pub(super) fn into_shared(self) -> Arc<Core<K, V>> {
@@ -100,9 +106,26 @@ impl<K: 'static, V: 'static> CacheBuilder<K, V> {
     }
 
     /// What a value counts towards the capacity. One heavier than all of it is not kept.
-    pub fn weight(mut self, weight: impl Fn(&V) -> usize + Send + Sync + 'static) -> Self {
+    pub fn weight(self, weight: impl Fn(&V) -> usize + Send + Sync + 'static) -> Self {
+        self.weight_with_key(move |_, value| weight(value))
+    }
+
+    /// As [`weight`](Self::weight), for a measure that also sees the key.
+    ///
+    /// ```
+    /// let lengths = memo_runtime::Cache::<String, usize>::builder()
+    ///     .capacity(10)
+    ///     .weight_with_key(|key, _| key.len())
+    ///     .build();
+    /// lengths.insert("far too long a key".into(), 18);
+    /// assert!(lengths.is_empty());
+    /// ```
+    pub fn weight_with_key(
+        mut self,
+        weight: impl Fn(&K, &V) -> usize + Send + Sync + 'static,
+    ) -> Self {
         self.config.weighted = true;
-        self.hooks.weight = Some(Box::new(move |_, value| weight(value)));
+        self.hooks.weight = Some(Box::new(weight));
         self
     }
 
@@ -168,8 +191,28 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> CacheBuilder<K, V> {
 
     /// Frees expired entries this often, even if nothing calls. One thread serves all caches.
     pub fn sweep(mut self, period: Duration) -> Self {
-        self.config.sweep = Some(period);
+        platform::need_sweeper();
+        self.config.sweep = Some(period).filter(|_| platform::HAS_THREADS);
         self.published()
+    }
+
+    #[cfg(feature = "testing")]
+    pub(super) fn into_sandbox(
+        mut self,
+        sandbox: &'static crate::control::Sandbox,
+    ) -> Arc<Core<K, V>> {
+        self.config.broadcasts = Some(&sandbox.broadcasts);
+        // Closing the sandbox stands for dropping the cache, of which the listener does not hear.
+        if let Some(listener) = self.hooks.on_evict.take() {
+            self = self.on_evict(move |key, value, cause| {
+                if !sandbox.is_closed() {
+                    listener(key, value, cause);
+                }
+            });
+        }
+        let core = Arc::new(self.into_core());
+        sandbox.publish(Arc::<Core<K, V>>::clone(&core));
+        core
     }
 
     pub(super) fn published(mut self) -> Self {

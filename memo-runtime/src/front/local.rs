@@ -14,13 +14,40 @@ use super::site::Configure;
 use crate::cache::{AnyCore, Core, upkeep};
 use crate::call::Keyed;
 use crate::call::outcome::Outcome;
+#[cfg(feature = "testing")]
+use crate::control::Sandbox;
 use crate::key::Query;
 use crate::raw::Marked;
 use crate::stats::Stats;
 use crate::sync::thread_local;
 
-/// An `Rc<Core<K, V>>`.
-type Instance = Marked<dyn Any>;
+/// One of a thread's caches for a site.
+struct Instance {
+    /// An `Rc<Core<K, V>>`.
+    core: Marked<dyn Any>,
+    /// The id of the sandbox in which it was made.
+    #[cfg(feature = "testing")]
+    sandbox: Option<usize>,
+}
+
+impl Instance {
+    fn new(core: Marked<dyn Any>) -> Self {
+        Self {
+            core,
+            #[cfg(feature = "testing")]
+            sandbox: Sandbox::current().map(Sandbox::id),
+        }
+    }
+
+    #[inline]
+    fn get<M: 'static, T: 'static>(&self) -> Option<&T> {
+        #[cfg(feature = "testing")]
+        if self.sandbox != Sandbox::current().map(Sandbox::id) {
+            return None;
+        }
+        self.core.get::<M, T>()
+    }
+}
 
 thread_local! {
     /// This thread's caches, by the number of their site.
@@ -88,7 +115,7 @@ impl LocalSite {
     fn search<M: 'static, T: Clone + 'static>(&self) -> Option<T> {
         let number = self.number.get()?.get();
         let search = |all: &RefCell<Vec<Vec<Instance>>>| {
-            all.borrow().get(number)?.iter().find_map(Marked::get::<M, T>).cloned()
+            all.borrow().get(number)?.iter().find_map(Instance::get::<M, T>).cloned()
         };
         LOCAL.try_with(search).ok()?
     }
@@ -103,7 +130,7 @@ impl LocalSite {
         // An option that called the function has made the cache meanwhile.
         self.search::<M, _>().unwrap_or_else(|| {
             let core = Rc::new(builder.into_core());
-            self.push(Marked::local::<M, _>(Rc::clone(&core)));
+            self.push(Instance::new(Marked::local::<M, _>(Rc::clone(&core))));
             core
         })
     }
@@ -120,4 +147,19 @@ impl LocalSite {
             all[number].push(core);
         });
     }
+}
+
+/// Drops the caches that this thread made in a sandbox.
+#[cfg(feature = "testing")]
+pub(crate) fn forget_local_caches(sandbox: usize) {
+    let mut forgotten: Vec<Instance> = Vec::new();
+    let _ = LOCAL.try_with(|all| {
+        for site in all.borrow_mut().iter_mut() {
+            let (gone, kept) = site.drain(..).partition(|each| each.sandbox == Some(sandbox));
+            forgotten.extend::<Vec<Instance>>(gone);
+            *site = kept;
+        }
+    });
+    // Only now, since a value's drop may call a `local` function.
+    drop(forgotten);
 }

@@ -11,5 +11,7 @@ mod site;
 pub use builder::CacheBuilder;
 pub use cache::Cache;
 pub use last::{Last, Slot};
+#[cfg(feature = "testing")]
+pub(crate) use local::forget_local_caches;
 pub use local::{LocalCache, LocalSite};
 pub use site::{Seconds, Shareable, Site, key_type, marker, never, type_of};

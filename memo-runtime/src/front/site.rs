@@ -16,6 +16,8 @@ use crate::cache::Core;
 use crate::call::Keyed;
 use crate::call::outcome::{Outcome, Whole};
 use crate::control::AnyCache;
+#[cfg(feature = "testing")]
+use crate::control::Sandbox;
 use crate::key::form::{ByEquality, Plain};
 use crate::key::{Part, Query};
 use crate::raw::{Marked, mark};
@@ -50,12 +52,31 @@ pub struct Site {
     setup: Last<TypeId, ()>,
     /// Unless an option gives another.
     name: &'static str,
+    /// The one in which it stands in for a function's `static`.
+    #[cfg(feature = "testing")]
+    sandbox: Option<&'static Sandbox>,
 }
 
 impl Site {
     #[must_use]
     pub const fn new(name: &'static str) -> Self {
-        Self { first: OnceCell::new(), setup: Last::new(), name }
+        Self {
+            first: OnceCell::new(),
+            setup: Last::new(),
+            name,
+            #[cfg(feature = "testing")]
+            sandbox: None,
+        }
+    }
+
+    /// The site that this thread uses for this one.
+    #[inline]
+    fn current(&'static self) -> &'static Self {
+        #[cfg(feature = "testing")]
+        if let sandbox @ Some(own) = Sandbox::current() {
+            return own.stand_in(self, || Self { sandbox, ..Self::new(self.name) });
+        }
+        self
     }
 
     #[inline]
@@ -66,17 +87,17 @@ impl Site {
         outcome: Outcome<V, R, S>,
         configure: Configure<Q::Owned, V>,
     ) -> Keyed<&'static Core<Q::Owned, V>, Q, V, R, S> {
-        Keyed::new(self.core::<M, _, _>(configure), query, outcome)
+        Keyed::new(self.current().core::<M, _, _>(configure), query, outcome)
     }
 
     pub fn cache<M: 'static, K: Shareable, V: Shareable, R, S>(
-        &self,
+        &'static self,
         _marker: M,
         _key: PhantomData<K>,
         _outcome: Outcome<V, R, S>,
         configure: Configure<K, V>,
     ) -> AnyCache {
-        AnyCache(Arc::<Core<K, V>>::clone(self.core::<M, _, _>(configure)))
+        AnyCache(Arc::<Core<K, V>>::clone(self.current().core::<M, _, _>(configure)))
     }
 
     #[inline]
@@ -111,9 +132,17 @@ impl Site {
             builder.config.name.get_or_insert_with(|| self.name.into());
             // An option that called the function has made the cache meanwhile.
             if self.search(mark).is_none() {
-                self.push(marked(builder.into_shared()));
+                self.push(marked(self.build(builder)));
             }
         })
+    }
+
+    fn build<K: Shareable, V: Shareable>(&self, builder: CacheBuilder<K, V>) -> Arc<Core<K, V>> {
+        #[cfg(feature = "testing")]
+        if let Some(sandbox) = self.sandbox {
+            return builder.into_sandbox(sandbox);
+        }
+        builder.into_shared()
     }
 
     fn search(&self, mark: TypeId) -> Option<&SharedCore> {

@@ -32,14 +32,20 @@ mod system {
 
 #[cfg(not(all(target_os = "linux", not(memo_portable))))]
 mod system {
+    #[cfg(not(all(target_family = "wasm", target_os = "unknown", feature = "js")))]
     use std::time::Instant;
 
     use once_cell::sync::Lazy;
+    #[cfg(all(target_family = "wasm", target_os = "unknown", feature = "js"))]
+    use web_time::Instant;
 
+    use crate::platform::HAS_CLOCK;
+
+    /// Without a clock, time stands still. A cache that needs it to pass is refused.
     #[inline]
     pub(crate) fn precise() -> u64 {
         static ORIGIN: Lazy<Instant> = Lazy::new(Instant::now);
-        ORIGIN.elapsed().as_nanos() as u64
+        if HAS_CLOCK { ORIGIN.elapsed().as_nanos() as u64 } else { 0 }
     }
 
     pub(crate) use precise as coarse;

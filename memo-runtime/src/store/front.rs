@@ -76,6 +76,10 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
     pub fn run(self, body: impl FnOnce() -> R) -> R {
         match self.call {
             Call::Hit(value) => S::from_value(value),
+            #[cfg(feature = "testing")]
+            Call::Miss(ref miss, _) if super::tier::Tier::is_bypassed(miss.core) => {
+                self.call.run(body)
+            }
             Call::Miss(miss, _) => Self::run_blocking(miss, self.codec, body),
         }
     }
@@ -106,6 +110,10 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
     pub async fn run_async<F: Future<Output = R>>(self, body: impl FnOnce() -> F) -> R {
         let miss = match self.call {
             Call::Hit(value) => return S::from_value(value),
+            #[cfg(feature = "testing")]
+            Call::Miss(ref miss, _) if super::tier::Tier::is_bypassed(miss.core) => {
+                return self.call.run_async(body).await;
+            }
             Call::Miss(miss, _) => miss,
         };
         // Boxed, to keep the store's state out of the future of a hit.

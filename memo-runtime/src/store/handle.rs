@@ -20,7 +20,8 @@ impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
         if let known @ Some(_) = self.keyed.peek() {
             return known;
         }
-        let tier = core.common.is_enabled().then(|| Tier::of(core))?;
+        let tier =
+            (core.common.is_enabled() && !Tier::is_bypassed(core)).then(|| Tier::of(core))?;
         let key = tier.count(self.codec.encode(tier, &key)).ok()?;
         let record = tier.count(tier.get(pace, &key).await).ok()?;
         let found =
@@ -29,7 +30,11 @@ impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
     }
 
     /// It is a run without a body, so that an invalidation that overtakes it keeps it from memory.
-    pub async fn __prime(self, pace: Pace, value: V, _tags: [String; 0]) -> Result<()> {
+    pub async fn __prime(self, pace: Pace, value: V, tags: [String; 0]) -> Result<()> {
+        if Tier::is_bypassed(self.keyed.core) {
+            self.keyed.prime(value, tags);
+            return Ok(());
+        }
         let (codec, tier) = (self.codec, Tier::of(self.keyed.core));
         let Call::Miss(mut miss, _) = self.keyed.refresh_if(true) else {
             unreachable!("a refresh misses")
@@ -47,6 +52,9 @@ impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
     }
 
     pub async fn __invalidate(self, pace: Pace) -> Result<bool> {
+        if Tier::is_bypassed(self.keyed.core) {
+            return Ok(self.keyed.invalidate());
+        }
         let tier = Tier::of(self.keyed.core);
         let key = self.codec.encode(tier, &self.keyed.query.own());
         let stored = async { tier.replace(pace, key?, None).await }.await;
@@ -58,6 +66,10 @@ impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
 impl AnyCache {
     #[doc(hidden)]
     pub async fn __clear(self, pace: Pace) -> Result<()> {
+        if Tier::is_bypassed(&*self.0) {
+            self.clear();
+            return Ok(());
+        }
         let tier = Tier::of(&*self.0);
         let cleared = async { tier.link.clear(pace, tier.prefix()?).await }.await;
         self.clear();

@@ -15,6 +15,7 @@ use super::tier::{self, Found, Tier, Verdict};
 use crate::cache::{self, Completion, Core, Mode, Rivals};
 use crate::call::outcome::Split;
 use crate::clock::NEVER;
+use crate::stats::Source;
 use crate::wait::{Inside, Pace, at_once};
 
 /// A run, and its standing with the store.
@@ -133,6 +134,11 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         }
         self.leave_untimed();
         let Found { value, born, limit, stale_until } = found;
+        self.miss.tell(match (stale_until, waited) {
+            (Some(_), _) => Source::Stale,
+            (None, true) => Source::Waited,
+            (None, false) => Source::Hit,
+        });
         S::from_value(
             self.complete(Fresh { value, times: Some((born, limit)) }, stale_until.is_none()),
         )
@@ -189,6 +195,7 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         let now = self.core.common.terms().clock.now();
         let answer = match self.stale.take().filter(|stale| stale.stale_until > Some(now)) {
             Some(stale) => {
+                self.miss.tell(Source::Stale);
                 S::from_value(self.complete(Fresh { value: stale.value, times: None }, false))
             }
             None => self.miss.finish::<R, S>(returned, None),

@@ -67,6 +67,11 @@ impl Source for Box<dyn Store> {
 impl<K, V> CacheBuilder<K, V> {
     #[doc(hidden)]
     pub fn __store(mut self, source: &'static impl Source) -> Self {
+        // Before `source` is touched, which may open a file or read an address.
+        #[cfg(feature = "testing")]
+        if crate::control::Sandbox::current().is_some() {
+            return self;
+        }
         self.config.tier = Some(Box::new(Tier {
             link: Link::to(source.store()),
             name: OnceCell::new(),
@@ -150,6 +155,12 @@ impl Tier {
     pub fn of(cache: &dyn AnyCore) -> &Self {
         let tier = cache.common().config.tier.as_ref().and_then(|it| it.as_any().downcast_ref());
         tier.expect("the attribute gives a store to each function that asks one")
+    }
+
+    /// Whether the cache is an isolated test's, and so has no tier after all.
+    #[inline]
+    pub fn is_bypassed(cache: &dyn AnyCore) -> bool {
+        cfg!(feature = "testing") && cache.common().config.tier.is_none()
     }
 
     /// Every failure of the store passes through here, once.

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use once_cell::sync::OnceCell;
 
@@ -18,6 +19,8 @@ pub struct Signal<V = ()> {
     pub(crate) target: Target,
     /// Empty if the run panicked, was cancelled, or cannot share its error.
     pub(crate) result: OnceCell<Result<V, SharedError>>,
+    /// The result is an old value, given out while the run goes on. Set before the result is.
+    pub(crate) stale: AtomicBool,
     /// The value of a call that could not wait for this run, for others that cannot either.
     pub(crate) lent: OnceCell<V>,
 }
@@ -25,7 +28,7 @@ pub struct Signal<V = ()> {
 impl<V> Signal<V> {
     pub(crate) fn new(target: Target) -> Arc<Self> {
         let (result, lent) = (OnceCell::new(), OnceCell::new());
-        Arc::new(Self { event: Event::default(), target, result, lent })
+        Arc::new(Self { event: Event::default(), target, result, stale: false.into(), lent })
     }
 
     /// Releases the threads and tasks, with `result` unless they have had one.
