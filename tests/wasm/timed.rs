@@ -10,13 +10,10 @@ use wasm_bindgen::prelude::wasm_bindgen;
 use crate::clockless::pause;
 
 #[cfg(feature = "js")]
+#[memoize(ttl = "300ms", sweep = "10ms")]
 #[wasm_bindgen]
 pub fn expiring() -> u32 {
-    #[memoize(ttl = "300ms", sweep = "10ms")]
-    fn f() -> u32 {
-        crate::run!()
-    }
-    f()
+    crate::run!()
 }
 
 /// Makes a call on a cache that has the named setting.
