@@ -9,7 +9,6 @@
 //! - Whoever has found an entry narrows a hazard to that entry's address, and leaves the shard. So a
 //!   value is cloned with no lock held, and a slow clone holds up nobody.
 
-use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::compiler_fence;
 
@@ -76,7 +75,7 @@ pub(super) struct Locked<'a> {
     lock: &'a Lock,
     seats: &'a Seats,
     /// It has either the sole seat or the mutex.
-    sole: Option<&'a Hazard>,
+    sole: Option<Seated<'a>>,
     mutex: Option<MutexGuard<'a, Streak>>,
     excludes: bool,
 }
@@ -103,13 +102,13 @@ impl Lock {
     pub(super) fn lock<'a>(&'a self, seats: &'a Seats) -> Locked<'a> {
         let sole = self.take_sole(seats);
         let mutex = if sole.is_none() { Some(self.lock_mutex(seats)) } else { None };
-        Locked { lock: self, seats, sole, mutex, excludes: sole.is_some() }
+        Locked { lock: self, seats, excludes: sole.is_some(), sole, mutex }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take_sole<'a>(&self, seats: &'a Seats) -> Option<&'a Hazard> {
+    fn take_sole<'a>(&self, seats: &'a Seats) -> Option<Seated<'a>> {
         let seated = self.sole.load(Relaxed).then(|| self.read(seats))??;
-        self.sole.load(Relaxed).then(|| &ManuallyDrop::new(seated).seat.hazard)
+        self.sole.load(Relaxed).then_some(seated)
     }
 
     #[inline(never)]
@@ -158,7 +157,9 @@ impl Lock {
 impl<'a> Locked<'a> {
     /// The seats that may have read since [`Self::review_holders`].
     pub(super) fn readers(&self) -> u64 {
-        self.lock.admitted.load(Relaxed) | self.lock.holders.load(Relaxed)
+        // The sole seat is in neither set while a writer waits for it to leave.
+        let own = self.sole.as_ref().map_or(0, |seated| seated.bit);
+        own | self.lock.admitted.load(Relaxed) | self.lock.holders.load(Relaxed)
     }
 
     #[inline]
@@ -244,9 +245,7 @@ impl<'a> Locked<'a> {
 impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(hazard) = self.sole {
-            hazard.release();
-        } else if self.excludes && self.mutex.as_ref().is_some_and(|streak| streak.left == 0) {
+        if self.excludes && self.mutex.as_ref().is_some_and(|streak| streak.left == 0) {
             self.lock.sole.store(true, Relaxed);
             self.lock.admitted.store(1 << self.seats.usual(), Release);
         }
