@@ -15,7 +15,9 @@ use once_cell::sync::Lazy;
 use shuttle as provider;
 
 pub(crate) use self::provider::hint::spin_loop;
-pub(crate) use self::provider::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
+pub(crate) use self::provider::sync::atomic::{
+    AtomicBool, AtomicU32, AtomicU64, AtomicUsize, fence,
+};
 pub(crate) use self::provider::sync::{Condvar, Mutex, MutexGuard};
 pub(crate) use self::provider::{thread, thread_local};
 

@@ -4,10 +4,9 @@
 //! has one shard, and the rings are emptied before it changes, so their ids are always live.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicUsize};
 
 use crate::raw::usual_seat;
-use crate::sync::size;
+use crate::sync::{AtomicU32, AtomicUsize, size};
 
 const LEN: usize = size(256, 2);
 

@@ -8,14 +8,17 @@ use dashmap::DashMap;
 use once_cell::sync::Lazy;
 
 use crate::cache::{AnyCore, upkeep};
+use crate::sync::global;
 use crate::timer::Alarm;
 
 /// A cache that any thread may use.
 pub(crate) type Shared = dyn AnyCore + Send + Sync;
 
-/// Per-instance caches come and go on any thread, so the map is sharded. The count is fixed so that
-/// a large machine does not pay for more.
-static CACHES: Lazy<DashMap<u64, Weak<Shared>>> = Lazy::new(|| DashMap::with_shard_amount(4));
+global! {
+    /// Per-instance caches come and go on any thread, so the map is sharded. The count is fixed so
+    /// that a large machine does not pay for more.
+    static CACHES: Lazy<DashMap<u64, Weak<Shared>>> = Lazy::new(|| DashMap::with_shard_amount(4));
+}
 
 /// A cache's place in the registry, given up on drop.
 struct Registration(u64);
@@ -29,9 +32,10 @@ impl Drop for Registration {
 /// Lets `invalidate_tag` find a cache, and `caches` too if it has a name, and starts its `sweep`.
 pub(crate) fn publish(cache: Arc<Shared>) {
     static ADDED: AtomicU64 = AtomicU64::new(0);
+    let caches: &DashMap<u64, Weak<Shared>> = &CACHES;
     cache.common().ties.get_or_init(|| {
         let number = ADDED.fetch_add(1, Relaxed);
-        CACHES.insert(number, Arc::downgrade(&cache));
+        caches.insert(number, Arc::downgrade(&cache));
         Box::new((Registration(number), sweeper(&cache)))
     });
 }

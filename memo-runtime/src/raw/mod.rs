@@ -15,6 +15,8 @@ mod slab;
 mod table;
 
 pub(crate) use marked::{Marked, mark};
+#[cfg(all(test, memo_shuttle))]
+pub(crate) use seats::move_to_seat;
 pub(crate) use seats::{Seats, usual_seat};
 pub(crate) use slab::{Header, Ready, Slab, State};
 pub(crate) use table::{Entries, Guard, Held, Slots, Table};

@@ -23,6 +23,12 @@ pub(crate) fn usual_seat() -> usize {
     USUAL.with(Cell::get)
 }
 
+/// Lets a schedule check choose which threads meet at a seat.
+#[cfg(all(test, memo_shuttle))]
+pub(crate) fn move_to_seat(seat: usize) {
+    USUAL.with(|usual| usual.set(seat));
+}
+
 /// A number that no other living thread has.
 #[inline]
 fn this_thread() -> usize {

@@ -17,6 +17,9 @@ use std::time::Duration;
 use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 use shuttle::{Config, Runner, thread};
 
+use crate::raw::move_to_seat;
+use crate::sync::random;
+
 const SEED: u64 = 1;
 /// For each scheduler, times `MEMO_EFFORT`.
 const SCHEDULES: usize = 200;
@@ -49,9 +52,17 @@ fn explore_times(times: usize, check: impl Fn() + Clone + Send + Sync + 'static)
     }
 }
 
-/// Runs each closure on a thread of its own, to the end.
+/// Runs each closure on a thread of its own, to the end. There are two seats, and each thread
+/// begins at one of them by chance.
 fn together(threads: &[&(dyn Fn() + Sync)]) {
-    thread::scope(|scope| threads.iter().for_each(|thread| _ = scope.spawn(*thread)));
+    thread::scope(|scope| {
+        for thread in threads {
+            scope.spawn(move || {
+                move_to_seat(random() as usize % 2);
+                thread();
+            });
+        }
+    });
 }
 
 /// Lets the scheduler run another thread here.

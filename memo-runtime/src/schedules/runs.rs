@@ -134,7 +134,6 @@ fn invalidation_beats_a_run_in_flight() {
     }
 }
 
-/// No other check may register a cache: the registry would share it between their schedulers.
 #[test]
 fn invalidating_a_tag_beats_a_run_in_flight() {
     #[memoize(crate = crate, cache = cache, key = 1_u32, tags = ["tag"])]
