@@ -20,9 +20,9 @@ const CELLS: usize = size(8192, 2);
 /// The room in a cell for a key and its value.
 const WORDS: usize = 5;
 /// One hit in this many may displace another copy. That writes to a line that others read.
-const DISPLACE_EVERY: u64 = size(64, 1) as u64;
+const DISPLACE_EVERY: u64 = size(64, 2) as u64;
 /// A cache with more entries makes no new copies, since too few of its hits would find one.
-const MOST_ENTRIES: usize = size(2 * CELLS, usize::MAX);
+const MOST_ENTRIES: usize = size(2 * CELLS, 1024);
 const NO_CACHE: u64 = 0;
 
 #[repr(align(64))]

@@ -80,7 +80,9 @@ global! {
 /// The cache of a [`Last`], which takes no tags.
 pub struct Untagged<C>(C);
 
-impl<K, V> CoreRef<K, V> for Untagged<&Arc<Core<K, V>>> {
+type Borrowed<'a, K, V> = Untagged<&'a Arc<Core<K, V>>>;
+
+impl<K, V> CoreRef<K, V> for Borrowed<'_, K, V> {
     type Kept = Untagged<Arc<Core<K, V>>>;
 
     #[inline]
@@ -126,7 +128,7 @@ impl<K, V> Last<K, V> {
         &self,
         query: Q,
         outcome: Outcome<V, R, S>,
-    ) -> Keyed<Untagged<&Arc<Core<K, V>>>, Q, V, R, S> {
+    ) -> Keyed<Borrowed<'_, K, V>, Q, V, R, S> {
         Keyed::new(Untagged(self.0.get().unwrap_or_else(|| self.start())), query, outcome)
     }
 

@@ -21,6 +21,8 @@ use crate::raw::Marked;
 use crate::stats::Stats;
 use crate::sync::thread_local;
 
+type LocalCore<K, V> = Rc<Core<K, V>>;
+
 /// One of a thread's caches for a site.
 struct Instance {
     /// An `Rc<Core<K, V>>`.
@@ -86,7 +88,7 @@ impl LocalSite {
         query: Q,
         outcome: Outcome<V, R, S>,
         configure: Configure<Q::Owned, V>,
-    ) -> Keyed<Rc<Core<Q::Owned, V>>, Q, V, R, S> {
+    ) -> Keyed<LocalCore<Q::Owned, V>, Q, V, R, S> {
         Keyed::new(self.core::<M, _, _>(configure), query, outcome)
     }
 

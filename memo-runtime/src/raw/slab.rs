@@ -155,7 +155,7 @@ pub(crate) struct Slab<K, V, P> {
 
 impl<K, V, P> Slab<K, V, P> {
     /// Slots in a page: a power of two that takes up to 2 KiB.
-    const PAGE: usize = size(1 << (2048 / size_of::<Slot<K, V, P>>() | 2).ilog2(), 2);
+    const PAGE: usize = size(1 << ((2048 / size_of::<Slot<K, V, P>>()) | 2).ilog2(), 2);
 
     pub(super) fn new() -> Self {
         Self { pages: Vec::new(), vacant: NONE, occupied: 0, ready: 0, retired: Vec::new() }

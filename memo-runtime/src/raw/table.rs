@@ -31,8 +31,10 @@ unsafe impl<K: Send + Sync, V: Send + Sync, P: Send, T: Send + Sync, S: Send> Sy
 {
 }
 
+type Shards<K, V, P, T, S> = Box<[Shard<K, V, P, T, S>]>;
+
 pub(crate) struct Table<K, V, P, T, S> {
-    shards: Box<[Shard<K, V, P, T, S>]>,
+    shards: Shards<K, V, P, T, S>,
     seats: Seats,
 }
 

@@ -138,12 +138,12 @@ fn a_removed_key_returns_with_its_uses_and_only_once() {
         cache.replay(0..101);
         let id = cache.policy.main.front().unwrap();
         let key = cache.slots.keys_and_marks[id as usize].0;
-        (&cache.slots).set_mark(id, uses);
+        cache.slots.set_mark(id, uses);
         cache.remove(key);
         cache.insert(key);
         let id = cache.ids[&key];
         assert_eq!(cache.policy.links.note(id).queue(), Queue::Main);
-        assert_eq!((&cache.slots).mark(id), kept);
+        assert_eq!(cache.slots.mark(id), kept);
         assert!(!cache.policy.ghosts.may_have(scramble(key)));
     }
 }
