@@ -129,7 +129,7 @@ impl<K, V: Clone> Core<K, V> {
         loop {
             let key = request.key.as_ref().expect("the run has not begun");
             let (mut guard, place) = self.lock_key(key, request.place);
-            let number = place.shard as usize;
+            let number = place.shard();
             let mut shard = self.edit(&mut guard, number);
             if !common.is_enabled() {
                 request.mode = Mode::Bypass;
@@ -139,7 +139,7 @@ impl<K, V: Clone> Core<K, V> {
                 State::Ready => ready = Some(id),
                 _ => newest = newest.max(Some((run, id))),
             };
-            Self::each_match(&shard, place.hash, &|other| self.same(key, other), &mut note);
+            Self::each_match(&shard, place.hash(), &|other| self.same(key, other), &mut note);
             let ready = ready.map(|id| (id, shard.untyped().age(id)));
             let wants_value = matches!(request.mode, Mode::Share | Mode::Impatient);
             let broadcast = common.config.broadcasts().cover(common.name().is_some(), tags);
@@ -171,7 +171,7 @@ impl<K, V: Clone> Core<K, V> {
             };
 
             let key = request.key.take().expect("it was there a moment ago");
-            let (id, run) = Self::begin(&mut shard, place.hash, key, tags);
+            let (id, run) = Self::begin(&mut shard, place.hash(), key, tags);
             if let Overlap::Predicate(invalidation) = overlap {
                 shard.records.tags.insert(id, &[predicate_tag(invalidation)]);
             }

@@ -210,7 +210,7 @@ impl<K, V: Clone> Core<K, V> {
             });
         }
         // Now, since a panic in a drop on the way out would leak the result.
-        drop(removed);
+        removed.announce();
         drop(trimmed);
         drop(new);
         let stale = stale.map(|held| V::clone(&held));

@@ -202,8 +202,16 @@ impl<'a, K, V> Removed<'a, K, V> {
         Self { core, first: None, rest: Vec::new() }
     }
 
+    /// Does now what dropping it would.
+    #[inline]
+    pub(super) fn announce(&mut self) {
+        if self.first.is_some() {
+            self.announce_some();
+        }
+    }
+
     #[inline(never)]
-    fn announce(&mut self) {
+    fn announce_some(&mut self) {
         self.rest.reverse();
         unwind::repeat(&mut || {
             let left = if self.first.is_some() { self.first.take() } else { self.rest.pop() };
@@ -222,8 +230,6 @@ impl<K, V> Removal for Removed<'_, K, V> {}
 impl<K, V> Drop for Removed<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
-        if self.first.is_some() {
-            self.announce();
-        }
+        self.announce();
     }
 }

@@ -36,12 +36,9 @@ impl Seed {
     }
 }
 
-/// Where a key belongs.
+/// Where a key belongs: its hash above its shard, in one word so that it travels in a register.
 #[derive(Clone, Copy, Default)]
-pub struct Place {
-    pub(super) hash: u32,
-    pub(super) shard: u32,
-}
+pub struct Place(u64);
 
 impl Place {
     /// Multiplies by the golden ratio, so that every bit has a say even if the hasher is weak.
@@ -49,6 +46,21 @@ impl Place {
     #[inline]
     pub(super) fn new(hash: u64, shards: usize) -> Self {
         let mixed = hash.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        Self { hash: (mixed >> 32) as u32, shard: (mixed as u32 >> 24) & (shards as u32 - 1) }
+        Self(mixed >> 32 << 32 | mixed >> 24 & (shards as u64 - 1))
+    }
+
+    /// In the first shard.
+    pub(super) fn first(hash: u32) -> Self {
+        Self(u64::from(hash) << 32)
+    }
+
+    #[inline]
+    pub(super) fn hash(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    #[inline]
+    pub(super) fn shard(self) -> usize {
+        usize::from(self.0 as u8)
     }
 }

@@ -13,6 +13,7 @@ use crate::copies::{self, Copies, Scalar, Words};
 use crate::key::{Hashed, Query};
 use crate::policy::MAX_USES;
 use crate::raw::{Ready, Slab, State};
+use crate::wait::RunId;
 
 /// One hit in this many looks for keys whose objects are gone.
 const WATCH_EVERY: u64 = 16;
@@ -51,10 +52,10 @@ impl<K, V> Core<K, V> {
         let (mut guard, place) = self.lock_query(query);
         let (slab, lookup, _) = guard.view();
         let matches = |key: &K| self.hooks.eq.is_some() || query.matches(key);
-        let entry = find(slab, lookup, place.hash, matches)?;
+        let entry = find(slab, lookup, place.hash(), matches)?;
         let id = entry.id;
         (lookup.age(id, entry.header(), &self.common) == Age::Fresh).then_some(())?;
-        let held = self.hold(&mut guard, place.shard as usize, id);
+        let held = self.hold(&mut guard, place.shard(), id);
         drop(guard);
         Some(clone(&held))
     }
@@ -62,53 +63,51 @@ impl<K, V> Core<K, V> {
     /// Locks the shard of `query`, and gives its place.
     pub(super) fn lock_query(&self, query: impl Query<Owned = K>) -> (Guard<'_, K, V>, Place) {
         if self.hooks.eq.is_some() {
-            return self.lock_equal(&query.own());
+            return self.lock_key(&query.own(), Place::default());
         }
         let place = self.place(&Hashed(query));
-        (self.table.lock(place.shard as usize), place)
+        (self.table.lock(place.shard()), place)
     }
 
     /// Locks the shard of `key`, which is at `place` unless the cache has the user's own `eq`.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn lock_key(&self, key: &K, place: Place) -> (Guard<'_, K, V>, Place) {
-        if self.hooks.eq.is_some() {
-            return self.lock_equal(key);
+        loop {
+            let named = self.hooks.eq.is_some().then(|| self.name(key));
+            let place = named.map_or(place, |named| named.0);
+            let mut guard = self.table.lock(place.shard());
+            if named.is_none_or(|named| named.1 == guard.view().2.map(|it| it.last_run)) {
+                return (guard, place);
+            }
         }
-        (self.table.lock(place.shard as usize), place)
     }
 
     /// Under `eq` there is one shard, and a key's "hash" is just a name: that of an entry which it
-    /// equals, or else one that no entry has. The names hold only while no run begins, so this asks
-    /// the user's closure outside the lock, and starts over if one has.
+    /// equals, or else one that no entry has. The user's closure is asked outside the lock, and the
+    /// name holds only until a run begins, so this also returns the latest run.
     #[cold]
-    fn lock_equal(&self, key: &K) -> (Guard<'_, K, V>, Place) {
+    fn name(&self, key: &K) -> (Place, Option<RunId>) {
         let (eq, clone) = self.hooks.eq.as_ref().expect("the cache has `eq`");
-        loop {
-            let (mut known, mut unused) = (Vec::new(), 0);
-            let mut guard = self.table.lock(0);
-            let (slab, _, records) = guard.view();
-            let last_run = records.map(|records| records.last_run);
-            for state in [State::Ready, State::Pending] {
-                for id in 0..slab.id_bound() {
-                    match slab.get(id) {
-                        Some((header, key)) if header.state() == state => {
-                            known.push((header.hash(), clone(key)));
-                        }
-                        _ => {}
+        let (mut known, mut unused) = (Vec::new(), 0);
+        let mut guard = self.table.lock(0);
+        let (slab, _, records) = guard.view();
+        let last_run = records.map(|records| records.last_run);
+        for state in [State::Ready, State::Pending] {
+            for id in 0..slab.id_bound() {
+                match slab.get(id) {
+                    Some((header, key)) if header.state() == state => {
+                        known.push((header.hash(), clone(key)));
                     }
+                    _ => {}
                 }
             }
-            drop(guard);
-            while known.iter().any(|old| old.0 == unused) {
-                unused += 1;
-            }
-            let hash = known.iter().find(|old| eq(&old.1, key)).map_or(unused, |old| old.0);
-            drop(known);
-            let mut guard = self.table.lock(0);
-            if guard.view().2.map(|records| records.last_run) == last_run {
-                return (guard, Place { hash, shard: 0 });
-            }
         }
+        drop(guard);
+        while known.iter().any(|old| old.0 == unused) {
+            unused += 1;
+        }
+        let hash = known.iter().find(|old| eq(&old.1, key)).map_or(unused, |old| old.0);
+        (Place::first(hash), last_run)
     }
 }
 
@@ -129,7 +128,7 @@ impl<K: Scalar, V: Scalar> Core<K, V> {
             let fresh =
                 |deadline| common.clock.before(deadline).is_some_and(|now| now < common.due());
             let accept = |key: &K, deadline| matches(key) && (deadline == NEVER || fresh(deadline));
-            if let Some(value) = common.copies.get(common.default_place(&key).hash, accept) {
+            if let Some(value) = common.copies.get(common.default_place(&key).hash(), accept) {
                 return Ok(value);
             }
         }
@@ -168,18 +167,18 @@ impl<K, V: Clone> Core<K, V> {
             // Under `eq` it is for the claim to find the value.
             return Err(Place::default());
         };
-        let number = place.shard as usize;
+        let number = place.shard();
         let (mut due, mut noted) = (false, true);
         let Some(reader) = self.table.read(number) else { return self.get_locked(place, matches) };
         let held = reader.hold(
             #[cfg_attr(not(debug_assertions), inline(always))]
             |slab, lookup, hits| {
-                let entry = find(slab, lookup, place.hash, matches)?;
+                let entry = find(slab, lookup, place.hash(), matches)?;
                 due = lookup.touch(entry.id, entry.header(), common)?;
                 due |= needs_drop::<K>() && hits % WATCH_EVERY == 0 && common.watched.load(Relaxed);
                 if COPY && common.may_copy {
                     let hot = entry.header().mark.load(Relaxed) == MAX_USES;
-                    if hot && Copies::wants(place.hash, hits, slab.len() * common.shards) {
+                    if hot && Copies::wants(place.hash(), hits, slab.len() * common.shards) {
                         lookup.copy(
                             entry.id,
                             entry.header(),
@@ -212,9 +211,9 @@ impl<K, V: Clone> Core<K, V> {
     /// As [`Self::get`], for a thread whose seat is not admitted to the shard. A hit admits it.
     #[inline(never)]
     fn get_locked(&self, place: Place, matches: impl Fn(&K) -> bool) -> Result<V, Place> {
-        let mut guard = self.table.lock(place.shard as usize);
+        let mut guard = self.table.lock(place.shard());
         let (slab, lookup, _) = guard.view();
-        let entry = find(slab, lookup, place.hash, matches).ok_or(place)?;
+        let entry = find(slab, lookup, place.hash(), matches).ok_or(place)?;
         let id = entry.id;
         let due = lookup.touch(id, entry.header(), &self.common).ok_or(place)?;
         let value = self.serve(guard, place, id, Age::Fresh);
@@ -235,7 +234,7 @@ impl<K, V: Clone> Core<K, V> {
                 policy.touch(&[id]);
             }
         }
-        let held = self.hold(&mut guard, place.shard as usize, id);
+        let held = self.hold(&mut guard, place.shard(), id);
         guard.admit();
         V::clone(&held)
     }

@@ -24,13 +24,13 @@ impl<K, V> Core<K, V> {
         self.watch(&key);
         let (mut new, mut key) = (metadata.map(|metadata| (value, metadata)), Some(key));
         let (guard, place) = self.lock_key(key.as_ref().expect("it was just set"), place);
-        let (number, mut overfull) = (place.shard as usize, false);
+        let (number, mut overfull) = (place.shard(), false);
         let _removed = self.change(guard, number, &mut |shard| {
             let mut rivals = Vec::new();
             let matches = |other: &K| key.as_ref().is_some_and(|key| self.same(key, other));
             self.detach_under_eq(shard);
-            Self::each_match(shard, place.hash, &matches, &mut |id, _, _| rivals.push(id));
-            let (id, _) = Self::begin(shard, place.hash, key.take().expect("once"), tags);
+            Self::each_match(shard, place.hash(), &matches, &mut |id, _, _| rivals.push(id));
+            let (id, _) = Self::begin(shard, place.hash(), key.take().expect("once"), tags);
             overfull = Self::resolve(shard, id, &rivals, &mut new).1;
         });
         if overfull {
@@ -53,16 +53,16 @@ impl<K, V> Core<K, V> {
 
     /// As [`Self::invalidate`], in a cache without `eq`.
     pub(crate) fn invalidate_at(&self, place: Place, matches: &dyn Fn(&K) -> bool) -> bool {
-        self.remove(self.table.lock(place.shard as usize), place, matches)
+        self.remove(self.table.lock(place.shard()), place, matches)
     }
 
     fn remove(&self, guard: Guard<'_, K, V>, place: Place, matches: &dyn Fn(&K) -> bool) -> bool {
         let mut served = false;
-        self.change(guard, place.shard as usize, &mut |shard| {
+        self.change(guard, place.shard(), &mut |shard| {
             self.detach_under_eq(shard);
             loop {
                 let mut found = None;
-                Self::each_match(shard, place.hash, matches, &mut |id, _, _| found = Some(id));
+                Self::each_match(shard, place.hash(), matches, &mut |id, _, _| found = Some(id));
                 let Some(id) = found else { break };
                 served |= shard.untyped().invalidate(id);
             }

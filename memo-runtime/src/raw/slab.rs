@@ -248,12 +248,9 @@ impl<K, V, P> Slab<K, V, P> {
         let len = if self.pages.is_empty() { FIRST_PAGE } else { Self::PAGE };
         let first = self.id_bound();
         let end = first.checked_add(len as u32).expect("a shard holds fewer than 2³² entries");
-        let mut page = Vec::with_capacity(len);
-        for next in first + 1..end {
-            page.push(Slot::vacant(next));
-        }
-        page.push(Slot::vacant(NONE));
-        self.pages.push(page.into());
+        let page: Page<K, V, P> = (first..end).map(|id| Slot::vacant(id + 1)).collect();
+        page[len - 1].header.time.set(NONE.into());
+        self.pages.push(page);
         self.vacant = first;
     }
 
