@@ -25,7 +25,8 @@
 //! | feature | gives |
 //! |---|---|
 //! | `sqlite` | `store::Sqlite`, a second tier in a file. Needs a C compiler |
-//! | `redis` | `store::Redis`, a second tier in a Redis server or cluster |
+//! | `sqlite-system` | the same, on whichever SQLite the rest of the program links |
+//! | `redis` | `store::Redis`, a second tier in a Redis server or cluster, or behind sentinels |
 //! | `redis-tls` | that, and `rediss://` addresses. Needs a C compiler |
 //! | `store` | the `store` option and the `Store` trait, without a back end |
 //! | `tracing` | spans for runs and waits, and events for store errors |
@@ -44,6 +45,7 @@ mod clock;
 mod collections;
 mod control;
 mod copies;
+mod fork;
 mod front;
 mod identity;
 #[allow(missing_docs, reason = "reached only through `__private`")]

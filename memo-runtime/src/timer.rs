@@ -2,9 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
+use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
+
+use crate::fork;
 
 /// Wakes tasks. It runs no code of the user's, so nothing makes it late.
 static ALARMS: Timer = Timer::new("memo-timer");
@@ -21,6 +24,8 @@ struct Agenda {
     /// How many jobs were ever added, which gives each its number.
     added: u64,
     started: bool,
+    /// Once it runs. A forked child has a new one.
+    thread: Option<Thread>,
     /// When the thread next looks at the jobs unasked. Alarms are mostly dropped long before they
     /// ring, and waking it for each would cost more than the wait that they guard.
     next_look: Option<Instant>,
@@ -37,15 +42,15 @@ impl Agenda {
 struct Timer {
     name: &'static str,
     agenda: Mutex<Agenda>,
-    changed: Condvar,
 }
 
 impl Timer {
     const fn new(name: &'static str) -> Self {
         let jobs = BTreeMap::new();
         let times = BTreeMap::new();
-        let agenda = Agenda { jobs, times, added: 0, started: false, next_look: None };
-        Self { name, agenda: Mutex::new(agenda), changed: Condvar::new() }
+        let agenda =
+            Agenda { jobs, times, added: 0, started: false, thread: None, next_look: None };
+        Self { name, agenda: Mutex::new(agenda) }
     }
 
     fn agenda(&self) -> MutexGuard<'_, Agenda> {
@@ -56,20 +61,21 @@ impl Timer {
         let mut agenda = self.agenda();
         if !agenda.started {
             // If the system has no thread to give, the job stays due and the next one tries again.
-            let thread = std::thread::Builder::new().name(self.name.into());
-            agenda.started = thread.spawn(|| self.serve()).is_ok();
+            agenda.started = fork::spawn_lasting(self.name, || self.serve());
         }
         agenda.added += 1;
         let number = agenda.added;
         agenda.put(at, number, job);
         if agenda.next_look.is_none_or(|look| at < look) {
-            self.changed.notify_one();
+            agenda.thread.iter().for_each(Thread::unpark);
         }
         Alarm { timer: self, number }
     }
 
     fn serve(&self) {
+        self.agenda().thread = Some(thread::current());
         loop {
+            fork::give_way();
             let ((_, number), mut job) = self.next_due();
             let again = job().and_then(|pause| Instant::now().checked_add(pause));
             let mut agenda = self.agenda();
@@ -80,17 +86,16 @@ impl Timer {
     }
 
     fn next_due(&self) -> ((Instant, u64), Job) {
-        let mut agenda = self.agenda();
         loop {
-            let now = Instant::now();
+            let (mut agenda, now) = (self.agenda(), Instant::now());
             let pause = match agenda.jobs.first_entry() {
                 Some(first) if first.key().0 <= now => return first.remove_entry(),
                 Some(first) => first.key().0 - now,
                 None => Duration::MAX,
             };
             agenda.next_look = now.checked_add(pause);
-            let woken = self.changed.wait_timeout(agenda, pause);
-            agenda = woken.unwrap_or_else(PoisonError::into_inner).0;
+            drop(agenda);
+            fork::idle(|| thread::park_timeout(pause));
         }
     }
 }

@@ -121,6 +121,7 @@ enum Tree {
     Real(f32, f64),
     Text { letter: char, text: String, flag: bool },
     Bytes(std::ffi::CString),
+    Packed(Vec<u8>),
     Maybe(Option<Option<Box<Tree>>>),
     List(Vec<Tree>),
     Map(BTreeMap<(i8, String), Tree>),
@@ -155,6 +156,7 @@ fn tree(rng: &mut Rng, depth: u8) -> Tree {
         2 => Tree::Numbers(rng.u8(..), rng.i16(..), rng.u64(..), rng.i128(..), rng.u128(..)),
         3 => Tree::Real(rng.f32() - 0.5, 1.0 / rng.f64()),
         4 => Tree::Text { letter: rng.char(..), text: text(rng), flag: rng.bool() },
+        5 if rng.bool() => Tree::Packed(few(rng, |rng| rng.u8(..))),
         5 => Tree::Bytes(std::ffi::CString::new(few::<u8, Vec<u8>>(rng, |r| r.u8(1..))).unwrap()),
         6 => Tree::Maybe(rng.bool().then(|| rng.bool().then(|| Box::new(inner(rng))))),
         7..9 => Tree::List(few(rng, inner)),
@@ -165,7 +167,7 @@ fn tree(rng: &mut Rng, depth: u8) -> Tree {
 
 fn damage(rng: &mut Rng, bytes: &mut Vec<u8>) {
     if rng.u8(..8) != 0 {
-        return mutate(rng, bytes, b"0123456789-bhilwBHILWtcfdsvxunoe()<>@\0\xc3\xff");
+        return mutate(rng, bytes, b"0123456789-bhilwBHILWtcfdsvxyunoe()<>@\0\xc3\xff");
     }
     // Long runs make huge lengths and deep nesting.
     let run = pick(rng, &["9", "1", "(", "o", "<", "1ea", "4eList(", "5eMaybeoo", "4eJson("]);

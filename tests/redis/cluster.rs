@@ -3,7 +3,7 @@
 use memo_runtime::store::Redis;
 
 use crate::server::cluster;
-use crate::shared::Process;
+use crate::shared::{HANG, Process};
 
 crate::scenarios!(cluster());
 
@@ -54,4 +54,19 @@ fn calls_are_answered_while_a_node_is_down() {
     assert_eq!(process.ask("fill 100"), "100");
     nodes[0].restart();
     process.resumes(&store);
+}
+
+#[test]
+fn check_fails_for_one_node_taken_alone_and_for_one_that_is_full() {
+    let (nodes, store) = cluster();
+    for (node, url) in nodes.iter().zip(&store) {
+        let error = Redis::new(url).timeout(HANG).check().unwrap_err().to_string();
+        assert!(error.contains("use `Redis::cluster`"), "{error}");
+
+        node.query::<()>("CONFIG SET maxmemory 1");
+        let error = Redis::cluster(&store).timeout(HANG).check().unwrap_err().to_string();
+        assert!(error.contains("maxmemory"), "{error}");
+        node.query::<()>("CONFIG SET maxmemory 0");
+    }
+    assert!(nodes.iter().all(|node| node.query::<u32>("DBSIZE") == 0));
 }

@@ -25,16 +25,22 @@ impl Server {
 
     /// `options` are split at bars, and `SPARE` in them stands for the spare port.
     pub fn with(options: &str) -> Self {
+        Self::configured("", options)
+    }
+
+    /// The same, with the text of a configuration file, which a sentinel must have.
+    pub fn configured(file: &str, options: &str) -> Self {
         // Another program may take a port between our choice and the server's start.
         for _ in 0..5 {
             let listeners = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
             let [port, spare] = listeners.map(|listener| listener.local_addr().unwrap().port());
             let options = format!(
-                "--port|{port}|--bind|127.0.0.1|--save||--requirepass|{PASSWORD}|{options}"
+                "redis.conf|--port|{port}|--bind|127.0.0.1|--save||--requirepass|{PASSWORD}|{options}"
             );
             let options = options.replace("SPARE", &spare.to_string());
             let options: Vec<_> = options.split_terminator('|').map(String::from).collect();
             let folder = Folder::new();
+            std::fs::write(folder.file("redis.conf"), file).unwrap();
             let mut server = Self { child: spawn(&options, &folder), port, spare, options, folder };
             if server.comes_up() {
                 return server;
@@ -57,7 +63,12 @@ impl Server {
         format!("redis://:{PASSWORD}@127.0.0.1:{}", self.port)
     }
 
-    fn try_query<T: FromRedisValue>(&self, words: &[&str]) -> RedisResult<T> {
+    /// A number from `INFO`.
+    pub fn info(&self, field: &str) -> u64 {
+        self.query::<redis::InfoDict>("INFO").get(field).expect(field)
+    }
+
+    pub fn try_query<T: FromRedisValue>(&self, words: &[&str]) -> RedisResult<T> {
         let mut connection = redis::Client::open(self.url())?.get_connection()?;
         redis::cmd(words[0]).arg(&words[1..]).query(&mut connection)
     }

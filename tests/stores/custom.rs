@@ -1,11 +1,13 @@
 //! A user's own `Store`, which may fail, hang or panic.
 
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::sync::{LazyLock, Mutex, RwLock};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
 
+use futures::FutureExt;
 use futures::executor::block_on;
+use futures::future::join_all;
 use memo_runtime::memoize;
 use memo_runtime::store::{Record, Sqlite, Store, StoreError};
 
@@ -134,4 +136,74 @@ fn an_async_function_never_uses_the_store_on_its_own_thread() {
     assert_eq!((double::stats().hits, double::stats().misses), (1, 2));
     let threads = THREADS.lock().unwrap();
     assert!(!threads.is_empty() && !threads.contains(&thread::current().id()));
+}
+
+#[test]
+fn time_in_the_queue_is_no_fault_of_a_slow_store() {
+    static STORE: LazyLock<Gated> = LazyLock::new(|| Gated {
+        inner: Sqlite::new(":memory:"),
+        before: || {
+            thread::sleep(Duration::from_millis(20));
+            Ok(())
+        },
+        timeout: Duration::from_secs(1),
+    });
+    #[memoize(store = STORE, name = "n", handle)]
+    async fn double(n: u32) -> u32 {
+        n * 2
+    }
+
+    // Sixteen workers need over a second for these.
+    assert!(block_on(join_all((0..1000).map(double::peek))).iter().all(Option::is_none));
+    assert_eq!((block_on(double(1)), double::stats().store_errors), (2, 0));
+}
+
+fn fail_if(down: &AtomicBool) -> Result<()> {
+    if down.load(SeqCst) { Err(StoreError::new("down")) } else { Ok(()) }
+}
+
+#[test]
+fn a_backlog_removes_what_it_names_until_it_is_too_long() {
+    static DOWN: AtomicBool = AtomicBool::new(false);
+    static STORE: LazyLock<Gated> =
+        LazyLock::new(|| Gated { timeout: HANG, ..Gated::new("backlog.db", || fail_if(&DOWN)) });
+    #[memoize(store = STORE, name = "n", capacity = 0, handle)]
+    fn same(n: u32) -> u32 {
+        n
+    }
+    let stored = |n: u32| STORE.inner.get(format!("n:0:{n}I").as_bytes()).unwrap().is_some();
+
+    assert_eq!([1, 2, 3].map(same), [1, 2, 3]);
+    DOWN.store(true, SeqCst);
+    assert!(same::invalidate(1).is_err() && same::prime(2, 7).is_err());
+    DOWN.store(false, SeqCst);
+    assert_eq!([same::peek(1), same::peek(2)], [None; 2]);
+    eventually(|| !stored(1) && !stored(2));
+    assert!(stored(3));
+
+    DOWN.store(true, SeqCst);
+    assert!((100..10_101).all(|n| same::invalidate(n).is_err()));
+    DOWN.store(false, SeqCst);
+    eventually(|| !stored(3));
+    eventually(|| same(4) == 4 && stored(4));
+}
+
+#[test]
+fn an_invalidation_that_is_cancelled_is_completed() {
+    static GATE: RwLock<()> = RwLock::new(());
+    static STORE: LazyLock<Gated> = LazyLock::new(|| Gated {
+        timeout: HANG,
+        ..Gated::new("cancelled.db", || GATE.read().map(drop).map_err(StoreError::new))
+    });
+    #[memoize(store = STORE, name = "n", handle)]
+    async fn one() -> u32 {
+        1
+    }
+
+    block_on(one());
+    let closed = GATE.write().unwrap();
+    assert!(one::invalidate().now_or_never().is_none());
+    drop(closed);
+    eventually(|| one::stats().entries == 0);
+    assert_eq!(STORE.inner.get(b"n:0:u").unwrap(), None);
 }

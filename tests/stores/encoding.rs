@@ -119,6 +119,54 @@ fn values_survive_exactly() {
 }
 
 #[test]
+fn sequences_of_bytes_survive_wherever_they_are() {
+    #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Mixed {
+        Byte(u8),
+        Text(String),
+        Bytes { inner: Vec<u8> },
+    }
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Level(u8);
+    fn mixed() -> impl Iterator<Item = Mixed> {
+        let others = [Mixed::Text("B".into()), Mixed::Bytes { inner: b"y)B".to_vec() }];
+        (0..=255).map(Mixed::Byte).chain(others)
+    }
+
+    survives!(Vec<u8>, Vec::<u8>::new());
+    survives!(Vec<u8>, b"1y".to_vec());
+    survives!(Vec<Vec<u8>>, vec![vec![], vec![0], (0..=255).collect()]);
+    survives!((Vec<u8>, u8, [u8; 2]), (vec![1], 2, [3, 4]));
+    survives!(Vec<Option<u8>>, vec![Some(1), None]);
+    survives!(Vec<Level>, vec![Level(1), Level(2)]);
+    survives!(HashSet<u8>, (0..=255).collect::<HashSet<u8>>());
+    survives!(HashSet<Vec<u8>>, (0..50).map(|n| vec![n, 1]).collect::<HashSet<_>>());
+    survives!(Vec<Mixed>, mixed().collect::<Vec<_>>());
+    survives!(HashSet<Mixed>, mixed().collect::<HashSet<_>>());
+}
+
+#[test]
+fn bytes_take_their_own_length_up_to_the_limit() {
+    #[memoize(store = STORE, name = "bytes", capacity = 0, handle)]
+    fn bytes(length: usize) -> Vec<u8> {
+        vec![200; length]
+    }
+    #[memoize(store = STORE, name = "nested", capacity = 0)]
+    fn nested() -> Option<Vec<u8>> {
+        Some(vec![200; 1000])
+    }
+    let size = |key: &str| STORE.get(key.as_bytes()).unwrap().map(|record| record.len());
+
+    nested();
+    assert_eq!(size("nested:0:u"), Some(33 + "o1000y".len() + 1000));
+    assert!(bytes(32 << 20) == bytes::peek(32 << 20).unwrap());
+    assert_eq!(size("bytes:0:33554432L"), Some(33 + 9 + (32 << 20)));
+    bytes((32 << 20) + 1);
+    assert_eq!((size("bytes:0:33554433L"), bytes::stats().store_errors), (None, 1));
+}
+
+#[test]
 fn a_value_that_would_come_back_changed_is_not_stored() {
     survives!(Id, Id::User(User(1)));
     assert_eq!(stored!(Id, Id::Order(Order(1))), None);
@@ -201,6 +249,11 @@ fn a_record_of_a_changed_type_is_a_miss() {
     assert!(reads!(Narrow = Narrow::default() => Narrow));
     assert!(!reads!(Narrow = Narrow::default() => Wide));
     assert!(!reads!(Wide = Wide::default() => Narrow));
+    assert!(reads!(Vec<u8> = vec![1] => Box<[u8]>));
+    assert!(reads!(Box<[u8]> = [1].into() => Vec<u8>));
+    assert!(!reads!(Vec<u8> = vec![1] => Vec<u32>));
+    assert!(!reads!(Vec<u8> = vec![b'a'] => String));
+    assert!(!reads!(Vec<u8> = vec![1, 2] => (u8,)));
     assert!(!reads!(u32 = 1 => f64));
     assert!(!reads!(u32 = 1 => Option<u32>));
     assert!(!reads!(String = "1".into() => u32));

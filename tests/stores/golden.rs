@@ -1,4 +1,4 @@
-//! Data written by version 0.1.0. Every later version must read it: never change these files.
+//! Data in each format. Every later release must read it: never change these files.
 
 use std::collections::BTreeMap;
 use std::ffi::CString;
@@ -67,13 +67,44 @@ macro_rules! functions {
     };
 }
 
+/// The same for format 2.
+macro_rules! functions_of_bytes {
+    ($store:ident) => {
+        static CLOCK: ManualClock = ManualClock::new();
+
+        #[memoize(store = $store, name = "bytes", version = 7, clock = &CLOCK, handle)]
+        fn bytes(key: &[u8]) -> Vec<u8> {
+            key.to_vec()
+        }
+
+        #[memoize(store = $store, name = "nested", clock = &CLOCK, handle)]
+        fn nested() -> (Vec<Vec<u8>>, [u8; 2]) {
+            (vec![vec![], b"(y)".to_vec()], [1, 2])
+        }
+    };
+}
+
+fn copy_of(name: &str, database: &[u8]) -> Sqlite {
+    std::fs::create_dir_all(scratch_path("")).unwrap();
+    std::fs::write(scratch_path(name), database).unwrap();
+    scratch(name)
+}
+
+/// Each record takes three lines: its key, its header in hexadecimal, and its value.
+fn assert_holds(store: &Sqlite, golden: &str) {
+    let lines: Vec<_> = golden.lines().collect();
+    assert_eq!(lines.len(), 6);
+    for [key, header, value] in lines.as_chunks().0 {
+        let record = store.get(key.as_bytes()).unwrap().expect(key);
+        let hex: String = record[..33].iter().map(|byte| format!("{byte:02x}")).collect();
+        assert_eq!((&*hex, str::from_utf8(&record[33..]).unwrap()), (*header, *value));
+    }
+}
+
 #[test]
 fn the_golden_database_is_read() {
-    static STORE: LazyLock<Sqlite> = LazyLock::new(|| {
-        std::fs::create_dir_all(scratch_path("")).unwrap();
-        std::fs::write(scratch_path("golden.db"), include_bytes!("golden/v1.db")).unwrap();
-        scratch("golden.db")
-    });
+    static STORE: LazyLock<Sqlite> =
+        LazyLock::new(|| copy_of("golden.db", include_bytes!("golden/v1.db")));
     functions!(STORE);
 
     assert_eq!(mirror(&everything()), everything());
@@ -92,12 +123,34 @@ fn the_golden_records_are_written() {
 
     mirror(&everything());
     scale("m", 1.5);
-    // Each record takes three lines: its key, its header in hexadecimal, and its value.
-    let lines: Vec<_> = include_str!("golden/v1.txt").lines().collect();
-    assert_eq!(lines.len(), 6);
-    for [key, header, value] in lines.as_chunks().0 {
-        let record = STORE.get(key.as_bytes()).unwrap().expect(key);
-        let hex: String = record[..33].iter().map(|byte| format!("{byte:02x}")).collect();
-        assert_eq!((&*hex, str::from_utf8(&record[33..]).unwrap()), (*header, *value));
-    }
+    assert_holds(&STORE, include_str!("golden/v1.txt"));
+}
+
+#[test]
+fn the_golden_database_of_format_2_is_read() {
+    static STORE: LazyLock<Sqlite> =
+        LazyLock::new(|| copy_of("golden2.db", include_bytes!("golden/v2.db")));
+    static OTHER: LazyLock<Sqlite> = LazyLock::new(|| scratch("golden2.db"));
+    functions_of_bytes!(STORE);
+    #[allow(dead_code, reason = "only its handle is used")]
+    #[memoize(store = OTHER, name = "bytes", version = 8, handle)]
+    fn later(_key: &[u8]) {}
+
+    // Its list of versions is read too.
+    assert_eq!(STORE.get(b"bytes/versions").unwrap().unwrap(), b"0 7");
+    assert_eq!(bytes::peek(b"raw").unwrap(), b"raw");
+    assert_eq!(nested::peek(), Some((vec![vec![], b"(y)".to_vec()], [1, 2])));
+    later::invalidate(b"raw").unwrap();
+    assert_eq!(bytes::peek(b"raw"), None);
+    assert_eq!((bytes(b"new"), nested().1), (b"new".to_vec(), [1, 2]));
+}
+
+#[test]
+fn the_golden_records_of_format_2_are_written() {
+    static STORE: LazyLock<Sqlite> = LazyLock::new(|| scratch("rewritten2.db"));
+    functions_of_bytes!(STORE);
+
+    bytes(b"raw");
+    nested();
+    assert_holds(&STORE, include_str!("golden/v2.txt"));
 }

@@ -104,6 +104,31 @@ fn a_record_obeys_the_shorter_of_its_own_ttl_and_its_readers() {
 }
 
 #[test]
+fn a_refresh_on_expiry_leaves_other_versions_alone() {
+    static CLOCK: ManualClock = ManualClock::new();
+    static LATER: LazyLock<Sqlite> = LazyLock::new(|| scratch("options.db"));
+    #[memoize(store = STORE, name = "versions", version = 1, capacity = 0, clock = &CLOCK)]
+    fn old() -> u32 {
+        serial()
+    }
+    #[memoize(
+        store = LATER, name = "versions", version = 2, ttl = 10, stale = 10, clock = &CLOCK,
+        cache_if = |v| *v > 0, key = (), handle,
+    )]
+    fn new(result: u32) -> u32 {
+        result
+    }
+
+    let first = old();
+    for result in [1, 2, 0] {
+        assert_eq!((new(result), old()), (result, first));
+        CLOCK.advance(secs(15));
+    }
+    assert_eq!(new::refresh(0), 0);
+    assert_ne!(old(), first);
+}
+
+#[test]
 fn a_zero_ttl_keeps_nothing_and_the_longest_does_not_overflow() {
     #[memoize(store = STORE, name = "zero", ttl = 0)]
     fn never() -> u32 {

@@ -21,6 +21,18 @@ fn select<T: rusqlite::types::FromSql>(path: impl AsRef<std::path::Path>, sql: &
     Connection::open(path).unwrap().query_row(sql, [], |row| row.get(0)).unwrap()
 }
 
+/// A process that is bound by the permissions of files.
+#[cfg(target_os = "linux")]
+fn unprivileged(store: &[String]) -> Process {
+    if fs::File::options().write(true).open(&store[0]).is_err() {
+        return Process::start(store);
+    }
+    // Root may write to any file, unless it gives that power up.
+    let powerless = ["--bounding-set=-dac_override", "--inh-caps=-dac_override"];
+    let mut command = std::process::Command::new("setpriv");
+    Process::spawn(command.args(powerless).arg(crate::shared::PROGRAM).args(store))
+}
+
 crate::scenarios!(database());
 
 #[test]
@@ -121,20 +133,118 @@ fn calls_do_without_a_file_that_is_read_only() {
 
     let (_folder, store) = database();
     Process::start(&store).runs("get key", "kept");
+    Process::start(&store).runs("get other", "kept");
     let chmod = |mode| fs::set_permissions(&store[0], fs::Permissions::from_mode(mode)).unwrap();
     chmod(0o444);
-    let mut process = if fs::File::options().write(true).open(&store[0]).is_ok() {
-        // Root may write to any file, unless it gives that power up.
-        let powerless = ["--bounding-set=-dac_override", "--inh-caps=-dac_override"];
-        let mut command = std::process::Command::new("setpriv");
-        Process::spawn(command.args(powerless).arg(crate::shared::PROGRAM).args(&store))
-    } else {
-        Process::start(&store)
-    };
+    let mut process = unprivileged(&store);
     assert_eq!(process.ask("get key"), "kept");
     process.does_without();
+    assert_eq!(process.ask("peek other"), "kept");
     chmod(0o644);
     process.resumes(&store);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_lone_file_in_a_folder_that_is_read_only_serves_its_records() {
+    use std::os::unix::fs::PermissionsExt;
+
+    let (folder, store) = database();
+    let mut writer = Process::start(&store);
+    writer.runs("get key", "kept");
+    writer.ask("fill 20");
+    writer.exit();
+    let (shipped, copy) = (folder.file("a 100% ?#"), [folder.file("a 100% ?#/copy.db")]);
+    fs::create_dir(&shipped).unwrap();
+    fs::copy(&store[0], &copy[0]).unwrap();
+    // An empty log cannot be given a mark either.
+    Connection::open(&copy[0]).unwrap().execute_batch("DELETE FROM memo_v1_log").unwrap();
+    let chmod = |path, mode| fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
+    chmod(&copy[0], 0o444);
+    chmod(&shipped, 0o555);
+
+    let mut process = unprivileged(&copy);
+    process.does_without();
+    assert_eq!([process.ask("get key"), process.ask("audit 20")], ["kept", "20 kept, 0 errors"]);
+    // Several polls of the log leave memory as it is.
+    std::thread::sleep(Duration::from_secs(1));
+    assert_eq!(process.ask("entries"), "2");
+    assert_eq!(fs::read_dir(&shipped).unwrap().count(), 1);
+    chmod(&shipped, 0o755);
+    chmod(&copy[0], 0o644);
+    process.resumes(&copy);
+}
+
+#[test]
+fn a_copy_of_the_one_file_has_every_record() {
+    let (folder, store) = database();
+    let copied = || {
+        let folder = Folder::new();
+        fs::copy(&store[0], folder.file("copy.db")).unwrap();
+        let db = Connection::open(folder.file("copy.db")).unwrap();
+        db.query_row("SELECT count(*) FROM memo_v1_records", [], |row| row.get(0)).unwrap_or(0)
+    };
+    let mut process = Process::start(&store);
+    process.ask("fill 10");
+    eventually(|| copied() == 10);
+    process.ask("fill 20");
+    process.exit();
+    assert_eq!(copied(), 20);
+    assert_eq!(fs::metadata(folder.file("new/folder/cache.db-wal")).unwrap().len(), 0);
+}
+
+#[test]
+fn lowering_max_bytes_shrinks_a_file_unless_it_has_other_tables() {
+    for ours in [true, false] {
+        let (_folder, store) = database();
+        let size = || fs::metadata(&store[0]).unwrap().len();
+        let mut process = Process::start(&store);
+        process.runs("newer key", "oldest");
+        process.ask("fill 1000");
+        process.exit();
+        assert!(size() > 3_000_000);
+        if !ours {
+            Connection::open(&store[0])
+                .unwrap()
+                .execute_batch("CREATE TABLE users (name)")
+                .unwrap();
+        }
+
+        let mut process = Process::with(&store, &[("MAX_BYTES", "500000")]);
+        process.ask("peek key");
+        eventually(|| !ours || size() < 550_000);
+        process.exit();
+        assert_eq!(size() < 550_000, ours);
+        let has = |key| {
+            select::<bool>(
+                &store[0],
+                &format!(
+                    "SELECT count(*) FROM memo_v1_records WHERE CAST(key AS TEXT) LIKE '{key}'"
+                ),
+            )
+        };
+        assert_eq!([has("bulk:0:999L"), has("%/versions"), has("bulk:0:1L")], [true, true, !ours]);
+    }
+}
+
+#[test]
+fn a_database_in_memory_makes_no_file() {
+    let folder = Folder::new();
+    let mut command = std::process::Command::new(crate::shared::PROGRAM);
+    let mut process = Process::spawn(command.arg(":memory:").current_dir(&folder.0));
+    assert_eq!([process.ask("fill 30"), process.ask("audit 30")], ["30", "30 kept, 0 errors"]);
+    assert_eq!([process.ask("empty"), process.ask("audit 30")], ["done", "0 kept, 0 errors"]);
+    process.exit();
+    assert_eq!(fs::read_dir(&folder.0).unwrap().count(), 0);
+}
+
+#[test]
+fn a_result_whose_lease_was_removed_counts_as_an_error() {
+    let (_folder, store) = database();
+    let mut process = Process::start(&store);
+    assert_eq!(process.ask("get key"), "run");
+    Connection::open(&store[0]).unwrap().execute_batch("DELETE FROM memo_v1_leases").unwrap();
+    assert_eq!([process.ask("lost"), process.ask("errors")], ["lost", "1"]);
 }
 
 #[test]
@@ -157,8 +267,12 @@ fn calls_do_without_a_file_that_is_locked_or_refuses_writes() {
     let db = Connection::open(&store[0]).unwrap();
     let full = "CREATE TRIGGER full BEFORE INSERT ON memo_v1_records BEGIN SELECT raise(FAIL, 'full'); END";
     for (start, end) in [("BEGIN EXCLUSIVE", "COMMIT"), (full, "DROP TRIGGER full")] {
+        process.runs(&format!("neighbour {end}"), "kept");
         db.execute_batch(start).unwrap();
         process.does_without();
+        assert_eq!(process.ask(&format!("neighbour {end}")), "kept");
+        assert_eq!(select::<i64>(&store[0], "SELECT count(*) FROM memo_v1_leases"), 0);
+        assert!(Sqlite::new(&store[0]).check().is_err());
         db.execute_batch(end).unwrap();
         process.resumes(&store);
     }
@@ -218,6 +332,7 @@ fn max_bytes_bounds_the_file_and_keeps_the_newest() {
     assert!(size("bounded.db-wal") < LIMIT, "{}", size("bounded.db-wal"));
     assert!((10_950..11_000).all(|length| text::peek(length).is_some()));
     assert_eq!((text::peek(10_000), text::peek(2 << 20)), (None, None));
+    assert_eq!(text::stats().store_errors, 1);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::core::{Core, TypedShard};
 use super::hashing::Place;
 use super::invalidations::{Overlap, predicate_tag};
-use super::shard::Age;
+use super::shard::{Age, is_inherited};
 use crate::raw::{Slots, State};
 use crate::stats::{Cause, Source};
 use crate::wait::{Pace, RunId, Signal, Target};
@@ -148,6 +148,10 @@ impl<K, V: Clone> Core<K, V> {
 
             let rivals = match (ready, newest) {
                 (None, None) => Rivals::None,
+                (_, Some((run, id))) if is_inherited(run) => {
+                    shard.untyped().detach(id);
+                    continue;
+                }
                 // Dropping an entry is the user's code, so these two unlock and start over.
                 (Some((id, Age::Expired)), _) => {
                     self.change(guard, number, &mut |it| it.untyped().remove(id, Cause::Expired));

@@ -11,6 +11,7 @@ use super::tags::Tags;
 use crate::clock::NEVER;
 use crate::collections::Column;
 use crate::copies::Words;
+use crate::fork;
 use crate::policy::{self, Evictor, MAX_USES};
 use crate::raw::{Header, Slots, State};
 use crate::stats::Cause;
@@ -24,6 +25,14 @@ const SPARSE: usize = size(8, 2);
 const MAX_REQUEUED: usize = 1024;
 /// How many numbers for runs a shard takes at once.
 const RUN_BLOCK: u64 = 1 << 16;
+/// The bits of a run's number from this one up count the forks before it.
+const FORKS: u32 = 56;
+
+/// Whether a run began before this process was forked, so that it may never end here.
+#[inline]
+pub(super) fn is_inherited(run: RunId) -> bool {
+    (run >> FORKS) as u8 != fork::generation() as u8
+}
 
 /// The part of a shard that hits read.
 #[derive(Default)]
@@ -103,8 +112,10 @@ impl Records {
     #[inline]
     pub(super) fn next_run(&mut self) -> RunId {
         static BLOCKS: AtomicU64 = AtomicU64::new(0);
-        if self.last_run % RUN_BLOCK == 0 {
-            self.last_run = BLOCKS.fetch_add(1, Relaxed) * RUN_BLOCK;
+        if self.last_run % RUN_BLOCK == 0 || is_inherited(self.last_run) {
+            fork::watch();
+            let forks = u64::from(fork::generation()) << FORKS;
+            self.last_run = forks + BLOCKS.fetch_add(1, Relaxed) * RUN_BLOCK;
         }
         self.last_run += 1;
         self.last_run

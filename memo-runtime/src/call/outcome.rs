@@ -12,6 +12,8 @@ use crate::wait::SharedError;
 pub trait Split<V, R> {
     fn value(returned: &R) -> Option<&V>;
     fn from_value(value: V) -> R;
+    #[cfg(feature = "store")]
+    fn into_value(returned: R) -> Result<V, R>;
 
     /// Spares a handle a bound on `V`, which the compiler would report a second time.
     fn clone_value(value: &V) -> V;
@@ -46,6 +48,11 @@ impl<V: Clone> Split<V, V> for Whole {
     #[inline]
     fn from_value(value: V) -> V {
         value
+    }
+
+    #[cfg(feature = "store")]
+    fn into_value(returned: V) -> Result<V, V> {
+        Ok(returned)
     }
 }
 
@@ -99,6 +106,11 @@ impl<V: Clone, E, S: Sharing<E>> Split<V, Result<V, E>> for Fallible<S> {
     #[inline]
     fn from_value(value: V) -> Result<V, E> {
         Ok(value)
+    }
+
+    #[cfg(feature = "store")]
+    fn into_value(returned: Result<V, E>) -> Result<V, Result<V, E>> {
+        returned.map_err(Err)
     }
 
     fn share_error(returned: &Result<V, E>) -> Option<SharedError> {

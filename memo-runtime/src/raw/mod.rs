@@ -2,14 +2,15 @@
 //!
 //! It buys a hit that writes to no shared cache line and clones its value outside any lock
 //! ([`Table`]), an entry with no room spent on tags ([`slab`]), a quick way from a `static` to
-//! its cache ([`marked`]), and the kernel's coarse clock
-//! ([`clock`]). [`seats`] and [`lock`] are safe code, on which the table's soundness rests.
+//! its cache ([`marked`]), the kernel's coarse clock ([`clock`]), and word of a fork ([`process`]).
+//! [`seats`] and [`lock`] are safe code, on which the table's soundness rests.
 
 #![allow(unsafe_code)]
 
 pub(crate) mod clock;
 mod lock;
 mod marked;
+pub(crate) mod process;
 mod seats;
 mod slab;
 mod table;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::StoreError;
 
 pub(super) const DEFAULT_TIMEOUT: Duration = Duration::from_millis(500);
+pub(super) const DEFAULT_GRACE: Duration = Duration::from_secs(1);
 
 /// Bytes kept outside the process: a map from keys to records and leases, and a short log.
 ///
@@ -63,6 +64,11 @@ pub trait Store: Any + Send + Sync {
         DEFAULT_TIMEOUT
     }
 
+    /// About how long memory is trusted while the log cannot be read. The default is a second.
+    fn grace(&self) -> Duration {
+        DEFAULT_GRACE
+    }
+
     /// [`get`](Self::get) on the thread of a blocking caller, which saves two thread switches.
     ///
     /// Nothing can interrupt it, so return `None`, as the default does, unless it is sure to end
@@ -81,14 +87,4 @@ pub struct Record {
     pub bytes: Vec<u8>,
     /// After this long the record is of no use and should be freed. `None` is for ever.
     pub keep: Option<Duration>,
-}
-
-/// Proves that `store` can be reached and written to, and leaves nothing in it.
-#[cfg(any(feature = "sqlite", feature = "redis"))]
-pub(super) fn check(store: &impl Store) -> Result<(), StoreError> {
-    // The key of every entry has a colon, so this is none of them.
-    let (key, owner) = (b"check", crate::sync::random());
-    store.lease(key, None, owner, Duration::from_secs(1))?;
-    store.release(key, owner, None)?;
-    store.get(key).map(drop)
 }

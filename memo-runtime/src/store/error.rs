@@ -44,3 +44,9 @@ pub(super) fn contain<T>(foreign: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(foreign))
         .unwrap_or_else(|_| Err(StoreError::new("the store or a serde implementation panicked")))
 }
+
+/// Runs code that is not ours, and whose panic has no caller to go to: `on_evict`, a `Drop`, a
+/// waker or a subscriber.
+pub(super) fn calmly(foreign: impl FnOnce()) {
+    _ = catch_unwind(AssertUnwindSafe(foreign));
+}

@@ -71,7 +71,7 @@ impl AnyCache {
             return Ok(());
         }
         let tier = Tier::of(&*self.0);
-        let cleared = async { tier.link.clear(pace, tier.prefix()?).await }.await;
+        let cleared = async { tier.namespace()?.clear(pace).await }.await;
         self.clear();
         tier.count(cleared)
     }

@@ -24,25 +24,38 @@ mod format;
 pub(crate) mod front;
 mod handle;
 mod link;
+mod op;
 pub(crate) mod parking;
+mod per_process;
+mod queue;
 #[cfg(feature = "redis")]
 mod redis;
 mod run;
-#[cfg(feature = "sqlite")]
+#[cfg(feature = "sqlite-system")]
 mod sqlite;
 mod tier;
-mod workers;
 
-use std::time::{Duration, SystemTime};
+use std::hash::{BuildHasher, RandomState};
+use std::time::{Duration, Instant, SystemTime};
 
 pub use self::backend::{Record, Store};
 pub use self::error::StoreError;
 #[cfg(feature = "redis")]
 pub use self::redis::Redis;
-#[cfg(feature = "sqlite")]
+#[cfg(feature = "sqlite-system")]
 pub use self::sqlite::Sqlite;
+use crate::wait::{Event, Pace};
 
 /// The only time that processes share.
 fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// A random number. The seeds of `RandomState` alone would repeat in a forked child.
+fn unique() -> u64 {
+    RandomState::new().hash_one((std::process::id(), unix_time()))
+}
+
+async fn pause(pace: Pace, until: Instant) {
+    Event::default().wait(pace, Some(until)).await;
 }

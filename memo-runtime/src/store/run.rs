@@ -11,7 +11,7 @@ use super::error::Result;
 use super::format::Life;
 use super::link::{Key, Lease};
 use super::parking::{Lingers, Parking};
-use super::tier::{self, Found, Tier, Verdict};
+use super::tier::{self, Found, Outdates, Tier, Verdict};
 use crate::cache::{self, Completion, Core, Mode, Rivals};
 use crate::call::outcome::Split;
 use crate::clock::NEVER;
@@ -21,16 +21,15 @@ use crate::wait::{Inside, Pace, at_once};
 /// A run, and its standing with the store.
 pub(super) struct StoredRun<K: 'static, V: Clone + 'static, R, S> {
     /// Dropped before `miss`, so that a waiter that takes over finds it gone.
-    lease: Option<(Key, Lease)>,
+    lease: Option<Lease>,
     pub miss: StaticMiss<K, V>,
     core: &'static Core<K, V>,
     codec: &'static Codec<K, V>,
     pace: Pace,
     stale: Option<Found<V>>,
-    /// There is a record that the result outdates.
-    replaces: bool,
-    /// Other processes may have a fresh value in memory.
-    refreshes: bool,
+    /// Set when the store has left it to the body.
+    key: Option<Key>,
+    outdates: Outdates,
     types: PhantomData<fn(R, S)>,
 }
 
@@ -53,7 +52,7 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         codec: &'static Codec<K, V>,
         pace: Pace,
     ) -> Box<Self> {
-        let (core, refreshes) = (miss.core, miss.request.mode == Mode::Refresh);
+        let core = miss.core;
         Tier::of(core).counts.bodiless.fetch_add(1, Relaxed);
 
         Box::new(Self {
@@ -63,8 +62,8 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
             codec,
             pace,
             stale: None,
-            replaces: false,
-            refreshes,
+            key: None,
+            outdates: Outdates::Nothing,
             types: PhantomData,
         })
     }
@@ -110,8 +109,9 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
             match tier.count(tier.consult(pace, &key, (mode, core.common.config.wait), open).await)
             {
                 Ok(Verdict::Answer { found, waited }) => return Break(this.answer(found, waited)),
-                Ok(Verdict::Run { lease, stale, replaces }) => {
-                    (this.lease, this.stale, this.replaces) = (Some((key, lease)), stale, replaces);
+                Ok(Verdict::Run { lease, stale, outdates }) => {
+                    (this.lease, this.stale, this.outdates) = (lease, stale, outdates);
+                    this.key = Some(key);
                 }
                 Err(_) => {}
             }
@@ -185,13 +185,10 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         returned: R,
     ) -> ControlFlow<R, Ended<V, P::Parked>> {
         self.miss.trace.returned(S::value(&returned).is_some());
-        let Some((key, _)) = &self.lease else {
-            return Break(self.miss.finish::<R, S>(returned, None));
+        let returned = match S::into_value(returned) {
+            Ok(value) => return self.succeed(value),
+            Err(returned) => returned,
         };
-        if let Some(value) = S::value(&returned) {
-            let (fresh, record) = self.appraise(key, value.clone());
-            return Continue(Ended::Value(fresh, Tier::of(self.core).count(record).ok().flatten()));
-        }
         let now = self.core.common.terms().clock.now();
         let answer = match self.stale.take().filter(|stale| stale.stale_until > Some(now)) {
             Some(stale) => {
@@ -200,7 +197,24 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
             }
             None => self.miss.finish::<R, S>(returned, None),
         };
+        if self.lease.is_none() {
+            return Break(answer);
+        }
         P::park(answer).map_or_else(Break, |parked| Continue(Ended::Failed(parked)))
+    }
+
+    fn succeed<Parked>(&mut self, value: V) -> ControlFlow<R, Ended<V, Parked>> {
+        let tier = Tier::of(self.core);
+        if let Some(lease) = &self.lease {
+            let (fresh, record) = self.appraise(&lease.key, value);
+            return Continue(Ended::Value(fresh, tier.count(record).ok().flatten()));
+        }
+        if let (Outdates::AllVersions, Some(key), Ok(namespace)) =
+            (self.outdates, self.key.take(), tier.namespace())
+        {
+            namespace.invalidate_later(key);
+        }
+        Break(self.miss.finish::<R, S>(S::from_value(value), None))
     }
 
     /// Ends the lease, and then the run.
@@ -209,21 +223,16 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         ended: Ended<V, P::Parked>,
     ) -> R {
         let tier = Tier::of(self.core);
-        let (key, lease) = self.lease.take().expect("a run without a lease has ended");
-        let (fresh, record) = match ended {
-            Ended::Value(fresh, record) => (fresh, record),
-            Ended::Failed(parked) => {
-                _ = tier.count(lease.release(None, None).await);
-                return P::resume(parked);
+        let lease = self.lease.take().expect("a run without a lease has ended");
+        match ended {
+            Ended::Value(fresh, record) => {
+                let current = tier.commit(self.pace, lease, record, self.outdates).await;
+                S::from_value(self.complete(fresh, current))
             }
-        };
-        let outdates = record.is_none() && (self.replaces || self.refreshes);
-        let notice = tier.notice(&key).ok().filter(|_| self.refreshes && !outdates);
-        let held = tier.count(lease.release(record, notice).await);
-        if let (Ok(true), true) = (&held, outdates) {
-            _ = tier.count(tier.replace(self.pace, key, None).await);
+            Ended::Failed(parked) => {
+                _ = tier.count(lease.release(None).await);
+                P::resume(parked)
+            }
         }
-        // A lease that was taken away means an invalidation, or a later run.
-        S::from_value(self.complete(fresh, held.unwrap_or(true)))
     }
 }

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use once_cell::sync::{Lazy, OnceCell};
 
 use super::error::{Result, StoreError};
-use super::format::{self, Life};
-use super::link::{IfHeld, Key, Lease, Link, Notice, Turn};
+use super::format::Life;
+use super::link::{IfHeld, Key, Lease, Link, Namespace, Released, Turn};
 use super::{Record, Store, unix_time};
 use crate::cache::{self, AnyCore, Mode, Terms};
 use crate::call::miss::FAILURES;
@@ -19,7 +19,7 @@ use crate::front::CacheBuilder;
 use crate::stats::Stats;
 use crate::sync::AtomicU64;
 use crate::trace::{self, WaitTrace};
-use crate::wait::{Pace, Waiters};
+use crate::wait::Pace;
 
 /// The pauses between looks at another process's run double from the first to the second.
 const PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(100)];
@@ -75,7 +75,7 @@ impl<K, V> CacheBuilder<K, V> {
         self.config.tier = Some(Box::new(Tier {
             link: Link::to(source.store()),
             name: OnceCell::new(),
-            prefix: OnceCell::new(),
+            namespace: OnceCell::new(),
             counts: Counts::default(),
         }));
         self.attach = Some(Tier::attach);
@@ -90,10 +90,10 @@ impl<K, V> CacheBuilder<K, V> {
 }
 
 pub(super) struct Tier {
-    pub link: &'static Link,
+    link: &'static Link,
     name: OnceCell<String>,
     /// An error if the function's name is taken.
-    prefix: OnceCell<Result<Vec<u8>>>,
+    namespace: OnceCell<Result<&'static Namespace>>,
     pub counts: Counts,
 }
 
@@ -117,7 +117,7 @@ impl cache::Tier for Tier {
     }
 }
 
-pub(super) type Read<V> = fn(&[u8], &[u8]) -> Result<Option<(V, Life)>>;
+pub(super) type Read<V> = fn(&[u8], Vec<u8>) -> Result<Option<(V, Life)>>;
 
 /// A value from a record, with its times on the cache's own clock.
 pub(super) struct Found<V> {
@@ -132,24 +132,37 @@ pub(super) struct Found<V> {
 /// What the store says to a caller that has a run in its own process.
 pub(super) enum Verdict<V> {
     /// The body need not run. `waited` says whether another process had to finish first.
-    Answer {
-        found: Found<V>,
-        waited: bool,
-    },
-    Run {
-        lease: Lease,
-        stale: Option<Found<V>>,
-        replaces: bool,
-    },
+    Answer { found: Found<V>, waited: bool },
+    /// Without a `lease`, the store can be read and not written.
+    Run { lease: Option<Lease>, stale: Option<Found<V>>, outdates: Outdates },
+}
+
+/// What a run's result makes obsolete, even if it is not to be kept itself.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Outdates {
+    Nothing,
+    /// It has expired.
+    OwnRecord,
+    /// The refresh was forced, so other processes may have a fresh value in memory too.
+    AllVersions,
+}
+
+impl Outdates {
+    fn of(mode: Mode, has_record: bool) -> Self {
+        match mode {
+            Mode::Refresh => Self::AllVersions,
+            _ if has_record => Self::OwnRecord,
+            _ => Self::Nothing,
+        }
+    }
 }
 
 impl Tier {
     /// Called once, before the cache's first use.
     fn attach(memory: Arc<Shared>) {
         let (this, common) = (Self::of(&*memory), memory.common());
-        let name = this.name.get_or_init(|| common.name().unwrap_or_default().to_owned());
-        let prefix = format::prefix(name, common.config.version);
-        this.prefix.get_or_init(|| this.link.join(&prefix, Arc::clone(&memory)).map(|()| prefix));
+        this.name.get_or_init(|| common.name().unwrap_or_default().to_owned());
+        this.namespace.get_or_init(|| this.link.join(common.config.version, Arc::clone(&memory)));
     }
 
     pub fn of(cache: &dyn AnyCore) -> &Self {
@@ -175,25 +188,54 @@ impl Tier {
         self.name.get().map(String::as_str)
     }
 
-    pub fn prefix(&self) -> Result<&[u8]> {
-        self.prefix.get().expect("attached before use").as_deref().map_err(Clone::clone)
+    pub fn namespace(&self) -> Result<&'static Namespace> {
+        self.namespace.get().expect("attached before use").clone()
     }
 
-    pub fn notice(&self, key: &[u8]) -> Result<Notice> {
-        Ok(Notice::one(self.prefix()?, key))
+    pub fn prefix(&self) -> Result<&[u8]> {
+        Ok(&self.namespace()?.prefix)
     }
 
     pub async fn get(&self, pace: Pace, key: &Key) -> Result<Option<Vec<u8>>> {
-        self.link.ready()?;
-        match (pace == Pace::Blocking).then(|| self.link.try_get(key)).flatten() {
+        let namespace = self.namespace()?;
+        match (pace == Pace::Blocking).then(|| namespace.try_get(key)).flatten() {
             Some(answer) => answer,
-            None => self.link.get(pace, key).await,
+            None => namespace.get(pace, key)?.await,
         }
     }
 
-    /// Removes or replaces a record, here and for other processes.
+    /// Removes or replaces a record, here and for other processes and versions.
     pub async fn replace(&self, pace: Pace, key: Key, record: Option<Record>) -> Result<bool> {
-        self.link.replace(pace, self.notice(&key)?, key, record).await
+        self.namespace()?.replace(pace, key, record).await
+    }
+
+    /// Ends a lease with the `record` of its run. Returns whether the run's value is current.
+    pub async fn commit(
+        &self,
+        pace: Pace,
+        lease: Lease,
+        record: Option<Record>,
+        outdates: Outdates,
+    ) -> bool {
+        let (namespace, key, stores) = (lease.namespace, Arc::clone(&lease.key), record.is_some());
+        let released = match (record, outdates) {
+            (Some(record), Outdates::AllVersions) => namespace.refresh(pace, lease, record).await,
+            (record, _) => lease.release(record).await,
+        };
+        if let Ok(Released::Lost) = released {
+            _ = self.count::<()>(Err(StoreError::new(
+                "the lease lapsed or was evicted during the run",
+            )));
+        }
+        // A lease that was taken away means an invalidation, or a later run.
+        let current = self.count(released).map_or(true, |released| released == Released::Held);
+        _ = self.count(match outdates {
+            _ if stores || !current => Ok(()),
+            Outdates::Nothing => Ok(()),
+            Outdates::OwnRecord => namespace.remove(pace, key).await,
+            Outdates::AllVersions => namespace.replace(pace, key, None).await.map(drop),
+        });
+        current
     }
 
     /// Finds a record or takes the lease, waiting meanwhile for other processes' runs.
@@ -204,50 +246,56 @@ impl Tier {
         caller: (Mode, Option<Duration>),
         open: impl Fn(Option<Vec<u8>>) -> Result<Option<Found<V>>>,
     ) -> Result<Verdict<V>> {
+        let record = if caller.0 == Mode::Refresh { None } else { self.get(pace, key).await? };
+        let stale = match self.count(open(record)).ok().flatten() {
+            Some(found @ Found { stale_until: None, .. }) => {
+                return Ok(Verdict::Answer { found, waited: false });
+            }
+            stale => stale,
+        };
         let mut trace = None;
-        let verdict = self.poll(pace, key, caller, open, &mut trace).await;
+        // Boxed, to keep the future of a hit in the store small.
+        let verdict = Box::pin(self.contend(pace, key, caller, open, stale, &mut trace)).await;
         if let Some(trace) = trace {
             trace.end(matches!(verdict, Ok(Verdict::Answer { .. })));
         }
         verdict
     }
 
-    async fn poll<V>(
+    /// Asks for the lease until it is ours, or its holder has left a record.
+    async fn contend<V>(
         &self,
         pace: Pace,
         key: &Key,
         (mode, patience): (Mode, Option<Duration>),
         open: impl Fn(Option<Vec<u8>>) -> Result<Option<Found<V>>>,
+        stale: Option<Found<V>>,
         trace: &mut Option<WaitTrace>,
     ) -> Result<Verdict<V>> {
         let deadline = patience.and_then(|patience| Instant::now().checked_add(patience));
         let (mut holder, mut failures, mut pause) = (None, 0, PAUSES[0]);
         loop {
-            if mode == Mode::Refresh {
-                self.link.ready()?;
-            } else {
-                let opened = open(self.get(pace, key).await?);
-                // The same damaged record may be seen again and again.
-                let opened = if holder.is_none() { self.count(opened) } else { opened };
-                if let Ok(Some(found @ Found { stale_until: None, .. })) = opened {
-                    return Ok(Verdict::Answer { found, waited: holder.is_some() });
-                }
-            }
             let out_of_time = holder.is_some() && deadline.is_some_and(|at| at <= Instant::now());
             let if_held = match mode {
                 Mode::Refresh => IfHeld::Take,
                 Mode::Share if failures < FAILURES && !out_of_time => IfHeld::Leave,
                 _ => IfHeld::Share,
             };
-            let (turn, record) = self.link.lease(pace, key, if_held).await?;
-            let replaces = record.is_some();
+            let asked = async { self.namespace()?.lease(pace, key, if_held)?.await };
+            let Ok((turn, record)) = self.count(asked.await) else {
+                let outdates = Outdates::of(mode, false);
+                return Ok(Verdict::Run { lease: None, stale, outdates });
+            };
+            let outdates = Outdates::of(mode, record.is_some());
             let found = (mode != Mode::Refresh).then(|| open(record).ok()?).flatten();
             match (turn, found) {
                 (Turn::Ours(lease), Some(found @ Found { stale_until: None, .. })) => {
-                    _ = self.count(lease.release(None, None).await);
+                    _ = self.count(lease.release(None).await);
                     return Ok(Verdict::Answer { found, waited: holder.is_some() });
                 }
-                (Turn::Ours(lease), stale) => return Ok(Verdict::Run { lease, stale, replaces }),
+                (Turn::Ours(lease), stale) => {
+                    return Ok(Verdict::Run { lease: Some(lease), stale, outdates });
+                }
                 (Turn::Theirs(_), Some(found)) => {
                     return Ok(Verdict::Answer { found, waited: holder.is_some() });
                 }
@@ -257,9 +305,14 @@ impl Tier {
             }
             trace.get_or_insert_with(|| WaitTrace::begin(self.name(), true));
             let wake = Instant::now() + pause;
-            let (_never, signal) = Waiters::detached();
-            signal.wait(pace, Some(deadline.map_or(wake, |at| at.min(wake)))).await;
+            super::pause(pace, deadline.map_or(wake, |at| at.min(wake))).await;
             pause = PAUSES[1].min(pause * 2);
+            if mode != Mode::Refresh {
+                let opened = open(self.get(pace, key).await?);
+                if let Ok(Some(found @ Found { stale_until: None, .. })) = opened {
+                    return Ok(Verdict::Answer { found, waited: true });
+                }
+            }
         }
     }
 }
@@ -278,7 +331,7 @@ pub(super) fn open<V>(
     key: &[u8],
     record: Option<Vec<u8>>,
 ) -> Result<Option<Found<V>>> {
-    let Some((value, life)) = record.map_or(Ok(None), |record| read(key, &record))? else {
+    let Some((value, life)) = record.map_or(Ok(None), |record| read(key, record))? else {
         return Ok(None);
     };
     let (own, shared) = now(terms);

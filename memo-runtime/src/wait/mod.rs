@@ -4,6 +4,8 @@ mod event;
 mod graph;
 mod signal;
 
+#[cfg(feature = "store")]
+pub(crate) use event::Event;
 pub use event::{Pace, at_once};
 pub(crate) use graph::{Inside, RunId, Target, Waiting};
 pub(crate) use signal::{SharedError, Signal, Waiters};

@@ -14,7 +14,7 @@ use super::graph::Target;
 pub(crate) type SharedError = Box<dyn Any + Send + Sync>;
 
 /// The end of a run. A blocking run that nobody waits for has none, and so allocates nothing.
-pub struct Signal<V = ()> {
+pub struct Signal<V> {
     event: Event,
     pub(crate) target: Target,
     /// Empty if the run panicked, was cancelled, or cannot share its error.
@@ -47,16 +47,7 @@ impl<V> Deref for Signal<V> {
 }
 
 /// The running side of a [`Signal`]. Dropping it releases the waiters, and calls their callbacks.
-pub struct Waiters<V = ()>(pub(crate) Arc<Signal<V>>);
-
-#[cfg(feature = "store")]
-impl Waiters {
-    /// Both sides of a signal for work that is no run of a body.
-    pub(crate) fn detached() -> (Self, Arc<Signal>) {
-        let signal = Signal::new(Target::default());
-        (Self(Arc::clone(&signal)), signal)
-    }
-}
+pub struct Waiters<V>(pub(crate) Arc<Signal<V>>);
 
 impl<V> Drop for Waiters<V> {
     fn drop(&mut self) {

@@ -1,5 +1,6 @@
 //! What the SQLite and Redis tests share: real processes, and the behaviour asked of every store.
 
+pub mod released;
 pub mod scenarios;
 
 use std::io::{BufRead, BufReader, Write};
@@ -105,6 +106,12 @@ impl Process {
     pub fn runs(&mut self, call: &str, result: &str) {
         assert_eq!(self.ask(call), "run");
         assert_eq!(self.ask(result), result);
+    }
+
+    /// Ends it as a program normally ends.
+    pub fn exit(mut self) {
+        self.send("exit");
+        assert!(self.child.wait().unwrap().success());
     }
 
     pub fn errors(&mut self) -> u64 {

@@ -5,22 +5,36 @@
 
 use std::io::stdin;
 use std::sync::LazyLock;
+use std::sync::mpsc::{Sender, channel};
+use std::task::{Context, Waker};
 use std::time::Duration;
+use std::{env, thread};
 
+#[cfg(feature = "redis")]
+use memo_runtime::store::Redis;
 use memo_runtime::store::{Sqlite, Store};
 use memo_runtime::{ManualClock, memoize};
 
 static STORE: LazyLock<Box<dyn Store>> = LazyLock::new(|| {
-    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let arguments: Vec<String> = env::args().skip(1).collect();
+    let setting = |name, default| env::var(name).map_or(default, |text| text.parse().unwrap());
     // A loaded machine must not look like an outage.
-    let millis = std::env::var("TIMEOUT_MS").map_or(10_000, |ms| ms.parse().unwrap());
-    let timeout = Duration::from_millis(millis);
+    let timeout = Duration::from_millis(setting("TIMEOUT_MS", 10_000));
+    let grace = Duration::from_millis(setting("GRACE_MS", 1000));
     match &arguments[..] {
-        [path] if !path.contains("://") => Box::new(Sqlite::new(path).timeout(timeout)),
+        [path] if !path.contains("://") => {
+            let max_bytes = setting("MAX_BYTES", u64::MAX);
+            Box::new(Sqlite::new(path).timeout(timeout).grace(grace).max_bytes(max_bytes))
+        }
         #[cfg(feature = "redis")]
-        [url] => Box::new(memo_runtime::store::Redis::new(url).timeout(timeout)),
-        #[cfg(feature = "redis")]
-        urls => Box::new(memo_runtime::store::Redis::cluster(urls).timeout(timeout)),
+        urls => {
+            let redis = match urls {
+                [service, urls @ ..] if !service.contains("://") => Redis::sentinel(urls, service),
+                [url] => Redis::new(url),
+                urls => Redis::cluster(urls),
+            };
+            Box::new(redis.timeout(timeout).grace(grace))
+        }
         #[cfg(not(feature = "redis"))]
         _ => panic!("expected the path of a database"),
     }
@@ -41,7 +55,7 @@ fn get(_key: &str) -> Result<String, String> {
     body()
 }
 
-#[memoize(store = STORE, name = "a*{b}:'c", version = 2)]
+#[memoize(store = STORE, name = "a*{b}:'c", version = 2, handle)]
 fn newer(_key: &str) -> Result<String, String> {
     body()
 }
@@ -77,6 +91,80 @@ fn bulk(n: usize) -> String {
     bulk_value(n)
 }
 
+#[memoize(store = STORE, name = "burst", capacity = 0, handle)]
+async fn square(n: usize) -> usize {
+    n * n
+}
+
+/// Makes this many calls at once.
+fn burst(size: usize) -> String {
+    let mut calls: Vec<_> =
+        (0..size).map(|n| Box::pin(async move { assert_eq!(square(n).await, n * n) })).collect();
+    while !calls.is_empty() {
+        calls.retain_mut(|call| {
+            call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending()
+        });
+        thread::sleep(Duration::from_millis(5));
+    }
+    let stats = square::stats();
+    format!("{} hits, {} misses, {} errors", stats.hits, stats.misses, stats.store_errors)
+}
+
+#[memoize(store = STORE, name = "blob", capacity = 0, handle)]
+fn blob(length: usize) -> Vec<u8> {
+    blob_value(length)
+}
+
+fn blob_value(length: usize) -> Vec<u8> {
+    let mut bytes = (0..=250).collect::<Vec<u8>>().repeat(length / 251 + 1);
+    bytes.truncate(length);
+    bytes
+}
+
+/// Never returns if it has someone to tell that it runs.
+fn hang(running: Option<Sender<()>>) -> String {
+    running.inspect(|running| {
+        running.send(()).unwrap();
+        loop {
+            thread::park();
+        }
+    });
+    "own".into()
+}
+
+#[memoize(skip(running))]
+fn hangs_in_memory(running: Option<Sender<()>>) -> String {
+    hang(running)
+}
+
+#[memoize(store = STORE, name = "hangs", skip(running))]
+fn hangs_in_store(running: Option<Sender<()>>) -> String {
+    hang(running)
+}
+
+#[memoize(ttl = "10ms", sweep = "10ms", handle)]
+fn swept(_n: usize) {}
+
+/// The child goes on, while the parent waits for it, or ends.
+#[cfg(unix)]
+fn fork_and(wait_for_it: bool) -> String {
+    unsafe extern "C" {
+        fn fork() -> i32;
+        fn wait(status: &mut i32) -> i32;
+    }
+    // SAFETY: the only other threads are the crate's own, and those parked in `hang`.
+    match unsafe { fork() } {
+        0 => "child".into(),
+        _ if !wait_for_it => std::process::exit(0),
+        _ => {
+            let mut status = 0;
+            // SAFETY: the pointer is valid.
+            unsafe { wait(&mut status) };
+            format!("parent {status}")
+        }
+    }
+}
+
 fn bulk_value(n: usize) -> String {
     format!("{n},").repeat(n % 50 * 40 + 1)
 }
@@ -102,8 +190,32 @@ fn answer(command: &str, rest: &str) -> Result<String, String> {
         "invalidate" => get::invalidate(rest).map_err(shown)?.to_string(),
         "forget" => impatient::invalidate(rest).map_err(shown)?.to_string(),
         "clear" => get::clear().map(|()| "done".into()).map_err(shown)?,
+        "newer-peek" => newer::peek(rest).unwrap_or("nothing".into()),
+        "newer-invalidate" => newer::invalidate(rest).map_err(shown)?.to_string(),
+        "newer-refresh" => newer::refresh(rest)?,
+        "burst" => burst(number()),
+        "blob" => {
+            assert!(blob(number()) == blob_value(number()));
+            let stats = blob::stats();
+            format!("{} hits, {} errors", stats.hits, stats.store_errors)
+        }
+        "hang" => {
+            for function in [hangs_in_memory, hangs_in_store] {
+                let (running, runs) = channel();
+                thread::spawn(move || function(Some(running)));
+                runs.recv().unwrap();
+            }
+            "hanging".into()
+        }
+        "join" => format!("{} {}", hangs_in_memory(None), hangs_in_store(None)),
+        "litter" => (0..number()).map(swept).count().to_string(),
+        "unswept" => swept::stats().entries.to_string(),
+        #[cfg(unix)]
+        "fork" | "detach" => fork_and(command == "fork"),
+        "exit" => std::process::exit(0),
         "entries" => get::stats().entries.to_string(),
         "errors" => get::stats().store_errors.to_string(),
+        "impatient-errors" => impatient::stats().store_errors.to_string(),
         "counts" => {
             let stats = get::stats();
             format!("{} hits, {} misses, {} waits", stats.hits, stats.misses, stats.waits)

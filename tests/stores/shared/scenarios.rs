@@ -22,10 +22,25 @@ macro_rules! scenarios {
             wait_bounds_the_wait_for_another_process
             the_first_of_overlapping_runs_to_succeed_is_stored
             stale_values_are_served_while_another_process_refreshes
+            a_burst_is_written_and_read_in_full
+            changes_reach_every_version
+            a_change_beats_a_run_of_another_version
+            ten_mebibytes_are_stored
+            #[cfg(unix)] a_forked_child_hears_invalidations_and_sweeps
+            #[cfg(unix)] a_forked_child_does_not_wait_for_its_parents_runs
+            #[cfg(unix)] a_child_outlives_its_parent
+        }
+
+        #[test]
+        #[ignore = "needs a build of the first release: `.ci/run released`"]
+        fn the_first_release_works_beside_this_one() {
+            let (_guard, store) = $setup;
+            $crate::shared::released::works_beside_this_one(&store);
         }
     };
-    ($setup:expr; $($name:ident)*) => {$(
+    ($setup:expr; $($(#[$only:meta])? $name:ident)*) => {$(
         #[test]
+        $(#[$only])?
         fn $name() {
             let (_guard, store) = $setup;
             $crate::shared::scenarios::$name(&store);
@@ -168,6 +183,12 @@ pub fn invalidation_beats_a_run_in_flight_elsewhere(store: &[String]) {
     assert_eq!(slow.ask("outdated"), "outdated");
     assert_eq!(other.ask("current"), "current");
     assert_eq!(slow.ask("get key"), "current");
+    // Nor is a run lost that a forced refresh overtakes.
+    assert_eq!(
+        [slow.ask("get d"), other.ask("refresh d"), slow.ask("outdated")],
+        ["run", "run", "outdated"]
+    );
+    assert_eq!(slow.errors(), 0);
 }
 
 pub fn clear_removes_every_page_of_one_function_and_nothing_else(store: &[String]) {
@@ -186,6 +207,7 @@ pub fn wait_bounds_the_wait_for_another_process(store: &[String]) {
     assert_eq!(slow.ask("impatient key"), "run");
     hurried.runs("impatient key", "own");
     assert_eq!(later.ask("impatient key"), "own");
+    assert_eq!([slow.ask("late"), slow.ask("impatient-errors")], ["late", "0"]);
 }
 
 /// Otherwise a key that is asked for more often than its body takes would never be stored.
@@ -198,6 +220,7 @@ pub fn the_first_of_overlapping_runs_to_succeed_is_stored(store: &[String]) {
     assert_eq!(reader.ask("impatient key"), "first");
     assert_eq!(late.ask("second"), "second");
     assert_eq!(late.ask("impatient key"), "first");
+    assert_eq!(late.ask("impatient-errors"), "0");
 
     // An invalidation beats them all.
     assert_eq!([early.ask("impatient other"), late.ask("impatient other")], ["run"; 2]);
@@ -218,4 +241,99 @@ pub fn stale_values_are_served_while_another_process_refreshes(store: &[String])
     assert_eq!(other.ask("lenient key"), "new");
     other.ask("advance 200");
     other.runs("lenient key", "fail");
+}
+
+pub fn a_burst_is_written_and_read_in_full(store: &[String]) {
+    let [mut writer, mut reader] = processes(store);
+    assert_eq!(writer.ask("burst 3000"), "0 hits, 3000 misses, 0 errors");
+    assert_eq!(reader.ask("burst 3000"), "3000 hits, 0 misses, 0 errors");
+}
+
+pub fn changes_reach_every_version(store: &[String]) {
+    let [mut old, mut new] = processes(store);
+    for key in ["a", "b", "c", "d", "bystander"] {
+        old.runs(&format!("get {key}"), "old");
+        new.runs(&format!("newer {key}"), "new");
+    }
+    assert_eq!([old.ask("invalidate a"), old.ask("prime b")], ["true", "done"]);
+    assert_eq!(new.ask("newer-invalidate c"), "true");
+    new.runs("newer-refresh d", "fresh");
+
+    // The store has changed at once, which a roll-back relies on. Memory follows.
+    let peek = |process: &mut Process, command| {
+        ["a", "b", "c", "d", "bystander"]
+            .map(|key| process.ask(&format!("{command} {key}")))
+            .join(" ")
+    };
+    let (in_old, in_new) =
+        ("nothing primed nothing nothing old", "nothing nothing nothing fresh new");
+    assert_eq!(peek(&mut Process::start(store), "peek"), in_old);
+    assert_eq!(peek(&mut Process::start(store), "newer-peek"), in_new);
+    eventually(|| peek(&mut old, "peek") == in_old && peek(&mut new, "newer-peek") == in_new);
+
+    assert_eq!(Process::start(store).ask("clear"), "done");
+    eventually(|| peek(&mut new, "newer-peek") == ["nothing"; 5].join(" "));
+    new.runs("newer a", "again");
+    assert_eq!(Process::start(store).ask("invalidate a"), "false");
+    eventually(|| new.ask("newer-peek a") == "nothing");
+}
+
+pub fn a_change_beats_a_run_of_another_version(store: &[String]) {
+    let [mut old, mut new] = processes(store);
+    assert_eq!(new.ask("newer key"), "run");
+    assert_eq!(old.ask("invalidate key"), "false");
+    assert_eq!([new.ask("outdated"), new.ask("newer-peek key")], ["outdated", "nothing"]);
+}
+
+pub fn ten_mebibytes_are_stored(store: &[String]) {
+    let [mut writer, mut reader] = processes(store);
+    assert_eq!(writer.ask("blob 10485760"), "0 hits, 0 errors");
+    writer.exit();
+    assert_eq!(reader.ask("blob 10485760"), "1 hits, 0 errors");
+    assert_eq!(reader.ask("blob 10485760"), "2 hits, 0 errors");
+}
+
+#[cfg(unix)]
+pub fn a_forked_child_hears_invalidations_and_sweeps(store: &[String]) {
+    let [mut process, mut other] = processes(store);
+    process.runs("get kept", "inherited");
+    process.runs("get key", "inherited");
+    process.ask("litter 1");
+    assert_eq!(process.ask("fork"), "child");
+
+    // It makes no call that could start a thread.
+    assert_eq!(other.ask("invalidate key"), "true");
+    eventually(|| process.ask("entries") == "1");
+    process.ask("litter 100");
+    eventually(|| process.ask("unswept") == "0");
+    process.runs("get key", "the child's");
+    assert_eq!(other.ask("get key"), "the child's");
+
+    // The parent does not take the child's notices for its own.
+    assert_eq!([process.ask("invalidate kept"), process.ask("errors")], ["true", "0"]);
+    assert_eq!(process.ask("exit"), "parent 0");
+    eventually(|| process.ask("entries") == "0");
+    assert_eq!([process.ask("get key"), process.ask("errors")], ["the child's", "0"]);
+
+    for _ in 0..20 {
+        assert_eq!([process.ask("fork"), process.ask("peek new")], ["child", "nothing"]);
+        assert_eq!([process.ask("errors"), process.ask("exit")], ["0", "parent 0"]);
+    }
+}
+
+#[cfg(unix)]
+pub fn a_forked_child_does_not_wait_for_its_parents_runs(store: &[String]) {
+    let mut process = Process::start(store);
+    assert_eq!([process.ask("hang"), process.ask("fork")], ["hanging", "child"]);
+    assert_eq!(process.ask("join"), "own own");
+}
+
+#[cfg(unix)]
+pub fn a_child_outlives_its_parent(store: &[String]) {
+    let mut daemon = Process::start(store);
+    assert_eq!([daemon.ask("fill 50"), daemon.ask("detach")], ["50", "child"]);
+    for size in [100, 150] {
+        assert_eq!(daemon.ask(&format!("fill {size}")), size.to_string());
+        assert_eq!(Process::start(store).ask("audit 200"), format!("{size} kept, 0 errors"));
+    }
 }

@@ -1,4 +1,4 @@
-//! Reads what `encode` wrote. No length in the input is trusted, so none causes an allocation.
+//! Reads what `encode` wrote. No length is trusted beyond the input that is really there.
 
 use serde::de::value::BorrowedStrDeserializer;
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Visitor};
@@ -8,20 +8,30 @@ use super::{Fault, MAX_DEPTH};
 
 type Result<T> = std::result::Result<T, Fault>;
 
-/// The value in `input`, and its shape: a hash of the number types and fields that `V` asked for.
-///
-/// serde reads an integer as a float, and fills in or skips fields, without complaint. Comparing
-/// shapes is what makes a record of such a changed type a miss.
-pub(super) fn decode<V: DeserializeOwned>(input: &[u8]) -> Result<(V, u64)> {
-    let mut decoder = Decoder { input, depth: 0, shape: 0 };
+/// What [`decode`] found.
+pub(super) struct Decoded<V> {
+    pub value: V,
+    /// A hash of the number types and fields that `V` asked for.
+    ///
+    /// serde reads an integer as a float, and fills in or skips fields, without complaint.
+    /// Comparing shapes is what makes a record of such a changed type a miss.
+    pub shape: u64,
+    /// It has a packed sequence of bytes.
+    pub packed: bool,
+}
+
+pub(super) fn decode<V: DeserializeOwned>(input: &[u8]) -> Result<Decoded<V>> {
+    let mut decoder = Decoder { input, depth: 0, shape: 0, packed: false };
     let value = V::deserialize(&mut decoder)?;
-    if decoder.input.is_empty() { Ok((value, decoder.shape)) } else { Err(Fault::Type) }
+    let Decoder { input: [], shape, packed, .. } = decoder else { return Err(Fault::Type) };
+    Ok(Decoded { value, shape, packed })
 }
 
 struct Decoder<'de> {
     input: &'de [u8],
     depth: usize,
     shape: u64,
+    packed: bool,
 }
 
 impl<'de> Decoder<'de> {
@@ -86,6 +96,14 @@ impl<'de> Decoder<'de> {
         if self.eat(close) { Ok(value) } else { Err(Fault::Type) }
     }
 
+    fn unpack<V: Visitor<'de>>(&mut self, len: u128, visitor: V) -> Result<V::Value> {
+        let mut bytes = Packed { rest: self.bytes(len)?.iter(), asked: "" };
+        let value = visitor.visit_seq(&mut bytes)?;
+        self.note(bytes.asked);
+        self.packed = true;
+        if bytes.rest.len() == 0 { Ok(value) } else { Err(Fault::Type) }
+    }
+
     #[inline]
     fn note(&mut self, word: &str) {
         self.shape = xxh3_64_with_seed(word.as_bytes(), self.shape);
@@ -121,13 +139,22 @@ fn integer<'de, V: Visitor<'de>>(
     }
 }
 
+/// The methods for numbers, each of which has the deserializer `note` its type.
 macro_rules! numbers {
-    ($($method:ident $word:literal)*) => {$(
+    () => {
+        numbers! {
+            deserialize_u8 "u8" deserialize_u16 "u16" deserialize_u32 "u32" deserialize_u64 "u64"
+            deserialize_i8 "i8" deserialize_i16 "i16" deserialize_i32 "i32" deserialize_i64 "i64"
+            deserialize_u128 "u128" deserialize_i128 "i128"
+            deserialize_f32 "f32" deserialize_f64 "f64"
+        }
+    };
+    ($($method:ident $word:literal)+) => {$(
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
             self.note($word);
             self.deserialize_any(visitor)
         }
-    )*};
+    )+};
 }
 
 impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
@@ -145,6 +172,7 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
             b'd' => visitor.visit_f64(f64::from_bits(narrow(number)?)),
             b's' | b'v' => visitor.visit_borrowed_str(self.text(number)?),
             b'x' => visitor.visit_borrowed_bytes(self.bytes(number)?),
+            b'y' => self.unpack(number, visitor),
             b'u' => visitor.visit_unit(),
             b'n' => visitor.visit_none(),
             b'o' => self.nested(|decoder| visitor.visit_some(decoder)),
@@ -188,11 +216,7 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
         }
     }
 
-    numbers! {
-        deserialize_u8 "u8" deserialize_u16 "u16" deserialize_u32 "u32" deserialize_u64 "u64"
-        deserialize_i8 "i8" deserialize_i16 "i16" deserialize_i32 "i32" deserialize_i64 "i64"
-        deserialize_u128 "u128" deserialize_i128 "i128" deserialize_f32 "f32" deserialize_f64 "f64"
-    }
+    numbers!();
 
     serde::forward_to_deserialize_any! {
         bool char str string bytes byte_buf option unit unit_struct seq tuple tuple_struct map
@@ -310,5 +334,52 @@ impl<'de> de::VariantAccess<'de> for &mut Decoder<'de> {
         visitor: V,
     ) -> Result<V::Value> {
         de::Deserializer::deserialize_struct(self, "", fields, visitor)
+    }
+}
+
+/// A packed sequence of bytes, and the deserializer of its next member.
+struct Packed<'de> {
+    rest: std::slice::Iter<'de, u8>,
+    /// The number type that was last asked for. It counts once in the shape.
+    asked: &'static str,
+}
+
+impl Packed<'_> {
+    #[inline]
+    fn note(&mut self, word: &'static str) {
+        self.asked = word;
+    }
+}
+
+impl<'de> de::SeqAccess<'de> for Packed<'de> {
+    type Error = Fault;
+
+    #[inline]
+    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
+        if self.rest.len() == 0 { Ok(None) } else { seed.deserialize(self).map(Some) }
+    }
+
+    fn size_hint(&self) -> Option<usize> {
+        Some(self.rest.len())
+    }
+}
+
+impl<'de> de::Deserializer<'de> for &mut Packed<'de> {
+    type Error = Fault;
+
+    #[inline]
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        visitor.visit_u64((*self.rest.next().ok_or(Fault::Type)?).into())
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value> {
+        visitor.visit_newtype_struct(self)
+    }
+
+    numbers!();
+
+    serde::forward_to_deserialize_any! {
+        bool char str string bytes byte_buf option unit unit_struct seq tuple tuple_struct map
+        struct enum identifier ignored_any
     }
 }

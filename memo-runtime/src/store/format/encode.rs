@@ -3,8 +3,9 @@
 //! JSON, CBOR and MessagePack all write `Some(None)` as `None`, which would confuse two keys.
 
 use serde::ser::{self, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Fault, MAX_BYTES, MAX_DEPTH};
+use super::{Fault, MAX_BYTES, MAX_DEPTH, PACKING, packed_header};
 
 type Result<T = ()> = std::result::Result<T, Fault>;
 
@@ -14,15 +15,25 @@ pub(super) enum Form {
     Value,
     /// With the names of types, which tell untagged variants apart, and with maps sorted.
     Key,
-    /// As `Key`, with sequences sorted too: a hash set and its copy differ only in order.
+    /// As `Key`, with sequences sorted and packed: a hash set and its copy differ only in order.
     Unordered,
 }
 
+/// What [`encode`] made.
+pub(super) struct Encoded {
+    pub out: Vec<u8>,
+    /// A hash of the names of types and where they stand, which `Form::Value` leaves out.
+    pub names: u64,
+}
+
 /// Appends `value` to `out`.
-pub(super) fn encode(out: Vec<u8>, value: &impl Serialize, form: Form) -> Result<Vec<u8>> {
-    let mut encoder = Encoder { limit: out.len() + MAX_BYTES, out, form, depth: 0 };
+pub(super) fn encode(out: Vec<u8>, value: &impl Serialize, form: Form) -> Result<Encoded> {
+    let end = out.len() + MAX_BYTES;
+    let limit = end + PACKING;
+    let mut encoder = Encoder { out, limit, form, depth: 0, raw: None, packed: false, names: 0 };
     value.serialize(&mut encoder)?;
-    Ok(encoder.out)
+    let Encoder { out, packed, names, .. } = encoder;
+    if out.len() > end && !packed { Err(Fault::TooLarge) } else { Ok(Encoded { out, names }) }
 }
 
 struct Encoder {
@@ -30,15 +41,44 @@ struct Encoder {
     limit: usize,
     form: Form,
     depth: usize,
+    /// Where the members of the open sequence start, while all of them are `u8`. They are written
+    /// as they are, and either packed at its end or spelled out when something else turns up.
+    raw: Option<usize>,
+    packed: bool,
+    names: u64,
 }
 
 impl Encoder {
+    #[inline]
     fn put(&mut self, bytes: &[u8]) -> Result {
+        if let Some(start) = self.raw.take() {
+            self.spell_out(start)?;
+        }
+        self.append(bytes)
+    }
+
+    #[inline]
+    fn append(&mut self, bytes: &[u8]) -> Result {
         if self.out.len() + bytes.len() > self.limit {
             return Err(Fault::TooLarge);
         }
         self.out.extend_from_slice(bytes);
         Ok(())
+    }
+
+    fn spell_out(&mut self, start: usize) -> Result {
+        self.out.split_off(start).into_iter().try_for_each(|byte| self.item(byte.into(), b'B'))
+    }
+
+    /// Puts their count in place of the bracket that opened these raw bytes.
+    fn pack(&mut self, start: usize) -> Result {
+        if self.form == Form::Unordered {
+            self.out[start..].sort_unstable();
+        }
+        let count = packed_header(self.out.len() - start);
+        self.out.splice(start - 1..start, count);
+        self.packed = true;
+        self.append(&[])
     }
 
     fn item(&mut self, mut number: u128, letter: u8) -> Result {
@@ -65,7 +105,9 @@ impl Encoder {
     }
 
     fn named(&mut self, name: &str) -> Result<&mut Self> {
-        if self.form != Form::Value {
+        if self.form == Form::Value {
+            self.names = xxh3_64_with_seed(name.as_bytes(), self.names ^ self.out.len() as u64);
+        } else {
             self.counted(b'@', name)?;
         }
         Ok(self)
@@ -76,6 +118,7 @@ impl Encoder {
         Ok(self)
     }
 
+    #[inline]
     fn nested(&mut self, value: &(impl Serialize + ?Sized)) -> Result {
         if self.depth == MAX_DEPTH {
             return Err(Fault::TooDeep);
@@ -101,14 +144,27 @@ struct Group<'a> {
 }
 
 impl Group<'_> {
+    #[inline]
     fn member(&mut self, value: &(impl Serialize + ?Sized)) -> Result {
-        if let Some(starts) = &mut self.starts {
-            starts.push(self.encoder.out.len());
+        let (start, raw) = (self.encoder.out.len(), self.encoder.raw);
+        self.encoder.nested(value)?;
+        if let (Some(starts), None) = (&mut self.starts, self.encoder.raw) {
+            // Raw bytes before this member have just been spelled out, and are members too.
+            let mut at = raw.unwrap_or(start);
+            for byte in self.encoder.out[at..].split_inclusive(|c| *c == b'B').take(start - at) {
+                starts.push(at);
+                at += byte.len();
+            }
+            starts.push(at);
         }
-        self.encoder.nested(value)
+        Ok(())
     }
 
     fn finish(self) -> Result {
+        if let Some(start) = self.encoder.raw.take().filter(|start| *start < self.encoder.out.len())
+        {
+            return self.encoder.pack(start);
+        }
         let out = &mut self.encoder.out;
         if let Some(mut bounds) = self.starts {
             bounds.push(out.len());
@@ -143,7 +199,6 @@ impl<'a> ser::Serializer for &'a mut Encoder {
     numbers! {
         serialize_bool(bool) item b't',
         serialize_char(char) item b'c',
-        serialize_u8(u8) item b'B',
         serialize_u16(u16) item b'H',
         serialize_u32(u32) item b'I',
         serialize_u64(u64) item b'L',
@@ -153,6 +208,11 @@ impl<'a> ser::Serializer for &'a mut Encoder {
         serialize_i32(i32) signed b'i',
         serialize_i64(i64) signed b'l',
         serialize_i128(i128) signed b'w',
+    }
+
+    #[inline]
+    fn serialize_u8(self, value: u8) -> Result {
+        if self.raw.is_some() { self.append(&[value]) } else { self.item(value.into(), b'B') }
     }
 
     fn serialize_f32(self, value: f32) -> Result {
@@ -206,8 +266,12 @@ impl<'a> ser::Serializer for &'a mut Encoder {
         self.variant(name, variant)?.nested(value)
     }
 
-    fn serialize_seq(self, _: Option<usize>) -> Result<Group<'a>> {
-        self.open(b"()", self.form == Form::Unordered)
+    fn serialize_seq(self, len: Option<usize>) -> Result<Group<'a>> {
+        // Or a large sequence of bytes could take twice its size, by doubling.
+        self.out.reserve(len.unwrap_or(0).min(MAX_BYTES) / 8 * 9);
+        let group = self.open(b"()", self.form == Form::Unordered)?;
+        group.encoder.raw = (group.encoder.form != Form::Key).then_some(group.encoder.out.len());
+        Ok(group)
     }
 
     fn serialize_tuple(self, _: usize) -> Result<Group<'a>> {
@@ -253,6 +317,7 @@ macro_rules! groups {
             type Ok = ();
             type Error = Fault;
 
+            #[inline]
             fn $method<T: Serialize + ?Sized>(&mut self, $($field: &'static str,)? value: &T) -> Result {
                 groups!(@write self $($field)? value)
             }

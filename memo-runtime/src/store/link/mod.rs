@@ -1,68 +1,91 @@
-//! A process's use of one store: time-outs and rests, leases, and others' invalidations.
+//! A process's use of one store: its queues and rests, leases, and invalidations both ways.
 
+mod change;
 mod feed;
 mod lease;
+mod namespace;
+mod notice;
+mod versions;
 
 use std::any::{Any, TypeId};
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::ptr;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
-use std::{ptr, thread};
 
 use self::feed::Feed;
-pub(super) use self::feed::Notice;
 use self::lease::Leases;
-pub(super) use self::lease::{IfHeld, Lease, Turn};
-
-use super::backend::{DEFAULT_TIMEOUT, Record, Store};
+pub(super) use self::lease::{IfHeld, Lease, Released, Turn};
+pub(super) use self::namespace::Namespace;
+pub(super) use self::notice::Notice;
+use super::backend::{DEFAULT_GRACE, DEFAULT_TIMEOUT, Store};
 use super::error::{Result, StoreError, contain};
-use super::workers::Workers;
+pub(super) use super::op::Key;
+use super::op::{self, Answer, Op};
+use super::queue::{Limits, Priority, Queue};
 use crate::clock::{Clock, nanos};
-use crate::sync::{AtomicU64, Mutex, lock};
+use crate::fork;
+use crate::sync::lock;
 use crate::wait::Pace;
-
-/// How long a store is left alone after it has failed a caller.
-const REST: Duration = Duration::from_secs(2);
 
 /// By address and type, since stores of no size share addresses.
 static LINKS: Mutex<BTreeMap<(usize, TypeId), &'static Link>> = Mutex::new(BTreeMap::new());
 
-/// An encoded key, shared with the workers.
-pub(super) type Key = Arc<[u8]>;
-
 pub(super) struct Link {
     store: &'static dyn Store,
     timeout: Duration,
-    workers: Arc<Workers>,
-    /// For the log and for renewals, which must not queue behind a crowd of callers.
-    keepers: Arc<Workers>,
-    /// Zero when the store is not resting.
-    resting_until: AtomicU64,
-    feed: Feed,
+    /// Apart from `writes`, so that a store that is full or locked is still read.
+    reads: Arc<Queue>,
+    writes: Arc<Queue>,
+    feed: &'static Feed,
     leases: Mutex<Leases>,
+    namespaces: Mutex<Vec<&'static Namespace>>,
+}
+
+/// Where a job waits for a worker.
+#[derive(Clone, Copy, PartialEq)]
+enum Lane {
+    Read,
+    Write,
+    /// Behind the other writes, so that in a burst old leases end before new ones begin.
+    Lease,
 }
 
 impl Link {
     pub fn to(store: &'static dyn Store) -> &'static Self {
-        let timeout = contain(|| Ok(store.timeout())).unwrap_or(DEFAULT_TIMEOUT);
-        let identity = (ptr::from_ref(store).addr(), (store as &dyn Any).type_id());
-        lock(&LINKS).entry(identity).or_insert_with(|| Self::new(store, timeout))
+        let settings = contain(|| Ok((store.timeout(), store.grace())));
+        let (timeout, grace) = settings.unwrap_or((DEFAULT_TIMEOUT, DEFAULT_GRACE));
+        let identity = (ptr::from_ref(store).addr(), Any::type_id(store));
+        lock(&LINKS).entry(identity).or_insert_with(|| Self::new(store, timeout, grace))
     }
 
-    fn new(store: &'static dyn Store, timeout: Duration) -> &'static Self {
+    fn new(store: &'static dyn Store, timeout: Duration, grace: Duration) -> &'static Self {
+        let feed: &Feed = Box::leak(Box::new(Feed::new(store, timeout, grace)));
+        let (readers, writers, jobs) = match op::pipeline(store) {
+            Some(pipeline) => (2, pipeline.writers(), 1024),
+            None => (16, 16, 1),
+        };
+        let queue = |workers| {
+            Queue::new(Limits { timeout, workers, jobs }, move |ops, progress| {
+                feed.start(store)?;
+                op::run(store, ops, progress)
+            })
+        };
         let link: &Self = Box::leak(Box::new(Self {
             store,
             timeout,
-            workers: Workers::new(timeout),
-            keepers: Workers::new(timeout),
-            resting_until: AtomicU64::new(0),
-            feed: Feed::new(),
+            reads: queue(readers),
+            writes: queue(writers),
+            feed,
             leases: Mutex::default(),
+            namespaces: Mutex::default(),
         }));
-        // Two threads, because following the log drops users' values, which may take any time.
-        if !(link.repeat(feed::POLL, Self::follow) && link.repeat(lease::RENEWAL, Self::renew)) {
-            link.feed.lose();
+        // A thread for each, since the first drops users' values and the last may clear a store.
+        let started = link.repeat(feed::POLL, |link| link.feed.follow(|news| link.apply(news)))
+            && link.repeat(lease::RENEWAL, Self::renew)
+            && link.repeat(feed::POLL, |link| link.namespaces().for_each(Namespace::retry));
+        if !started {
+            feed.lose();
         }
         link
     }
@@ -70,45 +93,61 @@ impl Link {
     fn repeat(&'static self, pause: Duration, chore: fn(&'static Self)) -> bool {
         let forever = move || {
             loop {
-                thread::sleep(pause);
+                fork::sleep(pause);
                 chore(self);
             }
         };
-        thread::Builder::new().name("memo-store".into()).spawn(forever).is_ok()
+        fork::spawn_lasting("memo-store", forever)
+    }
+
+    fn namespaces(&self) -> impl Iterator<Item = &'static Namespace> {
+        lock(&self.namespaces).clone().into_iter()
+    }
+
+    fn apply(&self, notices: &[Option<Notice>]) {
+        self.namespaces().for_each(|namespace| namespace.apply(notices));
     }
 
     /// An error at once if the store is being left alone.
-    pub fn ready(&self) -> Result<()> {
-        let until = self.resting_until.load(SeqCst);
-        if self.feed.is_lost() || (until != 0 && Clock::default().now() < until) {
-            return Err(StoreError::skipped());
-        }
-        if until != 0 {
-            _ = self.resting_until.compare_exchange(until, 0, SeqCst, SeqCst);
-        }
-        Ok(())
+    fn ready(&self, lane: Lane) -> Result<()> {
+        let resting = self.reads.is_resting() || (lane == Lane::Lease && self.writes.is_resting());
+        if resting || self.feed.is_lost() { Err(StoreError::skipped()) } else { Ok(()) }
     }
 
-    fn rest(&self) {
-        self.resting_until.store(Clock::default().now() + nanos(REST), SeqCst);
-        self.feed.note_failure();
-    }
-
-    /// Runs `job` on a worker, even if the store is resting.
-    async fn ask<T: Send + 'static>(
+    /// Queues `ops` now, even if the store is resting. See [`Queue::submit`].
+    fn ask(
         &'static self,
         pace: Pace,
-        job: impl FnOnce(&dyn Store) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let reply = self.workers.submit(move || {
-            self.feed.start(self.store)?;
-            job(self.store)
-        });
-        reply.wait(pace).await.inspect_err(|_| self.rest())
+        lane: Lane,
+        ops: Vec<Op>,
+    ) -> impl Future<Output = Result<Vec<Answer>>> {
+        let reply = match lane {
+            Lane::Read => self.reads.submit(Priority::High, ops),
+            Lane::Write => self.writes.submit(Priority::High, ops),
+            Lane::Lease => self.writes.submit(Priority::Low, ops),
+        };
+        async move {
+            reply.wait(pace).await.inspect_err(|_| {
+                self.feed.note_failure();
+                if lane == Lane::Read {
+                    self.reads.rest();
+                }
+            })
+        }
     }
 
-    /// [`Self::get`] without a worker, if the store offers that.
-    pub fn try_get(&self, key: &[u8]) -> Option<Result<Option<Vec<u8>>>> {
+    fn ask_one(
+        &'static self,
+        pace: Pace,
+        lane: Lane,
+        op: Op,
+    ) -> impl Future<Output = Result<Answer>> {
+        let answers = self.ask(pace, lane, vec![op]);
+        async { Ok(answers.await?.remove(0)) }
+    }
+
+    /// Reads a record without a worker, if the store offers that.
+    fn try_get(&self, key: &[u8]) -> Option<Result<Option<Vec<u8>>>> {
         if !self.feed.is_started() {
             return None;
         }
@@ -117,39 +156,8 @@ impl Link {
         // A socket's time-out is for each read, so a reply that trickles in can outlast it.
         if answer.is_err() || Clock::default().recent().saturating_sub(start) > nanos(self.timeout)
         {
-            self.rest();
+            self.reads.rest();
         }
         Some(answer)
-    }
-
-    pub async fn get(&'static self, pace: Pace, key: &Key) -> Result<Option<Vec<u8>>> {
-        let key = Arc::clone(key);
-        self.ask(pace, move |store| store.get(&key)).await
-    }
-
-    /// Removes or replaces a record, and tells other processes. Returns whether there was one.
-    pub async fn replace(
-        &'static self,
-        pace: Pace,
-        notice: Notice,
-        key: Key,
-        record: Option<Record>,
-    ) -> Result<bool> {
-        self.revoke(&key);
-        self.announce(pace, notice, move |store| store.replace(&key, record.as_ref())).await
-    }
-
-    /// Removes every record under `prefix`, and tells other processes.
-    pub async fn clear(&'static self, pace: Pace, prefix: &[u8]) -> Result<()> {
-        self.revoke(prefix);
-        let mut cursor = None;
-        loop {
-            let prefix = prefix.to_vec();
-            cursor = self.ask(pace, move |store| store.clear(&prefix, cursor.as_deref())).await?;
-            if cursor.is_none() {
-                break;
-            }
-        }
-        self.announce(pace, Notice::all(prefix), |_| Ok(())).await
     }
 }

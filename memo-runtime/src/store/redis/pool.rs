@@ -1,129 +1,147 @@
-//! Connections to one server or one cluster.
+//! The idle connections to a store's servers, and the map that says which server has a key.
 
-use std::sync::Mutex;
-use std::time::Duration;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
-use redis::cluster::{ClusterClient, ClusterConnection};
-use redis::cluster_routing::{RoutingInfo, SingleNodeRoutingInfo};
-use redis::io::tcp::TcpSettings;
-use redis::{Client, Cmd, ConnectionInfo, FromRedisValue, RedisResult};
+use redis::{ConnectionAddr, ConnectionInfo, ErrorKind, RedisResult};
 
+use super::connection::Connection;
+use super::topology::{Map, Topology};
+use crate::store::per_process::PerProcess;
 use crate::sync::lock;
 
 const MAX_IDLE: usize = 32;
+/// How often the master is looked for again, if there is a sign or a chance that it has moved.
+const RECHECK: Duration = Duration::from_secs(1);
 
-pub(super) enum Connection {
-    Single(Box<redis::Connection>),
-    Cluster(Box<ClusterConnection>),
-}
-
-impl Connection {
-    /// Connects to the one server in `nodes`, or with `redirects` to the cluster that they are in.
-    pub fn open(
-        nodes: &[ConnectionInfo],
-        redirects: Option<u32>,
-        timeout: Duration,
-    ) -> RedisResult<Self> {
-        #[cfg(feature = "redis-tls")]
-        if nodes.iter().any(|node| matches!(node.addr(), redis::ConnectionAddr::TcpTls { .. })) {
-            // rustls panics if it has two providers to choose from. The program's own choice stays.
-            #[allow(
-                deprecated,
-                reason = "`ring` has no post-quantum key exchange, but builds small"
-            )]
-            let provider = rustls::crypto::ring::default_provider();
-            _ = provider.install_default();
-        }
-        let tcp = TcpSettings::default().set_nodelay(true);
-        if let (None, [node]) = (redirects, nodes) {
-            let client = Client::open(node.clone().set_tcp_settings(tcp))?;
-            let single = client.get_connection_with_timeout(timeout)?;
-            single.set_read_timeout(Some(timeout))?;
-            single.set_write_timeout(Some(timeout))?;
-            return Ok(Self::Single(Box::new(single)));
-        }
-        let cluster = ClusterClient::builder(nodes.to_vec())
-            .tcp_settings(tcp)
-            // A node that is down must leave time to try the others.
-            .connection_timeout(timeout / 2)
-            .response_timeout(timeout)
-            .retries(redirects.unwrap_or(0))
-            .min_retry_wait(10)
-            .max_retry_wait(50)
-            .build()?
-            .get_connection()?;
-        cluster.set_write_timeout(Some(timeout))?;
-        Ok(Self::Cluster(Box::new(cluster)))
-    }
-
-    pub fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<T> {
-        match self {
-            Self::Single(single) => command.query(single),
-            Self::Cluster(cluster) => command.query(cluster),
-        }
-    }
-
-    /// Sends a command that has no key to the `index`th primary. Also returns whether more follow.
-    pub fn query_primary<T: FromRedisValue>(
-        &mut self,
-        index: usize,
-        command: &Cmd,
-    ) -> RedisResult<(T, bool)> {
-        let Self::Cluster(cluster) = self else {
-            return Ok((self.query(command)?, false));
-        };
-        let any = RoutingInfo::SingleNode(SingleNodeRoutingInfo::Random);
-        let slots = cluster.route_command(redis::cmd("CLUSTER").arg("SLOTS"), any)?;
-        // Each range is its first slot, its last, and its primary's address; then its replicas.
-        let mut primaries = Vec::new();
-        for range in Vec::<Vec<redis::Value>>::from_redis_value(slots.extract_error()?)? {
-            if let [first, _, primary, ..] = &range[..] {
-                let address = primary.as_sequence().and_then(|parts| parts.get(..3));
-                primaries.push((format!("{address:?}"), u16::from_redis_value_ref(first)?));
-            }
-        }
-        primaries.sort();
-        primaries.dedup_by(|a, b| a.0 == b.0);
-        let changed = (redis::ErrorKind::Client, "the cluster changed while it was being cleared");
-        let slot = primaries.get(index).ok_or(changed)?.1;
-        let route =
-            redis::cluster_routing::Route::new(slot, redis::cluster_routing::SlotAddr::Master);
-        let routing = RoutingInfo::SingleNode(SingleNodeRoutingInfo::SpecificNode(route));
-        let reply = cluster.route_command(command, routing)?.extract_error()?;
-        Ok((T::from_redis_value(reply)?, index + 1 < primaries.len()))
-    }
+pub(super) struct Pool {
+    pub topology: Topology,
+    /// The servers in the URLs.
+    pub seeds: Vec<ConnectionInfo>,
+    pub timeout: Duration,
+    /// The primaries of the last map, which can stand in for a cluster's seeds.
+    known: Mutex<Vec<ConnectionInfo>>,
+    /// Rises with each seed that fails, so that the next is asked first from then on.
+    turn: AtomicUsize,
+    state: PerProcess<State>,
 }
 
 #[derive(Default)]
-pub(super) struct Pool {
-    idle: Mutex<Vec<Connection>>,
+struct State {
+    /// With the time when it was last confirmed.
+    map: Option<(Arc<Map>, Instant)>,
+    idle: Vec<(ConnectionAddr, Connection)>,
+    /// Rises when the open connections are given up, so that those in use do not come back.
+    generation: u64,
+}
+
+/// A connection that is out of the pool.
+pub(super) struct Loan {
+    pub connection: Connection,
+    address: ConnectionAddr,
+    generation: u64,
 }
 
 impl Pool {
-    /// Runs `work` on an idle connection. `None` asks for a new one: there was none, or it had
-    /// been closed, as a restart or an idle time-out does, or its map of the cluster is old.
-    pub fn reuse<T>(
-        &self,
-        work: impl FnOnce(&mut Connection) -> RedisResult<T>,
-    ) -> Option<RedisResult<T>> {
-        let connection = lock(&self.idle).pop()?;
-        match self.run(connection, work) {
-            Err(error) if !error.is_timeout() => None,
-            answer => Some(answer),
+    pub fn new(topology: Topology, seeds: Vec<ConnectionInfo>, timeout: Duration) -> Self {
+        let (known, turn, state) = Default::default();
+        Self { topology, seeds, timeout, known, turn, state }
+    }
+
+    pub fn known_map(&self) -> Option<Arc<Map>> {
+        self.state.lock().map.as_ref().map(|(map, _)| Arc::clone(map))
+    }
+
+    pub fn map(&self) -> RedisResult<Arc<Map>> {
+        if let Some(map) = self.known_map() {
+            return Ok(map);
+        }
+        let known = lock(&self.known).clone();
+        let stand_ins = if self.topology == Topology::Cluster { &known[..] } else { &[] };
+        let seeds: Vec<_> = self.seeds.iter().chain(stand_ins).collect();
+        let mut map = Err((ErrorKind::InvalidClientConfig, "there is no URL").into());
+        for _ in 0..seeds.len() {
+            map = map.or_else(|_| self.ask(&seeds));
+        }
+        // The master may well outlive its sentinels.
+        if let (Err(_), Topology::Sentinel(_), [master]) = (&map, &self.topology, &known[..]) {
+            map = Topology::Single.ask(master, self.timeout);
+        }
+        let map = Arc::new(map?);
+        lock(&self.known).clone_from(&map.primaries);
+        self.state.lock().map = Some((Arc::clone(&map), Instant::now()));
+        Ok(map)
+    }
+
+    /// Asks the one of `seeds` whose turn it is.
+    fn ask(&self, seeds: &[&ConnectionInfo]) -> RedisResult<Map> {
+        let turn = self.turn.load(Relaxed);
+        // One that is down must leave time to try another.
+        let map = self.topology.ask(seeds[turn % seeds.len()], self.timeout / 2);
+        map.inspect_err(|_| self.turn.store(turn.wrapping_add(1), Relaxed))
+    }
+
+    /// A master that has been replaced goes on taking writes for a while, so only the sentinels
+    /// can tell.
+    pub fn follow_sentinels(&self) {
+        if matches!(self.topology, Topology::Sentinel(_))
+            && let Some(old) = self.due_for_recheck()
+            && let Ok(new) = self.ask(&self.seeds.iter().collect::<Vec<_>>())
+            && new.primaries[0].addr() != old.primaries[0].addr()
+        {
+            self.reset();
         }
     }
 
-    /// Keeps the connection only after a success: after a failure, a late reply may be on its way.
-    pub fn run<T>(
-        &self,
-        mut connection: Connection,
-        work: impl FnOnce(&mut Connection) -> RedisResult<T>,
-    ) -> RedisResult<T> {
-        let answer = work(&mut connection)?;
-        let mut idle = lock(&self.idle);
-        if idle.len() < MAX_IDLE {
-            idle.push(connection);
+    /// For a server that says it is a replica. Its name may lead to the new master by now.
+    pub fn suspect_failover(&self) {
+        if self.due_for_recheck().is_some() {
+            self.reset();
         }
-        Ok(answer)
+    }
+
+    fn due_for_recheck(&self) -> Option<Arc<Map>> {
+        let mut state = self.state.lock();
+        let (map, confirmed) = state.map.as_mut().filter(|map| map.1.elapsed() >= RECHECK)?;
+        *confirmed = Instant::now();
+        Some(Arc::clone(map))
+    }
+
+    pub fn forget_map(&self) {
+        self.state.lock().map = None;
+    }
+
+    /// What has killed one connection has most likely killed the others too, and finding that out
+    /// would cost a time-out for each.
+    pub fn reset(&self) {
+        let mut state = self.state.lock();
+        *state = State { generation: state.generation + 1, ..State::default() };
+    }
+
+    pub fn reuse(&self, server: &ConnectionInfo) -> Option<Loan> {
+        let mut state = self.state.lock();
+        let at = state.idle.iter().rposition(|(address, _)| address == server.addr())?;
+        let (address, connection) = state.idle.remove(at);
+        Some(Loan { connection, address, generation: state.generation })
+    }
+
+    pub fn lend(&self, server: &ConnectionInfo) -> RedisResult<Loan> {
+        if let Some(loan) = self.reuse(server) {
+            return Ok(loan);
+        }
+        let generation = self.state.lock().generation;
+        let connection = self.topology.connect(server, self.timeout)?;
+        Ok(Loan { connection, address: server.addr().clone(), generation })
+    }
+
+    /// Only for a connection on which every reply has been read.
+    pub fn give_back(&self, Loan { connection, address, generation, .. }: Loan) {
+        let mut state = self.state.lock();
+        let alike = state.idle.iter().filter(|(other, _)| *other == address).count();
+        if connection.reusable && generation == state.generation && alike < MAX_IDLE {
+            state.idle.push((address, connection));
+        }
     }
 }

@@ -7,16 +7,18 @@ use std::collections::BTreeMap;
 use std::fs::{self, File, Metadata};
 use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::LazyLock;
 
-use crate::sync::lock;
+use crate::store::per_process::PerProcess;
 
 /// Tells one file from another that later has its path.
 pub(super) type Identity = (u64, u64);
 
 /// Closing any handle to a file drops all of the process's POSIX locks on it, SQLite's included,
 /// so a handle stays here until its file is replaced.
-static HANDLES: Mutex<BTreeMap<PathBuf, (Identity, File)>> = Mutex::new(BTreeMap::new());
+static HANDLES: LazyLock<PerProcess<Handles>> = LazyLock::new(PerProcess::default);
+
+type Handles = BTreeMap<PathBuf, (Identity, File)>;
 
 /// Which database is at `path`: `None` if the file is missing or empty, an error if it is
 /// anything else.
@@ -29,7 +31,7 @@ pub(super) fn inspect(path: &Path) -> io::Result<Option<Identity>> {
         Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
         _ => return Ok(None),
     };
-    let mut handles = lock(&HANDLES);
+    let mut handles = HANDLES.lock();
     if handles.get(path).is_none_or(|(known, _)| *known != identity) {
         handles.insert(path.to_owned(), (identity, File::open(path)?));
     }
@@ -40,6 +42,21 @@ pub(super) fn inspect(path: &Path) -> io::Result<Option<Identity>> {
         Ok(()) if header == *b"SQLite format 3\0" => Ok(Some(identity)),
         _ => Err(foreign()),
     }
+}
+
+/// Whether the database at `path` has anything in a write-ahead log.
+pub(super) fn has_log(path: &Path) -> bool {
+    // SQLite puts it beside the file that a link leads to.
+    let Ok(mut log) = path.canonicalize().map(PathBuf::into_os_string) else { return false };
+    log.push("-wal");
+    fs::metadata(log).is_ok_and(|log| log.len() > 0)
+}
+
+/// Has SQLite read the file at `path` without locks or other files.
+pub(super) fn immutable_uri(path: &Path) -> String {
+    let bytes = path.as_os_str().as_encoded_bytes().iter();
+    let escaped: String = bytes.map(|byte| format!("%{byte:02X}")).collect();
+    format!("file:{escaped}?immutable=1")
 }
 
 #[cfg(unix)]
