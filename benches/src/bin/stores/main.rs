@@ -1,9 +1,13 @@
-//! Times a hit in each tier of a function that has a store, against the least that it could cost.
+//! Times hits, bursts and large values of a function that has a store, against the least that they
+//! could cost.
 //!
 //! It makes its own database and starts its own `redis-server`, and removes both.
 
+mod bursts;
+mod bytes;
 mod memory;
 mod redis;
+mod server;
 mod sqlite;
 mod workload;
 
@@ -17,9 +21,14 @@ use memo_benches::table::{Row, markdown};
 
 type Section = (&'static str, fn() -> Result<Vec<Row>>);
 
-const SECTIONS: [Section; 3] =
-    [("memory", memory::rows), ("sqlite", sqlite::rows), ("redis", redis::rows)];
-const USAGE: &str = "usage: stores [memory] [sqlite] [redis]";
+const SECTIONS: [Section; 5] = [
+    ("memory", memory::rows),
+    ("sqlite", sqlite::rows),
+    ("redis", redis::rows),
+    ("bursts", bursts::rows),
+    ("bytes", bytes::rows),
+];
+const USAGE: &str = "usage: stores [memory] [sqlite] [redis] [bursts] [bytes]";
 
 static FOLDER: LazyLock<PathBuf> =
     LazyLock::new(|| env::temp_dir().join(format!("memo-stores-{}", process::id())));

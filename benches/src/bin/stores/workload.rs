@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use memo_benches::table::{Cell, Role, Row, Target};
@@ -70,12 +70,38 @@ pub fn sample<V, F: FnMut(u64) -> V>(threads: usize, open: impl Fn() -> F + Sync
 
 /// Compares two samplers. `factor` is how many times the baseline's figure ours may be.
 pub fn row(name: &str, factor: Option<f64>, samplers: [&dyn Fn() -> f64; 2]) -> Result<Row> {
+    row_in("ns", name, factor, samplers)
+}
+
+/// As [`row`], for samplers of another unit.
+pub fn row_in(
+    unit: &'static str,
+    name: &str,
+    factor: Option<f64>,
+    samplers: [&dyn Fn() -> f64; 2],
+) -> Result<Row> {
     let cells = interleave(ROUNDS, 2, |which| {
         let (column, role) = [("store", Role::Ours), ("baseline", Role::Peer)][which];
         anyhow::Ok(Cell { column, role, figure: samplers[which](), hits: None })
     })?;
     let target = factor.map_or(Target::None, |factor| Target::Ratio(1.0 / factor));
-    Ok(Row::of_rounds(name, "ns", target, &cells))
+    Ok(Row::of_rounds(name, unit, target, &cells))
+}
+
+/// A row with our figure alone.
+pub fn figure(name: &str, unit: &'static str, target: Target, figure: f64) -> Row {
+    Row::new(
+        name,
+        unit,
+        target,
+        vec![Cell { column: "store", role: Role::Ours, figure, hits: None }],
+    )
+}
+
+pub fn millis(work: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    work();
+    start.elapsed().as_secs_f64() * 1e3
 }
 
 /// Asks for every key once, which fills a cache, and checks the answers.
