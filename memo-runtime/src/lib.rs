@@ -93,7 +93,7 @@ pub mod __private {
     pub use crate::call::outcome::{NotResult, Shape, Stored, returns};
     pub use crate::call::{Call, Done, Witness, given};
     pub use crate::front::{
-        LocalCache, LocalSite, Seconds, Shareable, Site, key_type, marker, never, type_of,
+        Held, LocalCache, LocalSite, Seconds, Shareable, Site, key_type, marker, never, type_of,
     };
     pub use crate::key::Query;
     pub use crate::key::borrows::borrows;

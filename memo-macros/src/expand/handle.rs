@@ -24,7 +24,7 @@ impl Expansion<'_> {
 
         let (import, runtime, site_type) = (self.import(), &self.runtime, self.site_type());
         let (site, arguments, forced) = (self.site(), self.forwarded(), local("forced"));
-        let awaited = signature.asyncness.map(|_| quote!(.await));
+        let (awaited, holder) = (signature.asyncness.map(|_| quote!(.await)), self.holder());
         let function =
             self.wrapper(&attributes, false, &quote!(#handle::__call(false, #arguments) #awaited));
         let uncached = renamed(signature.clone(), "uncached");
@@ -65,6 +65,7 @@ impl Expansion<'_> {
                 #[inline]
                 #call {
                     #import
+                    #holder
                     #statements
                 }
 
@@ -161,7 +162,7 @@ impl Expansion<'_> {
         let (output, witness, call) = (&self.function.output, local("witness"), local("call"));
         let mut signature = renamed(self.wrapper_signature(false), "with_source");
         signature.output = syn::parse_quote!(-> (#output, #runtime::Source));
-        let site = quote!(Self::__site());
+        let (site, holder) = (quote!(Self::__site()), self.holder());
         let look_up = self.look_up(&site, &self.returns(), Caller::Telling(&witness));
         let body = self.closure_calling(&quote!(Self::uncached));
         let run = match self.function.is_async() {
@@ -178,6 +179,7 @@ impl Expansion<'_> {
             #visibility #signature {
                 #import
                 #allow let _ = #ident;
+                #holder
                 let mut #witness = __memo::Witness::NEW;
                 let #call = #look_up;
                 (#call.#run, #witness.source())
@@ -195,6 +197,7 @@ impl Expansion<'_> {
             parameters.extend(quote!(#(#cfgs)* #name: #ty,));
             uses.extend(quote!(#(#cfgs)* let _ = &#name;));
         }
+        let holder = self.holder();
         let keyed =
             self.stored(self.keyed(&quote!(Self::__site()), &self.returns()), &self.returns());
         let method = |name: &str,
@@ -205,7 +208,7 @@ impl Expansion<'_> {
             let name = Ident::new(name, Span::call_site());
             quote! {
                 #visibility #asyncness fn #name<#(#lifetimes),*>(#parameters #extra) -> #returned {
-                    #import #uses #prelude
+                    #import #uses #prelude #holder
                     #call
                 }
             }

@@ -149,7 +149,18 @@ impl Expansion<'_> {
         let (marker, key, outcome, builder) =
             (self.marker(), self.key(), self.outcome(returns), self.builder());
         let at = blame(quote!(.at), self.function.signature.ident.span());
-        quote!(#site #at(#marker, #key, #outcome, #builder))
+        let held = self.held().map(|held| quote!(&#held,));
+        quote!(#site #at(#held #marker, #key, #outcome, #builder))
+    }
+
+    /// The variable that keeps a `local` cache during a call.
+    fn held(&self) -> Option<Ident> {
+        self.options.has("local").then(|| local("held"))
+    }
+
+    /// Declares that, for a function that uses [`Self::keyed`].
+    pub(super) fn holder(&self) -> Option<TokenStream> {
+        self.held().map(|held| quote!(let #held = __memo::Held::new();))
     }
 
     /// Puts the store, if there is one, behind a key or a call.

@@ -135,8 +135,8 @@ impl Expansion<'_> {
         let site = (!self.options.has("cache")).then(|| self.site());
         let (inner, body) = self.body();
         let call = self.call(&quote!(__CACHE), Caller::Plain, &body);
-        let warnings = self.warnings();
-        let statements = quote!(#import #inner #site #warnings #call);
+        let (warnings, holder) = (self.warnings(), self.holder());
+        let statements = quote!(#import #inner #site #warnings #holder #call);
         self.wrapper(&self.attributes(), inner.is_none(), &statements)
     }
 }

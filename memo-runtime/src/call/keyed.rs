@@ -2,7 +2,6 @@
 
 use std::marker::PhantomData;
 use std::ops::Deref;
-use std::rc::Rc;
 use std::sync::Arc;
 
 use super::miss::Miss;
@@ -40,7 +39,6 @@ macro_rules! core_refs {
 
 core_refs! {
     &Core<K, V> => Self, Clone::clone;
-    Rc<Core<K, V>> => Self, Clone::clone;
     // The user's cache may be a field of an argument that the body then moves or changes.
     &Arc<Core<K, V>> => Arc<Core<K, V>>, Arc::clone;
 }

@@ -1,7 +1,7 @@
 //! What the attribute writes into a function in place of a [`Site`](super::Site), under `local`.
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::marker::PhantomData;
 use std::rc::Rc;
 use std::sync::atomic::AtomicUsize;
@@ -21,7 +21,9 @@ use crate::raw::Marked;
 use crate::stats::Stats;
 use crate::sync::thread_local;
 
-type LocalCore<K, V> = Rc<Core<K, V>>;
+/// A variable that keeps the cache until the function returns. A call that owned the cache instead
+/// would take half as much stack again, for each level of a recursion.
+pub type Held<K, V> = OnceCell<Rc<Core<K, V>>>;
 
 /// One of a thread's caches for a site.
 struct Instance {
@@ -82,14 +84,16 @@ impl LocalSite {
     }
 
     #[inline]
-    pub fn at<M: 'static, Q: Query<Owned: 'static>, V: 'static, R, S>(
+    pub fn at<'a, M: 'static, Q: Query<Owned: 'static>, V: 'static, R, S>(
         &self,
+        held: &'a Held<Q::Owned, V>,
         _marker: M,
         query: Q,
         outcome: Outcome<V, R, S>,
         configure: Configure<Q::Owned, V>,
-    ) -> Keyed<LocalCore<Q::Owned, V>, Q, V, R, S> {
-        Keyed::new(self.core::<M, _, _>(configure), query, outcome)
+    ) -> Keyed<&'a Core<Q::Owned, V>, Q, V, R, S> {
+        let _ = held.set(self.core::<M, _, _>(configure));
+        Keyed::new(held.get().expect("it has been set"), query, outcome)
     }
 
     pub fn cache<M: 'static, K: 'static, V: 'static, R, S>(

@@ -13,5 +13,5 @@ pub use cache::Cache;
 pub use last::{Last, Slot};
 #[cfg(feature = "testing")]
 pub(crate) use local::forget_local_caches;
-pub use local::{LocalCache, LocalSite};
+pub use local::{Held, LocalCache, LocalSite};
 pub use site::{Seconds, Shareable, Site, key_type, marker, never, type_of};
