@@ -31,6 +31,16 @@ pub(super) fn operand(expr: &Expr) -> TokenStream {
     }
 }
 
+/// Whether `key` is the argument, or a tuple that has it as a field.
+fn holds_whole(key: &Expr, argument: &Argument) -> bool {
+    match bare_expr(key) {
+        Expr::Tuple(fields) => fields.elems.iter().any(|field| holds_whole(field, argument)),
+        Expr::Reference(reference) => holds_whole(&reference.expr, argument),
+        Expr::Path(path) => path.path.get_ident().is_some_and(|name| argument.is(name)),
+        _ => false,
+    }
+}
+
 impl Expansion<'_> {
     pub(super) fn key(&self) -> TokenStream {
         if let Some(key) = self.options.expression("key") {
@@ -155,7 +165,10 @@ impl Expansion<'_> {
         if scan::any_word(quote!(#(#lifetimes)* #clause), &|word| word == "'static") {
             return TokenStream::new();
         }
-        let keyed = self.function.arguments.iter().filter(|each| self.is_in_key(each));
+        let key = self.options.expression("key");
+        let keyed = self.function.arguments.iter().filter(|argument| {
+            self.is_in_key(argument) || key.is_some_and(|key| holds_whole(key, argument))
+        });
         let checks = keyed.flat_map(|Argument { ty, cfgs, .. }| {
             scan::borrowing_types(ty).into_iter().map(move |ty| {
                 let check = blame(quote!(.check()), scan::first_span(&ty));
