@@ -42,6 +42,7 @@ mod cache;
 #[allow(missing_docs, reason = "reached only through `__private`")]
 mod call;
 mod clock;
+mod closure;
 mod collections;
 mod control;
 mod copies;
@@ -92,6 +93,7 @@ pub mod __private {
 
     pub use crate::call::outcome::{NotResult, Shape, Stored, returns};
     pub use crate::call::{Call, Done, Witness, given};
+    pub use crate::closure::{lend, lent};
     pub use crate::front::{
         Held, LocalCache, LocalSite, Seconds, Shareable, Site, key_type, marker, never, type_of,
     };

@@ -71,6 +71,55 @@ fn it_may_be_returned_early_or_from_a_branch_and_by_a_future() {
 }
 
 #[test]
+fn it_may_leave_a_loop_or_a_block_by_break() {
+    #[memoize]
+    fn looped(mut n: usize) -> impl Fn(&str) -> usize + Clone {
+        loop {
+            let halve = loop {
+                n += 1;
+                if n > 2 {
+                    break |m: usize| m / 2;
+                }
+            };
+            if n > 4 {
+                let half = halve(n);
+                break move |text| text.len() + half;
+            }
+        }
+    }
+    #[memoize]
+    fn labelled(limit: usize) -> impl Fn(&str) -> usize + Clone {
+        'found: {
+            for n in 0..limit {
+                if n * n > limit {
+                    break 'found move |text| text.len() + n;
+                }
+            }
+            panic!("too small")
+        }
+    }
+    assert_eq!([looped(1)("tea"), labelled(10)("tea")], [5, 7]);
+}
+
+#[test]
+fn it_may_be_async_or_have_some_of_its_types_written() {
+    #[memoize]
+    fn later(n: usize) -> impl AsyncFn(&str) -> usize + Clone {
+        async move |text| text.len() + n
+    }
+    #[memoize]
+    fn rest(n: usize) -> impl AsyncFn(&str) -> &str + Clone {
+        async move |text| &text[n..]
+    }
+    assert_eq!(finish(rest(1)("tea")), "ea");
+    #[memoize]
+    fn partly(n: usize) -> impl Fn(&str, &str) -> usize + Clone {
+        move |a: &_, b: &str| a.len() + b.len() + n
+    }
+    assert_eq!([finish(later(1)("tea")), partly(1)("tea", "pot")], [4, 7]);
+}
+
+#[test]
 fn its_result_may_borrow_from_its_parameters() {
     #[memoize]
     fn prefix(n: usize) -> impl Fn(&str) -> &str + Clone {
@@ -83,7 +132,7 @@ fn its_result_may_borrow_from_its_parameters() {
     #[memoize]
     #[allow(unknown_lints, mismatched_lifetime_syntaxes)]
     fn letters() -> impl Fn(&str) -> Chars + Clone {
-        |text| text.chars()
+        |text: &str| text.chars()
     }
     #[memoize]
     fn find<Item>(wanted: Item) -> impl Fn(&[Item]) -> Option<&Item> + Clone
@@ -116,6 +165,10 @@ fn its_signature_may_name_self_and_the_generics_of_an_impl() {
         fn trim() -> impl Fn(&str) -> Cow<'_, str> + Clone {
             |text| text.trim().into()
         }
+        #[memoize]
+        fn first() -> impl Fn(&[Element]) -> &Element + Clone {
+            |all| &all[0]
+        }
     }
     struct Seven;
     impl Display for Seven {
@@ -125,5 +178,6 @@ fn its_signature_may_name_self_and_the_generics_of_an_impl() {
     }
     let all = [Tools::<u8>(PhantomData)];
     assert!(std::ptr::eq(Tools::pick()(&all), &all[0]));
+    assert_eq!(Tools::first()(&[3, 4]), &3);
     assert_eq!(Tools::<u8>::trim()(" 7 "), Seven.to_string());
 }

@@ -41,11 +41,6 @@ pub(crate) fn may_use_impl(tokens: TokenStream, declared: &Generics) -> bool {
     })
 }
 
-/// Whether a word of [`any_word`] is a lifetime that something declares.
-pub(crate) fn is_named_lifetime(word: &str) -> bool {
-    word.starts_with('\'') && word != "'static" && word != "'_"
-}
-
 /// Whether `tokens` may use the variable `name`, perhaps inside a format string.
 pub(crate) fn mentions(tokens: TokenStream, name: &Ident) -> bool {
     let text = tokens.to_string();
