@@ -142,18 +142,26 @@ pub fn no_argument() -> Field<fn() -> u64> {
     ]
 }
 
+#[derive(Default)]
+struct Owner {
+    slot: Slot<u64>,
+    once: OnceLock<u64>,
+}
+
+impl Owner {
+    #[memoize(cache = self.slot)]
+    fn memo(&self) -> u64 {
+        body(0)
+    }
+}
+
+/// Each call makes another instance that has used its `Slot`, and leaks what that allocated.
+pub fn instances() -> Field<fn() -> u64> {
+    vec![ours(|| std::mem::ManuallyDrop::new(Owner::default()).memo())]
+}
+
 /// Methods that keep the value for key 0 in a field. Only a `Slot` can be cleared while shared.
 pub fn field() -> Field<fn() -> u64> {
-    struct Owner {
-        slot: Slot<u64>,
-        once: OnceLock<u64>,
-    }
-    impl Owner {
-        #[memoize(cache = self.slot)]
-        fn memo(&self) -> u64 {
-            body(0)
-        }
-    }
     static OWNER: Owner = Owner { slot: Slot::new(), once: OnceLock::new() };
 
     vec![ours(|| OWNER.memo()), peer("OnceLock", || *OWNER.once.get_or_init(|| body(0)))]

@@ -29,6 +29,9 @@ fn cases(_: &Options) -> Vec<Case> {
         barely_used("called once, capacity 10,000 and ttl", expiring::bounded(FULL), 1),
         // Per-thread parts may wait for the first hit.
         barely_used("one key called 100 times", unbounded::number(), 100),
+        Case::new("each used Slot", "B", Target::None, unbounded::instances(), |make, _| {
+            Ok((heap::kept_by(|| (0..1000).for_each(|_| _ = make())) / 1000.0).into())
+        }),
     ]
 }
 
