@@ -28,6 +28,20 @@ const CONFLICTS: &[(&str, &[&str], &str)] = &[
     ("store", &["tags"], "a store keeps no tags"),
 ];
 
+/// The only options that can stand beside `scoped`.
+const BESIDE_SCOPED: &[&str] = &[
+    "scoped",
+    "key",
+    "skip",
+    "hasher",
+    "cache_if",
+    "cache_errors",
+    "capacity",
+    "weight",
+    "policy",
+    "crate",
+];
+
 /// An option, the one that it needs, and how to write that.
 const NEEDS: &[(&str, &str, &str)] = &[
     ("eq", "last", "last"),
@@ -77,7 +91,12 @@ impl Checker<'_> {
             let conflict = CONFLICTS.iter().find(|(one, others, _)| {
                 options.has(one) && others.iter().any(|other| name == other)
             });
-            if let Some((one, _, reason)) = conflict {
+            let unfit = !BESIDE_SCOPED.iter().any(|other| name == other);
+            let conflict = match options.has("scoped") {
+                true => unfit.then_some(("scoped", "its cache lasts for only one call")),
+                false => conflict.map(|&(one, _, reason)| (one, reason)),
+            };
+            if let Some((one, reason)) = conflict {
                 self.refuse(
                     name.span(),
                     format!(
@@ -112,6 +131,10 @@ impl Checker<'_> {
             self.refuse_option(
                 "local",
                 "`local` is not for async functions, because a task may change threads; remove it",
+            );
+            self.refuse_option(
+                "scoped",
+                "`scoped` is not for async functions, because a task may change threads; give it a cache that you own with `cache = ..`",
             );
             self.refuse_option(
                 "callback",

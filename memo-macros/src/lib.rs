@@ -76,6 +76,9 @@ use proc_macro::TokenStream;
 /// - `wait = duration`: the longest to wait for another's run before running the body. Default: no
 ///   limit.
 /// - `local`: one cache for each thread, so nothing need be `Send` or `Sync`. Not for `async fn`.
+/// - `scoped`: for a solver. The cache lasts for one outermost call on its thread, so a graph or a
+///   text can be skipped. Only beside `key`, `skip`, `hasher`, `cache_if`, `cache_errors`,
+///   `capacity`, `weight`, `policy` and `crate`. Not for `async fn`.
 /// - `callback = done`: the result arrives through the argument `done`, an
 ///   `impl FnOnce(V) + Send + 'static`.
 ///

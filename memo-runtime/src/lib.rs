@@ -58,6 +58,8 @@ mod policy;
 mod raw;
 #[cfg(all(test, memo_shuttle))]
 mod schedules;
+#[allow(missing_docs, reason = "reached only through `__private`")]
+mod scoped;
 mod stats;
 #[cfg(feature = "store")]
 #[clippy::msrv = "1.88"]
@@ -104,6 +106,7 @@ pub mod __private {
     pub use crate::key::statics::constant;
     pub use crate::pattern::Unbound;
     pub use crate::platform::{need_alarm, need_clock, need_sweeper};
+    pub use crate::scoped::{ScopedCall, ScopedSite};
     #[cfg(feature = "store")]
     pub use crate::{
         store::{

@@ -23,6 +23,7 @@ mod memory;
 mod own_tasks;
 mod owned_caches;
 mod reentrancy;
+mod scoped;
 mod shapes;
 mod shared_runs;
 mod sources;

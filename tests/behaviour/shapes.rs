@@ -189,6 +189,10 @@ fn recursion_ten_thousand_deep_fits_the_stack() {
     fn local(n: u64) -> u64 {
         if n == 0 { 0 } else { n + local(n - 1) }
     }
+    #[memoize(scoped)]
+    fn scoped(n: u64) -> u64 {
+        if n == 0 { 0 } else { n + scoped(n - 1) }
+    }
     #[derive(Default)]
     struct Solver(memo_runtime::Cache<u64, u64>);
     impl Solver {
@@ -210,6 +214,7 @@ fn recursion_ten_thousand_deep_fits_the_stack() {
     check("ttl and capacity", bounded);
     check("&str and Result", |n| labelled("sum", n).unwrap());
     check("local", local);
+    check("scoped", scoped);
     check("method", |n| Solver::default().method(n));
     check("cache in a field", |n| Solver::default().in_field(n));
 }

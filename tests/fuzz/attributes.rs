@@ -36,6 +36,7 @@ const OTHERS: &[&str] = &[
     "last",
     "last, eq = |old, new| old == new",
     "local",
+    "scoped",
     "callback = done",
     "cache = self.field",
     "handle = r#Type",

@@ -163,6 +163,16 @@ impl Subject {
         receiver.try_recv().unwrap()
     }
 
+    /// Runs `check` where the cache lasts, which for a `scoped` one is inside a call.
+    fn inside_scope(self, check: impl FnOnce() + Send + 'static) {
+        if !self.has("scoped") {
+            return check();
+        }
+        *DURING_NEXT_RUN.lock().unwrap() = Some(Box::new(check));
+        let id = self.enter(0);
+        assert!(self.runs(id));
+    }
+
     fn listed(self) -> Option<AnyCache> {
         let (_, case) = self.module.split_once("::").unwrap();
         let name = match self.has("name") {
@@ -192,8 +202,8 @@ impl Subject {
         let old = self.call(id);
         assert!(!self.runs(id));
         match option {
-            // `check_memoizes` has shown these.
-            "skip" | "cache_errors" | "callback" | "crate" => {}
+            // `check_memoizes` and `inside_scope` have shown these.
+            "skip" | "scoped" | "cache_errors" | "callback" | "crate" => {}
             "key" => assert!(!self.runs(id | IGNORED_BY_KEY)),
             "eq" => assert!(!self.runs(id | IGNORED_BY_EQ)),
             "cache_if" => assert!(self.runs(self.enter(UNWANTED))),
@@ -291,9 +301,9 @@ fn main() {
     for subject in SUBJECTS {
         let check = move || {
             subject.check_memoizes();
-            subject.pair.map(|option| subject.check(option))
+            subject.pair.iter().for_each(|option| subject.check(option));
         };
-        if panics(|| elsewhere(check)) {
+        if panics(|| elsewhere(move || subject.inside_scope(check))) {
             eprintln!("{} failed", subject.module);
         } else {
             passed += 1;

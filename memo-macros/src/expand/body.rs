@@ -198,7 +198,11 @@ impl Expansion<'_> {
             // the top, so the body must come first in the text although it runs last.
             let (returns, probe) = (local("returns"), self.returns());
             let look_up = look_up(&returns.to_token_stream());
-            let kind = if self.options.has("store") { quote!(StoredCall) } else { quote!(Call) };
+            let kind = match () {
+                () if self.options.has("store") => quote!(StoredCall),
+                () if self.options.has("scoped") => quote!(ScopedCall),
+                () => quote!(Call),
+            };
             quote! {
                 let (#returns, mut #call) = (#probe, __memo::None);
                 loop {

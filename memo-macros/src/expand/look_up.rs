@@ -95,7 +95,7 @@ impl Expansion<'_> {
 
     /// Names a method's cache after its type, since a module may have many methods of one name.
     fn member_name(&self) -> Option<TokenStream> {
-        let unnamed = !self.options.has("name") && !self.options.has("local");
+        let unnamed = !["name", "local", "scoped"].iter().any(|name| self.options.has(name));
         let method = format!("::{}", self.function.signature.ident.unraw());
         (unnamed && self.function.is_member())
             .then(|| quote!(.__name([::core::any::type_name::<Self>(), #method].concat())))

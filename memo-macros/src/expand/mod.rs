@@ -70,7 +70,11 @@ impl Expansion<'_> {
     }
 
     fn site_type(&self) -> TokenStream {
-        if self.options.has("local") { quote!(LocalSite) } else { quote!(Site) }
+        match () {
+            () if self.options.has("local") => quote!(LocalSite),
+            () if self.options.has("scoped") => quote!(ScopedSite),
+            () => quote!(Site),
+        }
     }
 
     /// What the wrapper calls an argument. One that the user has marked as unused gets the same name

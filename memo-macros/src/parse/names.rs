@@ -61,6 +61,7 @@ const KNOWN: &[Known] = known![
     "last" Nothing Expansion "",
     "eq" Expression Once " = |old, new| old == new",
     "local" Nothing Expansion "",
+    "scoped" Nothing Expansion "",
     "callback" Argument Expansion " = done",
     "cache" Expression PerCall " = self.field",
     "handle" OptionalName Expansion " = Name",

@@ -1,6 +1,6 @@
 //! What all of a cache's shards share: its limits, and how near it is to them.
 
-use std::hash::{Hash, Hasher};
+use std::hash::Hash;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -97,8 +97,7 @@ impl Common {
 
     #[inline]
     pub(super) fn place(&self, key: &impl Hash) -> Place {
-        let Some(hasher) = &self.config.hasher else { return self.default_place(key) };
-        Place::new(hasher(&|mut hasher: &mut dyn Hasher| key.hash(&mut hasher)), self.shards)
+        self.seed.place(self.config.hasher.as_ref(), key, self.shards)
     }
 
     #[inline]

@@ -15,9 +15,6 @@ use crate::policy::Policy;
 use crate::raw::{Slots, State};
 use crate::wait::{SharedError, Waiters};
 
-/// Keeps precision when a cost is divided by a weight.
-const COST_SCALE: u128 = 1 << 16;
-
 /// How a run ended.
 pub(crate) enum Completion<'a, V> {
     /// With a value, to be kept if the options allow.
@@ -67,13 +64,7 @@ impl<K, V> Core<K, V> {
 
     #[inline]
     pub(super) fn metadata(&self, value: &V, life: Life, weight: u64, run_time: u64) -> Metadata {
-        let mut cost =
-            if let Some(measure) = &self.hooks.importance { measure(value) } else { run_time };
-        if self.hooks.weight.is_some() {
-            let scaled = u128::from(cost) * COST_SCALE / u128::from(weight.max(1));
-            cost = u64::try_from(scaled).unwrap_or(u64::MAX);
-        }
-        Metadata { life, weight, cost }
+        Metadata { life, weight, cost: self.hooks.cost(value, weight, run_time) }
     }
 
     /// The weight of a value under the key of a pending entry.

@@ -15,6 +15,8 @@ use crate::sync::{cores, size};
 /// Smaller shards give their policies too little to learn from, and share out keys too unevenly.
 const MIN_SHARD: usize = size(256, 1);
 const MAX_SHARDS: usize = 128;
+/// Keeps precision when a cost is divided by a weight.
+const COST_SCALE: u128 = 1 << 16;
 
 /// Makes its holder `Send`, `Sync` and variant as a cache of keys `K` and values `V` is.
 pub(crate) type Contents<K, V> = PhantomData<Arc<(K, V, fn(K, V))>>;
@@ -122,4 +124,15 @@ impl<K, V> Hooks<K, V> {
         on_evict: None,
         eq: None,
     };
+
+    /// What the `cost` policy stands to lose with a value, for each unit of its weight.
+    #[inline]
+    pub(crate) fn cost(&self, value: &V, weight: u64, run_time: u64) -> u64 {
+        let cost = self.importance.as_ref().map_or(run_time, |measure| measure(value));
+        if self.weight.is_none() {
+            return cost;
+        }
+        let scaled = u128::from(cost) * COST_SCALE / u128::from(weight.max(1));
+        u64::try_from(scaled).unwrap_or(u64::MAX)
+    }
 }

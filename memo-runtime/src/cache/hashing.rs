@@ -21,11 +21,23 @@ pub(crate) fn custom_hasher(build: impl BuildHasher + Send + Sync + 'static) -> 
 }
 
 /// The default hasher, seeded for one cache from the operating system's randomness.
-pub(super) struct Seed(u64, SharedSeed);
+pub(crate) struct Seed(u64, SharedSeed);
 
 impl Seed {
-    pub(super) fn random() -> Self {
+    pub(crate) fn random() -> Self {
         Self(random(), SharedSeed::from_u64(random()))
+    }
+
+    /// The place of `key` among `shards`, by the `custom` hasher if there is one.
+    #[inline]
+    pub(crate) fn place(
+        &self,
+        custom: Option<&CustomHasher>,
+        key: &impl Hash,
+        shards: usize,
+    ) -> Place {
+        let Some(hasher) = custom else { return Place::new(self.hash(key), shards) };
+        Place::new(hasher(&|mut hasher: &mut dyn Hasher| key.hash(&mut hasher)), shards)
     }
 
     #[inline]
@@ -55,7 +67,7 @@ impl Place {
     }
 
     #[inline]
-    pub(super) fn hash(self) -> u32 {
+    pub(crate) fn hash(self) -> u32 {
         (self.0 >> 32) as u32
     }
 

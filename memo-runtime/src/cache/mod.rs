@@ -25,7 +25,7 @@ pub(crate) use self::complete::Completion;
 pub(crate) use self::config::{Config, Contents, Hooks};
 pub use self::core::Core;
 pub(crate) use self::counts::Summary;
-pub(crate) use self::hashing::{Place, custom_hasher};
+pub(crate) use self::hashing::{Place, Seed, custom_hasher};
 pub(crate) use self::invalidations::{Broadcasts, Invalidation};
 pub(crate) use self::upkeep::AnyCore;
 #[cfg(feature = "store")]

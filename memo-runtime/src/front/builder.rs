@@ -33,7 +33,7 @@ pub(super) type Share<K, V> = fn(Arc<Core<K, V>>) -> Arc<Shared>;
 #[must_use]
 pub struct CacheBuilder<K, V> {
     pub(crate) config: Config,
-    hooks: Hooks<K, V>,
+    pub(crate) hooks: Hooks<K, V>,
     /// Set if other threads are to reach the cache, through the registry.
     pub(super) share: Option<Share<K, V>>,
     /// Connects the cache to its store.
@@ -42,7 +42,7 @@ pub struct CacheBuilder<K, V> {
 }
 
 impl<K, V> CacheBuilder<K, V> {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         let (config, hooks) = (Config::DEFAULT, Hooks::NONE);
         Self { config, hooks, share: None, attach: None, contents: PhantomData }
     }

@@ -14,4 +14,5 @@ pub use last::{Last, Slot};
 #[cfg(feature = "testing")]
 pub(crate) use local::forget_local_caches;
 pub use local::{Held, LocalCache, LocalSite};
+pub(crate) use site::Configure;
 pub use site::{Seconds, Shareable, Site, key_type, marker, never, type_of};

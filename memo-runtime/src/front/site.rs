@@ -23,7 +23,7 @@ use crate::key::{Part, Query};
 use crate::raw::{Marked, mark};
 
 /// Applies a function's options. It captures nothing, so it cannot see the arguments.
-pub(super) type Configure<K, V> = fn(CacheBuilder<K, V>) -> CacheBuilder<K, V>;
+pub(crate) type Configure<K, V> = fn(CacheBuilder<K, V>) -> CacheBuilder<K, V>;
 
 /// What a cache that all threads use can hold.
 #[diagnostic::on_unimplemented(

@@ -27,4 +27,10 @@ async fn task() {}
 #[memoize(callback = done)]
 fn answers_twice(done: impl FnOnce(u32)) -> u32 { done(1); 1 }
 
+#[memoize(scoped, ttl = 1)]
+fn f7(n: u32) -> u32 { n }
+
+#[memoize(scoped)]
+async fn scoped_task() {}
+
 fn main() {}

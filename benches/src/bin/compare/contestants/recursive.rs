@@ -57,6 +57,16 @@ pub fn local() -> Field<Solver> {
     })
 }
 
+/// With a cache for each outermost call, which needs no clearing.
+pub fn scoped() -> Field<Solver> {
+    #[memoize(scoped)]
+    fn memo(i: usize, j: usize) -> usize {
+        distance(i, j, memo)
+    }
+
+    against_peers(|side| memo(side, side))
+}
+
 fn against_peers(solver: Solver) -> Field<Solver> {
     type Map = HashMap<(usize, usize), usize>;
 

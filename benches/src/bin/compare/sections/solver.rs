@@ -26,9 +26,11 @@ const CELLS: usize = 200_000;
 
 fn cases(_: &Options) -> Vec<Case> {
     let mut cases = Vec::new();
-    for (kind, least, field) in
-        [("shared", 0.8, recursive::shared()), ("local", 1.1, recursive::local())]
-    {
+    for (kind, least, field) in [
+        ("shared", 0.8, recursive::shared()),
+        ("local", 1.1, recursive::local()),
+        ("scoped", 1.0, recursive::scoped()),
+    ] {
         cases.extend([30, 300, 1000].map(|side| {
             let (name, target) = (format!("{kind}, {side} × {side}"), Target::Ratio(least));
             let run = move |solver, _| solve(solver, side);
