@@ -118,3 +118,32 @@ fn a_run_that_read_an_entry_during_its_removal_is_not_stored_afterwards() {
     finish(in_flight.unwrap());
     assert_eq!(finish(derived(1)), 2);
 }
+
+#[test]
+fn a_predicate_does_not_remove_what_an_earlier_one_made() {
+    let cache: Cache<u8, u8> = Cache::new();
+    cache.insert(0, 0);
+    for doomed in [None, Some(0)] {
+        cache.invalidate_if(|&key, _| {
+            cache.get_or_insert_with(&1, || 1);
+            Some(key) == doomed
+        });
+    }
+    assert_eq!([cache.get(&0), cache.get(&1)], [None, Some(1)]);
+}
+
+#[test]
+fn a_listener_still_has_a_cache_during_a_predicate() {
+    static RUNS: Log<u64> = Log::new();
+    static CACHE: LazyLock<Cache<u64, u64>> = LazyLock::new(|| {
+        Cache::builder().on_evict(|&n, _, _| assert!(n != 100 || fib(20) == 6765)).build()
+    });
+    #[memoize(cache = CACHE)]
+    fn fib(n: u64) -> u64 {
+        RUNS.push(n);
+        if n < 2 { n } else { fib(n - 1) + fib(n - 2) }
+    }
+    CACHE.insert(100, 0);
+    CACHE.invalidate_if(|&n, _| n == 100);
+    assert_eq!(RUNS.take().len(), 21);
+}

@@ -133,3 +133,37 @@ fn a_thread_with_a_task_still_shares_a_run_that_does_not_need_it() {
     GATE.open(1);
     assert_eq!([runner.join(), owner.join()], [1, 1]);
 }
+
+#[test]
+fn a_thread_shares_a_run_that_waited_for_its_task_once_that_has_finished() {
+    static TASK: Gate = Gate::holding(1, 1);
+    static GATE: Gate = Gate::holding(1, 2);
+    #[memoize]
+    async fn task() {
+        TASK.hold_async().await;
+    }
+    #[memoize]
+    fn f() -> usize {
+        let (run, mut waiting) = (crate::run!(), None);
+        if run == 1 {
+            waiting = Some(start(task()));
+            GATE.hold();
+        }
+        waiting.map(finish);
+        run
+    }
+    let owner = spawn(|| {
+        finish(task());
+        GATE.hold();
+        f()
+    });
+    TASK.reached(1);
+    let runner = spawn(f);
+    GATE.reached(1);
+    TASK.open(1);
+    GATE.reached(2);
+    GATE.open(2);
+    let_it_block();
+    GATE.open(1);
+    assert_eq!([runner.join(), owner.join()], [1, 1]);
+}

@@ -4,8 +4,12 @@
 //! only at the primitives of [`crate::sync`]. So the checks keep their own counts in the standard
 //! library's types, which add no switches.
 
-mod hot;
+mod copies;
+mod cycles;
+mod reads;
+mod removals;
 mod runs;
+mod seats;
 mod table;
 
 use std::alloc::{GlobalAlloc, Layout, System};
@@ -21,6 +25,8 @@ use crate::raw::move_to_seat;
 use crate::sync::random;
 
 const SEED: u64 = 1;
+/// How many seats a cache has here.
+const SEATS: usize = 2;
 /// For each scheduler, times `MEMO_EFFORT`.
 const SCHEDULES: usize = 200;
 
@@ -52,13 +58,12 @@ fn explore_times(times: usize, check: impl Fn() + Clone + Send + Sync + 'static)
     }
 }
 
-/// Runs each closure on a thread of its own, to the end. There are two seats, and each thread
-/// begins at one of them by chance.
+/// Runs each closure on a thread of its own, to the end. Each begins at a seat of chance's choosing.
 fn together(threads: &[&(dyn Fn() + Sync)]) {
     thread::scope(|scope| {
         for thread in threads {
             scope.spawn(move || {
-                move_to_seat(random() as usize % 2);
+                move_to_seat(random() as usize % SEATS);
                 thread();
             });
         }

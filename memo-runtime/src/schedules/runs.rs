@@ -1,6 +1,5 @@
 //! Shared runs: who runs, who waits, and what happens when a run fails or is overtaken.
 
-use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -21,11 +20,11 @@ fn slowly(number: u32) -> Value {
     Value::new(number)
 }
 
-fn on_thread(cache: &Table, key: u32, body: impl FnOnce() -> u32) -> u32 {
+pub(super) fn on_thread(cache: &Table, key: u32, body: impl FnOnce() -> u32) -> u32 {
     cache.get_or_insert_with(&key, || slowly(body())).number()
 }
 
-async fn on_task(cache: &Table, key: u32, body: impl FnOnce() -> u32) -> u32 {
+pub(super) async fn on_task(cache: &Table, key: u32, body: impl FnOnce() -> u32) -> u32 {
     let body = || async {
         let number = body();
         yield_now().await;
@@ -35,7 +34,7 @@ async fn on_task(cache: &Table, key: u32, body: impl FnOnce() -> u32) -> u32 {
 }
 
 /// Starts a future and, if it is not done at once, lets other threads run before going on.
-fn poll_once<F: Future>(future: Pin<&mut F>) -> Poll<F::Output> {
+pub(super) fn poll_once<F: Future>(future: Pin<&mut F>) -> Poll<F::Output> {
     let poll = future.poll(&mut Context::from_waker(Waker::noop()));
     pause();
     poll
@@ -240,76 +239,6 @@ fn a_shared_error_reaches_all_who_waited_and_is_not_kept() {
         together(&[&call, &call, &call]);
         assert_counts(&cache, runs.get().into(), (3 - runs.get()).into());
         assert!(cache.is_empty());
-    });
-}
-
-/// Each body calls the next key round a ring of three.
-fn ring(cache: &Table, key: u32, depth: u32) -> u32 {
-    on_thread(cache, key, || {
-        if depth > 0 {
-            assert_eq!(ring(cache, (key + 1) % 3, depth - 1), (key + 1) % 3);
-        }
-        key
-    })
-}
-
-async fn async_ring(cache: &Table, key: u32, depth: u32) -> u32 {
-    let body = || async {
-        yield_now().await;
-        if depth > 0 {
-            assert_eq!(Box::pin(async_ring(cache, (key + 1) % 3, depth - 1)).await, (key + 1) % 3);
-        }
-        Value::new(key)
-    };
-    cache.get_or_insert_with_async(&key, body).await.number()
-}
-
-#[test]
-fn a_cycle_of_threads_ends() {
-    explore(|| {
-        let cache = Table::new();
-        let call = |key| assert_eq!(ring(&cache, key, 2), key);
-        together(&[&|| call(0), &|| call(1), &|| call(2)]);
-    });
-}
-
-#[test]
-fn a_cycle_of_tasks_ends_even_where_two_share_a_thread() {
-    explore(|| {
-        let cache = Table::new();
-        let two = || {
-            let mut tasks =
-                vec![Box::pin(async_ring(&cache, 0, 2)), Box::pin(async_ring(&cache, 1, 2))];
-            block_on(poll_fn(|context| {
-                tasks.retain_mut(|task| task.as_mut().poll(context).is_pending());
-                if tasks.is_empty() { Poll::Ready(()) } else { Poll::Pending }
-            }));
-        };
-        together(&[&two, &|| assert_eq!(block_on(async_ring(&cache, 2, 2)), 2)]);
-    });
-}
-
-#[test]
-fn a_cycle_of_threads_and_tasks_ends() {
-    explore(|| {
-        let cache = Table::new();
-        let task = |key| assert_eq!(block_on(async_ring(&cache, key, 2)), key);
-        together(&[&|| task(0), &|| task(1), &|| assert_eq!(ring(&cache, 2, 2), 2)]);
-    });
-}
-
-#[test]
-fn a_blocking_call_does_not_wait_for_a_task_of_its_own_thread() {
-    explore(|| {
-        let cache = Table::new();
-        let both = || {
-            let mut task = pin!(on_task(&cache, 1, || 1));
-            if poll_once(task.as_mut()).is_pending() {
-                assert_eq!(on_thread(&cache, 1, || 1), 1);
-                assert_eq!(block_on(task), 1);
-            }
-        };
-        together(&[&both, &|| assert_eq!(on_thread(&cache, 1, || 1), 1)]);
     });
 }
 

@@ -1,11 +1,9 @@
-//! The table: hits that take no lock against everything that changes it, and its totals.
+//! The table: shared reads against everything that changes it, and its totals.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use shuttle::thread;
-
-use super::{Count, Value, explore, explore_times, pause, together};
+use super::{Count, Value, explore, pause, together};
 use crate::{Cache, CacheBuilder, ManualClock, Policy};
 
 type Table = Cache<u32, Value>;
@@ -50,24 +48,7 @@ fn an_invalidated_value_is_dropped_by_its_last_reader() {
     });
 }
 
-/// A run takes over the slot of a victim that nobody has read. The body starts the reader, so that
-/// the reader meets the landing.
-#[test]
-fn a_first_reader_and_a_run_never_both_get_a_victims_slot() {
-    explore_times(4, || {
-        let cache = Table::builder().capacity(1).build();
-        fill(&cache, 0..1);
-        thread::scope(|scope| {
-            cache.get_or_insert_with(&1, || {
-                scope.spawn(|| has(&cache, 0));
-                Value::new(1)
-            })
-        });
-        assert_eq!(Value::alive(), [1]);
-    });
-}
-
-/// These slots are freed in batches, and then hold other keys.
+/// An entry that needs no drop is held all the same, since its slot would go to another key.
 #[test]
 fn a_reused_slot_never_answers_for_its_old_key() {
     #[derive(Debug, PartialEq)]
@@ -111,7 +92,7 @@ fn hits_are_counted_exactly_with_more_readers_than_seats() {
 
 #[test]
 fn a_hit_survives_the_growth_of_the_index_and_the_pages() {
-    for filled in 3..11 {
+    for filled in [3, 4, 14] {
         explore(move || {
             let cache = one_shard().build();
             fill(&cache, 0..filled);
@@ -121,39 +102,8 @@ fn a_hit_survives_the_growth_of_the_index_and_the_pages() {
     }
 }
 
-/// The ninth entry begins a larger index, and the eleventh ends it.
 #[test]
-fn a_removal_reaches_an_index_that_is_half_built() {
-    explore(|| {
-        let cache = one_shard().build();
-        fill(&cache, 0..9);
-        let read = || assert!(has(&cache, 0) && has(&cache, 8));
-        let remove = || assert!(cache.invalidate(&1) && !has(&cache, 1));
-        together(&[&read, &remove, &|| fill(&cache, 9..12)]);
-        assert!((0..12).all(|key| has(&cache, key) == (key != 1)));
-        // This compacts the shard, which takes out every entry that the index names.
-        (2..12).for_each(|key| assert!(cache.invalidate(&key)));
-        assert_eq!(Value::alive(), [0]);
-    });
-}
-
-/// The policy sets the mark of a returning key after readers can see its slot.
-#[test]
-fn a_key_that_returns_to_its_place_is_read_whole() {
-    explore(|| {
-        let cache = one_shard().capacity(8).build();
-        fill(&cache, 0..9);
-        assert!(has(&cache, 0));
-        let read = || _ = has(&cache, 0);
-        together(&[&read, &|| fill(&cache, 0..1), &|| fill(&cache, 9..11)]);
-        fill(&cache, 11..20);
-        assert!(has(&cache, 0));
-        assert_eq!(Value::alive().len(), 8);
-    });
-}
-
-#[test]
-fn the_first_users_of_a_shard_share_one_lock() {
+fn the_first_users_of_a_shard_share_its_records() {
     explore(|| {
         let cache = one_shard().build();
         together(&[&|| fill(&cache, 0..1), &|| fill(&cache, 1..2), &|| assert!(cache.len() <= 2)]);

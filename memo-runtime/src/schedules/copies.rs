@@ -1,4 +1,4 @@
-//! Hot entries with keys and values that are `Copy`, whose hits take the shortest path of all.
+//! The copies of hot scalar entries, for which all caches here have two cells between them.
 
 use std::time::Duration;
 
@@ -30,7 +30,7 @@ fn read(cache: &Table, key: u32, source: &Count, least: &Count, times: u32) {
 /// How many calls make a new entry hot.
 const WARM: u32 = 5;
 
-/// On a thread that then ends, to leave all that threads use to the ones that race.
+/// On a thread that then ends, and so leaves its row of counters to one of those that race.
 fn warm(cache: &Table, key: u32, source: &Count) {
     together(&[&|| read(cache, key, source, source, WARM)]);
 }
@@ -97,29 +97,18 @@ fn renew(cache: &Table, source: &Count, settled: &Count) {
 }
 
 #[test]
-fn an_invalidation_is_not_lost_while_the_table_grows() {
+fn an_invalidation_is_not_lost_while_another_key_takes_the_cell() {
     explore(|| {
         let (cache, source, settled) = (Table::new(), Count::default(), Count::default());
+        (2..5).for_each(|key| cache.insert(key, (key, 0)));
         warm(&cache, 1, &source);
-        let write = || renew(&cache, &source, &settled);
-        let grow = || (2..12).for_each(|key| cache.insert(key, (key, 0)));
-        together(&[&|| read(&cache, 1, &source, &settled, 3), &write, &grow]);
-    });
-}
-
-#[test]
-fn an_invalidation_is_not_lost_while_the_copies_spread() {
-    explore(|| {
-        let (cache, source, settled) = (Table::new(), Count::default(), Count::default());
-        (2..14).for_each(|key| cache.insert(key, (key, 0)));
-        warm(&cache, 1, &source);
-        let crowd = || (2..9).for_each(|key| read(&cache, key, &source, &Count::default(), WARM));
+        let crowd = || (2..5).for_each(|key| read(&cache, key, &source, &Count::default(), WARM));
         together(&[&|| renew(&cache, &source, &settled), &crowd]);
         read(&cache, 1, &source, &settled, 2);
     });
 }
 
-/// With room for one entry, the next key takes the very place that the reader is reading.
+/// With room for one entry, the next key often takes the very cell that the reader is reading.
 #[test]
 fn a_key_and_its_value_are_read_as_one() {
     explore_times(10, || {
@@ -130,6 +119,31 @@ fn a_key_and_its_value_are_read_as_one() {
             scope.spawn(|| read(&cache, 2, &source, &source, WARM + 1));
             read(&cache, 1, &source, &source, 1);
         });
+    });
+}
+
+#[test]
+fn caches_that_share_a_cell_keep_their_copies_apart() {
+    explore(|| {
+        let read = |version: u32| {
+            let (cache, source) = (Table::new(), Count::default());
+            cache.insert(1, (1, version));
+            (0..WARM + 2).for_each(|_| assert_eq!(call(&cache, 1, &source), (1, version)));
+        };
+        together(&[&|| read(1), &|| read(2)]);
+    });
+}
+
+#[test]
+fn a_copy_stays_in_step_when_its_entry_moves() {
+    explore(|| {
+        let cache = Table::builder().weight(|_| 1).build();
+        let (source, settled) = (Count::default(), Count::default());
+        (2..5).for_each(|key| cache.insert(key, (key, 0)));
+        warm(&cache, 1, &source);
+        let compact = || (2..5).for_each(|key| assert!(cache.invalidate(&key)));
+        together(&[&|| read(&cache, 1, &source, &settled, 2), &compact]);
+        renew(&cache, &source, &settled);
     });
 }
 
