@@ -204,12 +204,18 @@ impl<'a> Locked<'a> {
 
     /// Forgets the seats that have let go. What those owed, the caller is about to collect.
     pub(super) fn review_holders(&self) {
-        let Lock { holders, owing, pins_owing, .. } = self.lock;
+        let holders = &self.lock.holders;
         let busy = self
             .seats
             .each(holders.load(Relaxed))
             .filter(|seat| seat.1.address().is_some_and(|it| it != self.lock.address()));
         holders.store(busy.fold(0, |all, (bit, _)| all | bit), Relaxed);
+        self.cancel_debts();
+    }
+
+    /// Tells every holder that there is nothing to collect.
+    pub(super) fn cancel_debts(&self) {
+        let Lock { owing, pins_owing, .. } = self.lock;
         if owing.load(Relaxed) != 0 || pins_owing.load(Relaxed) {
             owing.store(0, Relaxed);
             pins_owing.store(false, Relaxed);

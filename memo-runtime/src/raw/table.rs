@@ -239,6 +239,10 @@ impl<K, V, P> Entries<'_, K, V, P> {
             }
         }
         self.slab.retired.truncate(held);
+        // A holder that let go just in time would else look for its entry after every later hit.
+        if wary && held == 0 {
+            self.locked.cancel_debts();
+        }
     }
 
     fn address(&self, id: u32) -> usize {
