@@ -12,7 +12,7 @@ use crate::clock::NEVER;
 use crate::copies::{self, Copies, Scalar, Words};
 use crate::key::{Hashed, Query};
 use crate::policy::MAX_USES;
-use crate::raw::{Ready, Slab, State};
+use crate::raw::{Ready, Slab, State, usual_seat};
 use crate::wait::RunId;
 
 /// One hit in this many looks for keys whose objects are gone.
@@ -169,6 +169,8 @@ impl<K, V: Clone> Core<K, V> {
         };
         let number = place.shard();
         let (mut due, mut noted) = (false, true);
+        // Asked now, since a key's `Eq` may use another cache, and so change it.
+        let seat = usual_seat();
         let Some(reader) = self.table.read(number) else { return self.get_locked(place, matches) };
         let held = reader.hold(
             #[cfg_attr(not(debug_assertions), inline(always))]
@@ -187,7 +189,7 @@ impl<K, V: Clone> Core<K, V> {
                         );
                     }
                 }
-                noted = common.reads.as_ref().is_none_or(|reads| reads.push(entry.id));
+                noted = common.reads.as_ref().is_none_or(|reads| reads.push(seat, entry.id));
                 noted.then_some(entry)
             },
             move || self.collect(number),

@@ -38,10 +38,11 @@ impl Reads {
         &self.0[user & (self.0.len() - 1)]
     }
 
-    /// Notes a hit from this thread's seat. Returns false if the caller must take the lock instead.
+    /// Notes a hit by `user`, which was this thread's [`usual_seat`] when it took the seat that it is
+    /// in. Returns false if the caller must take the lock instead.
     #[inline]
-    pub(super) fn push(&self, id: u32) -> bool {
-        let (user, ring) = (usual_seat(), self.ring(usual_seat()));
+    pub(super) fn push(&self, user: usize, id: u32) -> bool {
+        let ring = self.ring(user);
         let written = ring.written.load(Relaxed);
         if ring.user.load(Relaxed) != user || written.wrapping_sub(ring.read.load(Acquire)) == LEN {
             return false;
