@@ -4,11 +4,12 @@
 //! make a new entry from an old. So every run that an [`Invalidation`] covers is detached from birth.
 //! The visit itself detaches those that began earlier.
 //!
-//! The predicate of `invalidate_if` may use its own cache. Its runs are stored, but with a tag by
-//! which they are removed in the end if anything else was.
+//! The predicate of `invalidate_if` may use its own cache, and so may `on_evict` meanwhile. Their runs
+//! are stored, but with a tag by which they are removed in the end if anything else was.
 
 use std::cell::Cell;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use dashmap::DashMap;
 use once_cell::sync::Lazy;
@@ -51,16 +52,16 @@ impl Broadcasts {
 }
 
 thread_local! {
-    /// The addresses of the count and the [`Invalidation`] whose predicate this thread is in.
-    static PREDICATE: Cell<(usize, usize)> = const { Cell::new((0, 0)) };
+    /// The address of a cache's count, and the number of the [`Predicate`] that this thread is in there.
+    static PREDICATE: Cell<(usize, u64)> = const { Cell::new((0, 0)) };
 }
 
 /// How a run that begins now stands to the invalidations that are under way.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Overlap {
     None,
-    /// It belongs to the predicate of the only one, which has this address.
-    Predicate(usize),
+    /// It belongs to the predicate of the only one, which has this number.
+    Predicate(u64),
     Covered,
 }
 
@@ -68,8 +69,8 @@ fn address<T>(of: &T) -> usize {
     std::ptr::from_ref(of).addr()
 }
 
-pub(super) fn predicate_tag(invalidation: usize) -> String {
-    format!("\0predicate {invalidation}")
+pub(super) fn predicate_tag(number: u64) -> String {
+    format!("\0predicate {number}")
 }
 
 /// A count of invalidations that are under way.
@@ -92,8 +93,8 @@ impl Underway {
             _ if broadcast => Overlap::Covered,
             0 => Overlap::None,
             count => match PREDICATE.with(Cell::get) {
-                (cache, invalidation) if cache == address(self) && count == 1 => {
-                    Overlap::Predicate(invalidation)
+                (cache, number) if cache == address(self) && count == 1 => {
+                    Overlap::Predicate(number)
                 }
                 _ => Overlap::Covered,
             },
@@ -124,24 +125,32 @@ impl<'a> Invalidation<'a> {
         this
     }
 
-    /// Calls the user's predicate.
-    pub(super) fn ask(&self, predicate: &mut dyn FnMut() -> bool) -> bool {
-        struct Restore((usize, usize));
-
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                PREDICATE.with(|inside| inside.set(self.0));
-            }
-        }
-
-        let own = (address(self.count), address(self));
-        let _restore = Restore(PREDICATE.with(|inside| inside.replace(own)));
-        predicate()
+    /// Makes this thread's runs in the cache those of a predicate, for as long as the result lives.
+    pub(super) fn predicate(&self) -> Predicate {
+        static NUMBERS: AtomicU64 = AtomicU64::new(0);
+        let number = NUMBERS.fetch_add(1, Relaxed);
+        let outer = PREDICATE.with(|inside| inside.replace((address(self.count), number)));
+        Predicate { number, outer }
     }
+}
 
-    /// The tag of the runs that its predicate began.
-    pub(super) fn predicate_tag(&self) -> String {
-        predicate_tag(address(self))
+/// One call of `invalidate_if`.
+pub(super) struct Predicate {
+    /// Never used again, since the entries that it made may keep its tag.
+    number: u64,
+    outer: (usize, u64),
+}
+
+impl Predicate {
+    /// The tag of the runs that it began.
+    pub(super) fn tag(&self) -> String {
+        predicate_tag(self.number)
+    }
+}
+
+impl Drop for Predicate {
+    fn drop(&mut self) {
+        PREDICATE.with(|inside| inside.set(self.outer));
     }
 }
 

@@ -73,7 +73,7 @@ impl<K, V> Core<K, V> {
     /// Runs in flight have no value to show `test`, so none of them is stored.
     pub(crate) fn invalidate_if(&self, test: &mut dyn FnMut(&K, &V) -> bool) {
         let underway = Invalidation::of_cache(&self.common.invalidations);
-        let mut any = false;
+        let (predicate, mut any) = (underway.predicate(), false);
         for number in 0..self.common.shards {
             // Each entry is held until the next is, which keeps the ids from changing.
             let mut held = None;
@@ -92,7 +92,7 @@ impl<K, V> Core<K, V> {
                 drop(guard);
                 drop(held.replace(next));
                 let entry = held.as_ref().expect("it was just set");
-                let doomed = underway.ask(&mut || test(&entry.0, &entry.1));
+                let doomed = test(&entry.0, &entry.1);
                 any |= doomed;
                 guard = self.table.lock(number);
                 if doomed && guard.view().0.ready(id).is_some() {
@@ -102,8 +102,7 @@ impl<K, V> Core<K, V> {
                 }
             }
         }
-        if any {
-            upkeep::invalidate_tag(self, &underway.predicate_tag());
-        }
+        let garbage = any.then(|| upkeep::invalidate_tag(self, &predicate.tag()));
+        drop((predicate, underway, garbage));
     }
 }
