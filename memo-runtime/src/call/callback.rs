@@ -51,7 +51,7 @@ where
                 Claim::Run => break,
                 Claim::Wait(signal) => signal,
             };
-            let Some(waiting) = Waiting::begin(signal.target, None) else {
+            let Some(waiting) = Waiting::begin(signal.target, &signal, None) else {
                 match miss.break_cycle(signal) {
                     Some(answer) => return done(answer.into_returned::<R, S>()),
                     None => continue,

@@ -141,7 +141,7 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
         let deadline = timed.and_then(|patience| Instant::now().checked_add(patience));
         let mut failures = 0;
         loop {
-            let answer = match Waiting::begin(signal.target, Some(pace)) {
+            let answer = match Waiting::begin(signal.target, &signal, Some(pace)) {
                 None => self.break_cycle(signal),
                 Some(_waiting) => {
                     let trace = WaitTrace::begin(self.core.common.name(), false);

@@ -3,7 +3,9 @@
 use std::future::poll_fn;
 use std::mem::take;
 use std::pin::pin;
-use std::sync::PoisonError;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
@@ -34,6 +36,8 @@ type Callback = Box<dyn FnOnce() + Send>;
 #[derive(Default)]
 struct State {
     over: bool,
+    /// See [`Event::flag`].
+    flag: Option<Arc<AtomicBool>>,
     /// A thread has blocked. Notifying none would still cost a system call.
     blocked: bool,
     wakers: Vec<Waker>,
@@ -83,10 +87,17 @@ impl Event {
         callback();
     }
 
+    /// Whether it has happened, for those who cannot borrow it.
+    pub(super) fn flag(&self) -> Arc<AtomicBool> {
+        let State { over, flag, .. } = &mut *lock(&self.state);
+        Arc::clone(flag.get_or_insert_with(|| Arc::new(AtomicBool::new(*over))))
+    }
+
     /// Makes it happen, and releases the threads and tasks.
     pub(super) fn set(&self) {
         let mut state = lock(&self.state);
         state.over = true;
+        state.flag.iter().for_each(|flag| flag.store(true, Relaxed));
         let (blocked, wakers) = (take(&mut state.blocked), take(&mut state.wakers));
         drop(state);
         if blocked {

@@ -6,10 +6,13 @@
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use once_cell::sync::Lazy;
 
-use super::event::Pace;
+use super::event::{Event, Pace};
 use crate::sync::thread::{self, ThreadId};
 use crate::sync::{Mutex, global, lock, thread_local};
 
@@ -37,8 +40,10 @@ impl Target {
         Self { run, executor: Some((thread::current().id(), around)) }
     }
 
-    fn nodes(self) -> impl Iterator<Item = Node> {
-        let polling = self.executor.map(|it| [Node::Thread(it.0), Node::Executor(it)]);
+    /// A wait stays on record until its waiter wakes, but a run that is `over` needs no executor.
+    fn nodes(self, over: &AtomicBool) -> impl Iterator<Item = Node> + use<> {
+        let executor = self.executor.filter(|_| !over.load(Relaxed));
+        let polling = executor.map(|it| [Node::Thread(it.0), Node::Executor(it)]);
         polling.into_iter().flatten().chain([Node::Run(self.run)])
     }
 }
@@ -69,8 +74,8 @@ fn held_up(runs: &[(RunId, Pace)], pace: Option<Pace>) -> Vec<Node> {
     nodes
 }
 
-/// What each node waits for, and how many times over.
-type Edges = HashMap<Node, HashMap<Target, usize>>;
+/// What each node waits for, how many times over, and whether that has ended.
+type Edges = HashMap<Node, HashMap<Target, (usize, Arc<AtomicBool>)>>;
 
 thread_local! {
     /// The outermost comes first.
@@ -106,8 +111,8 @@ pub(crate) struct Waiting {
 }
 
 impl Waiting {
-    /// `None` if `target` cannot finish before the caller does.
-    pub(crate) fn begin(target: Target, pace: Option<Pace>) -> Option<Self> {
+    /// `None` if `target`, whose end is `end`, cannot finish before the caller does.
+    pub(crate) fn begin(target: Target, end: &Event, pace: Option<Pace>) -> Option<Self> {
         let around = |runs: &RefCell<Vec<(RunId, Pace)>>| {
             let runs = runs.borrow();
             runs.iter().all(|run| run.0 != target.run).then(|| held_up(&runs, pace))
@@ -115,13 +120,15 @@ impl Waiting {
         // A thread that has lost its record cannot rule out a cycle.
         let from = RUNS.try_with(around).ok()??;
         if !from.is_empty() {
+            let over = end.flag();
             let mut waits = lock(&WAITS);
-            let needed = needed_by(target, &waits);
+            let needed = needed_by(target, &over, &waits);
             if from.iter().any(|node| needed.contains(node)) {
                 return None;
             }
             for &node in &from {
-                *waits.entry(node).or_default().entry(target).or_default() += 1;
+                let targets = waits.entry(node).or_default();
+                targets.entry(target).or_insert_with(|| (0, Arc::clone(&over))).0 += 1;
             }
         }
         Some(Self { from, target })
@@ -129,12 +136,13 @@ impl Waiting {
 }
 
 /// All that must go on for `target` to finish.
-fn needed_by(target: Target, waits: &Edges) -> HashSet<Node> {
-    let (mut needed, mut unexplored) = (HashSet::new(), vec![target]);
-    while let Some(target) = unexplored.pop() {
-        for node in target.nodes() {
+fn needed_by(target: Target, over: &AtomicBool, waits: &Edges) -> HashSet<Node> {
+    let (mut needed, mut unexplored) = (HashSet::new(), vec![(target, over)]);
+    while let Some((target, over)) = unexplored.pop() {
+        for node in target.nodes(over) {
             if needed.insert(node) {
-                unexplored.extend(waits.get(&node).into_iter().flat_map(HashMap::keys));
+                let targets = waits.get(&node).into_iter().flatten();
+                unexplored.extend(targets.map(|(&target, wait)| (target, &*wait.1)));
             }
         }
     }
@@ -149,8 +157,8 @@ impl Drop for Waiting {
         let mut waits = lock(&WAITS);
         for node in &self.from {
             let targets = waits.get_mut(node).expect("the wait was recorded");
-            if let Some(count @ 2..) = targets.remove(&self.target) {
-                targets.insert(self.target, count - 1);
+            if let Some((count @ 2.., over)) = targets.remove(&self.target) {
+                targets.insert(self.target, (count - 1, over));
             } else if targets.is_empty() {
                 waits.remove(node);
             }
