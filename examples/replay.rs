@@ -188,10 +188,10 @@ fn run() -> Fallible<()> {
     let per_call = |total: f64| total / calls as f64;
     let percent = per_call(100.0 * (calls - stats.misses) as f64);
     let nanos = per_call(time.as_nanos() as f64);
-    Ok(writeln!(
-        io::stdout(),
-        "calls: {calls}\nhit ratio: {percent:.1}%\ntime per call: {nanos:.0} ns"
-    )?)
+    let report =
+        format!("calls: {calls}\nhit ratio: {percent:.1}%\ntime per call: {nanos:.0} ns\n");
+    // In one write, so that a reader such as `head` cannot close the pipe midway.
+    Ok(io::stdout().write_all(report.as_bytes())?)
 }
 
 fn main() -> ExitCode {
