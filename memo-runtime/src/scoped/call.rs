@@ -102,14 +102,6 @@ pub struct Miss<K, V> {
     hash: u32,
 }
 
-impl<K, V: Clone> Miss<K, V> {
-    /// Out of line, to keep the frames of a recursion small.
-    #[inline(never)]
-    fn finish(self, value: &V) {
-        self.scope.put(self.hash, self.key, value, self.began, self.same);
-    }
-}
-
 pub enum ScopedCall<K, V, R, S> {
     Hit(V),
     Miss(Miss<K, V>, Outcome<V, R, S>),
@@ -124,9 +116,15 @@ impl<K, V: Clone, R, S: Split<V, R>> ScopedCall<K, V, R, S> {
             return S::from_value(value);
         }
         let returned = body();
-        if let (Self::Miss(miss, _), Some(value)) = (self, S::value(&returned)) {
-            miss.finish(value);
-        }
+        self.finish(S::value(&returned));
         returned
+    }
+
+    /// Out of line, and given the whole call, to keep the frames of a recursion small.
+    #[inline(never)]
+    fn finish(self, value: Option<&V>) {
+        if let (Self::Miss(miss, _), Some(value)) = (self, value) {
+            miss.scope.put(miss.hash, miss.key, value, miss.began, miss.same);
+        }
     }
 }
