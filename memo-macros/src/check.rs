@@ -25,6 +25,10 @@ const CONFLICTS: &[(&str, &[&str], &str)] = &[
     ("last", &["capacity", "weight", "policy", "importance", "hasher", "store"], ONE_ENTRY),
     ("local", &["sweep", "tags", "callback", "store"], "no other thread can reach a `local` cache"),
     ("callback", &["wait", "store"], "a queued caller has returned and cannot run the body later"),
+    ("track", &["local"], "a change on another thread could not reach the entries"),
+    ("track", &["store"], "a store keeps no record of what an entry was made from"),
+    ("track", &["callback"], "the calls that lead to the result may come after the body"),
+    ("track", &["last"], "a tracked entry is found by its hash, and `last` hashes nothing"),
     ("store", &["tags"], "a store keeps no tags"),
 ];
 

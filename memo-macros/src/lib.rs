@@ -51,6 +51,8 @@ use proc_macro::TokenStream;
 /// - `cache_if = |v| bool`: keep only the values that pass.
 /// - `cache_errors`: keep an `Err` too. `v` is then the whole `Result`.
 /// - `refresh_if = expr`: *per call*; when true, run the body and replace the entry.
+/// - `track`: an entry lives no longer than any memoized result that its body used. It goes when one
+///   of those is invalidated or replaced, and expires with the first. `untracked` hides a call.
 ///
 /// **Expiry**
 ///

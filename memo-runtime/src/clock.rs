@@ -1,5 +1,7 @@
 //! Time, as nanoseconds since an arbitrary origin.
 
+use std::sync::Mutex;
+use std::sync::PoisonError;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -12,6 +14,15 @@ pub(crate) const NEVER: u64 = u64::MAX;
 /// More than the coarse clock lags. It is normally one tick behind, 10 ms at most, and the kernel
 /// forces an update after five missed ticks.
 const COARSE_LAG: u64 = 250_000_000;
+
+/// Is told the address of a manual clock that has moved, and its time.
+type Listener = fn(usize, u64);
+
+static ON_ADVANCE: Mutex<Option<Listener>> = Mutex::new(None);
+
+pub(crate) fn on_advance(listener: Listener) {
+    *ON_ADVANCE.lock().unwrap_or_else(PoisonError::into_inner) = Some(listener);
+}
 
 pub(crate) fn nanos(duration: Duration) -> u64 {
     u64::try_from(duration.as_nanos()).unwrap_or(NEVER)
@@ -50,6 +61,8 @@ impl ManualClock {
     pub fn advance(&self, by: Duration) {
         let later = |now: u64| Some(now.saturating_add(nanos(by)).min(NEVER - 1));
         let _ = self.now.fetch_update(SeqCst, SeqCst, later);
+        let listener = *ON_ADVANCE.lock().unwrap_or_else(PoisonError::into_inner);
+        listener.inspect(|tell| tell(std::ptr::from_ref(self).addr(), self.now.load(SeqCst)));
     }
 }
 
@@ -58,6 +71,11 @@ impl ManualClock {
 pub(crate) struct Clock(pub(crate) Option<&'static ManualClock>);
 
 impl Clock {
+    /// Tells clocks apart.
+    pub(crate) fn address(self) -> usize {
+        self.0.map_or(0, |manual| std::ptr::from_ref(manual).addr())
+    }
+
     /// Panics if it is the system's, and the system has none.
     pub(crate) fn need(self) {
         if self.0.is_none() {

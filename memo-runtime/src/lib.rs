@@ -69,6 +69,7 @@ mod sync;
 pub mod testing;
 mod timer;
 mod trace;
+mod track;
 mod unwind;
 mod wait;
 
@@ -82,6 +83,7 @@ pub use crate::front::{Cache, CacheBuilder, Last, Slot};
 pub use crate::identity::Identity;
 pub use crate::policy::Policy;
 pub use crate::stats::{Cause, Source, Stats};
+pub use crate::track::{untracked, untracked_async};
 
 /// What the attribute's expansion uses. It is no part of the public API.
 #[doc(hidden)]

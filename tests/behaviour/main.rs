@@ -29,4 +29,5 @@ mod shared_runs;
 mod sources;
 mod styles;
 mod support;
+mod tracking;
 mod values;

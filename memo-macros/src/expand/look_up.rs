@@ -202,6 +202,9 @@ impl Expansion<'_> {
         if let (Some(tags), Some(setting)) = (self.tags(), self.options.get("tags")) {
             call.extend(blame(quote!(.tags(|| #tags)), setting.name.span()));
         }
+        if let Some(setting) = self.options.get("track") {
+            call.extend(blame(quote!(.track()), setting.name.span()));
+        }
         if let Some(wanted) =
             self.options.expression("cache_if").filter(|_| self.options.has("cache"))
         {

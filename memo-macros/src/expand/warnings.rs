@@ -10,7 +10,7 @@ use super::Expansion;
 const IDLE: &[(&str, &[&str], &str)] = &[
     (
         "stale",
-        &["ttl", "idle", "expires"],
+        &["ttl", "idle", "expires", "track"],
         "`stale` does nothing, because no entry expires; add `ttl`, `idle` or `expires`, or remove it",
     ),
     (

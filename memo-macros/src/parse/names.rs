@@ -49,6 +49,7 @@ const KNOWN: &[Known] = known![
     "cache_if" Expression Once " = |v| v.is_some()",
     "cache_errors" Nothing Expansion "",
     "refresh_if" Expression PerCall " = force",
+    "track" Nothing Expansion "",
     "idle" Duration Once " = \"5m\"",
     "expires" Expression Once " = |v| v.lifetime",
     "stale" Duration Once " = \"10s\"",

@@ -8,7 +8,7 @@ use super::invalidations::{Overlap, predicate_tag};
 use super::shard::{Age, is_inherited};
 use crate::raw::{Slots, State};
 use crate::stats::{Cause, Source};
-use crate::wait::{Pace, RunId, Signal, Target};
+use crate::wait::{Pace, RunId, Signal, Target, tracked_run};
 
 /// How a caller that found no value goes about getting one.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,13 +29,25 @@ pub(crate) struct Request<K> {
     pub(crate) key: Option<K>,
     pub(crate) place: Place,
     pub(crate) mode: Mode,
+    /// It is a use, if a tracked run makes it.
+    pub(crate) recorded: bool,
+    /// Its own run is tracked.
+    pub(crate) tracked: bool,
+}
+
+impl<K> Request<K> {
+    /// The tracked run that uses the answer.
+    #[inline]
+    pub(crate) fn user(&self) -> Option<RunId> {
+        tracked_run().filter(|_| self.recorded)
+    }
 }
 
 /// What else there was for a run's key when the run began.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Rivals {
     None,
-    /// An entry or another run, which its result will outdate.
+    /// An entry or another run, which its result will outdate, or for a refresh an evicted entry.
     Some,
     /// A stale value, which also stands in for an error.
     Stale,
@@ -89,8 +101,9 @@ impl<K, V> Core<K, V> {
         hash: u32,
         key: K,
         tags: &[String],
+        tracked: bool,
     ) -> (u32, RunId) {
-        let run = shard.records.next_run();
+        let run = shard.records.next_run(tracked);
         let id = shard.entries.insert(hash, run, key, None);
         shard.lookup.index.insert(id, hash, &shard.entries);
         shard.records.tags.insert(id, tags);
@@ -116,8 +129,8 @@ impl<K, V> Core<K, V> {
 }
 
 impl<K, V: Clone> Core<K, V> {
-    /// The one way to begin a run. Once it has set `ticket` it calls no code of the user's, and the
-    /// caller must [complete](Self::complete) that.
+    /// The one way to begin a run. Once it has set `ticket`, the caller must
+    /// [complete](Self::complete) that, or abandon it if this panics.
     pub(crate) fn claim(
         &self,
         request: &mut Request<K>,
@@ -125,7 +138,10 @@ impl<K, V: Clone> Core<K, V> {
         pace: Pace,
         ticket: &mut Option<Ticket>,
     ) -> Claim<V> {
-        let common = &self.common;
+        let (common, user) = (&self.common, request.user());
+        let may_use = |shard: &mut TypedShard<'_, K, V>, id: u32| {
+            user.is_none_or(|user| shard.untyped().record_use(user, id))
+        };
         loop {
             let key = request.key.as_ref().expect("the run has not begun");
             let (mut guard, place) = self.lock_key(key, request.place);
@@ -147,7 +163,7 @@ impl<K, V: Clone> Core<K, V> {
             let overlaps = overlap == Overlap::Covered;
 
             let rivals = match (ready, newest) {
-                (None, None) => Rivals::None,
+                (None, None) if request.mode != Mode::Refresh => Rivals::None,
                 (_, Some((run, id))) if is_inherited(run) => {
                     shard.untyped().detach(id);
                     continue;
@@ -163,11 +179,17 @@ impl<K, V: Clone> Core<K, V> {
                     continue;
                 }
                 (Some((id, age @ Age::Fresh)), _) | (Some((id, age)), Some(_)) if wants_value => {
+                    if !may_use(&mut shard, id) {
+                        continue;
+                    }
                     shard.lookup.touch(id, shard.entries.header(id), common);
                     let source = if age == Age::Fresh { Source::Hit } else { Source::Stale };
                     return Claim::Hit(self.serve(guard, place, id, age), source);
                 }
                 (_, Some((run, id))) if request.mode == Mode::Share => {
+                    if !may_use(&mut shard, id) {
+                        continue;
+                    }
                     return Claim::Wait(Self::signal(&mut shard, id, run));
                 }
                 (Some(_), _) if wants_value => Rivals::Stale,
@@ -175,9 +197,12 @@ impl<K, V: Clone> Core<K, V> {
             };
 
             let key = request.key.take().expect("it was there a moment ago");
-            let (id, run) = Self::begin(&mut shard, place.hash(), key, tags);
+            let (id, run) = Self::begin(&mut shard, place.hash(), key, tags, request.tracked);
             if let Overlap::Predicate(invalidation) = overlap {
                 shard.records.tags.insert(id, &[predicate_tag(invalidation)]);
+            }
+            if request.tracked || user.is_some() {
+                shard.untyped().begin_node(run, id, user);
             }
             if overlaps || request.mode == Mode::Bypass {
                 shard.untyped().detach(id);
@@ -186,6 +211,11 @@ impl<K, V: Clone> Core<K, V> {
             }
             let (stands_for, began) = shard.records.counts.begin_run(common.clock);
             *ticket = Some(Ticket { run, began, id, stands_for, shard: number as u8, rivals });
+            // It may read old entries, so its user must not be joined either.
+            if overlaps && (user.is_some() || request.mode == Mode::Refresh) {
+                drop(guard);
+                self.outdate_key(place.hash());
+            }
             return Claim::Run;
         }
     }

@@ -15,6 +15,7 @@ use crate::copies::Copies;
 use crate::policy::Policy;
 use crate::raw::{Header, Seats};
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize};
+use crate::track::{self, Dependants, Outdated, Owner};
 
 const UNBOUNDED: u64 = u64::MAX;
 
@@ -56,6 +57,8 @@ pub(crate) struct Common {
     pub(super) invalidations: Underway,
     /// What lasts as long as the cache, such as its place in the registry.
     pub(crate) ties: OnceCell<Box<dyn Send + Sync>>,
+    /// Set once an entry is tracked, or is used by a tracked run.
+    owner: OnceCell<Arc<Owner>>,
 
     /// The total weight of the entries that have a policy.
     load: AtomicU64,
@@ -88,6 +91,7 @@ impl Common {
             dues: (0..shards).map(|_| AtomicU64::new(NEVER)).collect(),
             invalidations: Underway::new(),
             ties: OnceCell::new(),
+            owner: OnceCell::new(),
             load: AtomicU64::new(0),
             waits: AtomicU64::new(0),
             turn: AtomicUsize::new(0),
@@ -124,6 +128,24 @@ impl Common {
         }
     }
 
+    pub(crate) fn owner(&self) -> &Arc<Owner> {
+        self.owner.get_or_init(|| {
+            self.clock.0.inspect(|_| track::watch_manual_clocks());
+            Arc::new(Owner::new(self.clock))
+        })
+    }
+
+    pub(super) fn is_in_graph(&self) -> bool {
+        self.owner.get().is_some()
+    }
+
+    /// The one place that hears of outdated results. Whatever invalidates or replaces entries calls
+    /// it once they have left their shards, with no shard locked.
+    #[inline]
+    pub(super) fn outdate(&self, which: Outdated) -> Option<Dependants> {
+        Some(track::outdate(self.owner.get()?, which))
+    }
+
     /// A call was answered by another's run.
     pub(crate) fn count_wait(&self) {
         self.waits.fetch_add(1, Relaxed);
@@ -145,9 +167,9 @@ impl Common {
         self.ttl.load(Relaxed)
     }
 
-    /// The caller then visits each shard, and so for `set_capacity`.
-    pub(super) fn set_ttl(&self, ttl: u64) {
-        self.ttl.store(ttl, SeqCst);
+    /// Returns the old one. The caller then visits each shard, and so for `set_capacity`.
+    pub(super) fn set_ttl(&self, ttl: u64) -> u64 {
+        self.ttl.swap(ttl, SeqCst)
     }
 
     #[inline]

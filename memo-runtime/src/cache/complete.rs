@@ -132,6 +132,9 @@ impl<K, V> Core<K, V> {
     pub(crate) fn abandon(&self, ticket: &Ticket) {
         let (number, mut waiters) = (usize::from(ticket.shard), None);
         let _removed = self.change(self.table.lock(number), number, &mut |shard| {
+            if let Some(nodes) = &shard.records.nodes {
+                nodes.end(ticket.run, ticket.id, None, &self.common);
+            }
             waiters = Self::resolve(shard, ticket.id, &[], &mut None).0.map(Waiters);
         });
         drop(waiters);
@@ -172,6 +175,7 @@ impl<K, V: Clone> Core<K, V> {
         // Whatever else stores this key meanwhile detaches the run, so it gains no rival.
         let contested = own.rivals != Rivals::None && header.state() == State::Pending;
         let rivals = if contested { self.rivals(&shard, own.id) } else { Vec::new() };
+        let replaces = (contested && outdates).then(|| header.hash());
         if needs_drop::<K>() && new.is_some() {
             self.watch(key);
         }
@@ -179,6 +183,10 @@ impl<K, V: Clone> Core<K, V> {
         if own.stands_for != 0 {
             let time_all = common.config.policy == Policy::Cost;
             shard.records.counts.end_run(own.stands_for, own.began, now, time_all);
+        }
+        if let Some(nodes) = &shard.records.nodes {
+            let limit = nodes.end(own.run, own.id, life, common);
+            new.iter_mut().for_each(|(_, new)| new.life.limit = new.life.limit.min(limit));
         }
         let outdated = if outdates { &rivals[..] } else { &[] };
         let (signal, overfull) = Self::resolve(&mut shard, own.id, outdated, &mut new);
@@ -191,6 +199,7 @@ impl<K, V: Clone> Core<K, V> {
         self.reclaim(&mut shard, &mut removed);
         drop(guard);
 
+        let dependants = replaces.and_then(|hash| self.outdate_key(hash));
         let trimmed = overfull.then(|| upkeep::trim(self, Some(number)));
         // Before the entries are dropped, so that the user's code there keeps no waiter waiting.
         if let Some(waiters) = waiters.as_ref().filter(|it| Arc::strong_count(&it.0) > 1) {
@@ -202,6 +211,7 @@ impl<K, V: Clone> Core<K, V> {
         }
         // Now, since a panic in a drop on the way out would leak the result.
         removed.announce();
+        drop(dependants);
         drop(trimmed);
         drop(new);
         let stale = stale.map(|held| V::clone(&held));

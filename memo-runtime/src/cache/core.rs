@@ -14,6 +14,7 @@ use crate::identity::{Found, inspect};
 use crate::raw::{self, Entries, Held, Seats, Slots, Table};
 use crate::stats::Cause;
 use crate::sync::{cores, size};
+use crate::track::{Dependants, Label, Outdated};
 use crate::unwind;
 use crate::wait::Signal;
 
@@ -111,6 +112,14 @@ impl<K, V> Core<K, V> {
         let mut removed = Removed::new(self);
         self.reclaim(&mut shard, &mut removed);
         removed
+    }
+
+    /// Removes what was made from the entries that the key with `hash` has had. Under `eq` a key has
+    /// no lasting hash.
+    #[inline]
+    pub(super) fn outdate_key(&self, hash: u32) -> Option<Dependants> {
+        let by_hash = Outdated::Labelled(Label::Key(hash));
+        self.common.outdate(if self.hooks.eq.is_some() { Outdated::Departed } else { by_hash })
     }
 
     /// Drops the entries that were removed while a reader held them.

@@ -13,10 +13,12 @@ mod expiry;
 mod hashing;
 mod index;
 mod invalidations;
+mod nodes;
 mod read;
 mod reads;
 mod shard;
 mod tags;
+mod tracked;
 pub(crate) mod upkeep;
 mod write;
 
@@ -27,6 +29,7 @@ pub use self::core::Core;
 pub(crate) use self::counts::Summary;
 pub(crate) use self::hashing::{Place, Seed, custom_hasher};
 pub(crate) use self::invalidations::{Broadcasts, Invalidation};
+pub(crate) use self::tracked::Trackable;
 pub(crate) use self::upkeep::AnyCore;
 #[cfg(feature = "store")]
 pub(crate) use self::{claim::Rivals, common::Terms, config::Tier, expiry::Life};

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::core::{Core, Guard, Pending};
 use super::hashing::Place;
+use super::nodes::Entry;
 use super::shard::{Age, Lookup};
 use super::upkeep;
 use crate::clock::NEVER;
@@ -13,7 +14,7 @@ use crate::copies::{self, Copies, Scalar, Words};
 use crate::key::{Hashed, Query};
 use crate::policy::MAX_USES;
 use crate::raw::{Ready, Slab, State, usual_seat};
-use crate::wait::RunId;
+use crate::wait::{RunId, tracked_run};
 
 /// One hit in this many looks for keys whose objects are gone.
 const WATCH_EVERY: u64 = 16;
@@ -171,7 +172,9 @@ impl<K, V: Clone> Core<K, V> {
         let (mut due, mut noted) = (false, true);
         // Asked now, since a key's `Eq` may use another cache, and so change it.
         let seat = usual_seat();
-        let Some(reader) = self.table.read(number) else { return self.get_locked(place, matches) };
+        let Some(reader) = self.table.read(number) else {
+            return self.get_locked(place, &{ matches }, None);
+        };
         let held = reader.hold(
             #[cfg_attr(not(debug_assertions), inline(always))]
             |slab, lookup, hits| {
@@ -195,7 +198,7 @@ impl<K, V: Clone> Core<K, V> {
             move || self.collect(number),
         );
         let Some(held) = held else {
-            return if noted { Err(place) } else { self.get_locked(place, matches) };
+            return if noted { Err(place) } else { self.get_locked(place, &{ matches }, None) };
         };
         let value = V::clone(&held);
         drop(held);
@@ -210,14 +213,36 @@ impl<K, V: Clone> Core<K, V> {
         self.place(&key)
     }
 
-    /// As [`Self::get`], for a thread whose seat is not admitted to the shard. A hit admits it.
+    /// As [`Self::get`], inside a tracked run.
+    #[cold]
     #[inline(never)]
-    fn get_locked(&self, place: Place, matches: impl Fn(&K) -> bool) -> Result<V, Place> {
+    pub(crate) fn get_recorded(&self, query: impl Query<Owned = K>) -> Result<V, Place> {
+        if self.hooks.eq.is_some() {
+            return Err(Place::default());
+        }
+        self.get_locked(self.place(&Hashed(query)), &|key| query.matches(key), tracked_run())
+    }
+
+    /// As [`Self::get`], for a thread whose seat is not admitted to the shard, which a hit admits, or
+    /// for a tracked run, which becomes a `user` of the entry.
+    #[inline(never)]
+    fn get_locked(
+        &self,
+        place: Place,
+        matches: &dyn Fn(&K) -> bool,
+        user: Option<RunId>,
+    ) -> Result<V, Place> {
         let mut guard = self.table.lock(place.shard());
-        let (slab, lookup, _) = guard.view();
+        let (slab, lookup, records) = guard.view();
         let entry = find(slab, lookup, place.hash(), matches).ok_or(place)?;
         let id = entry.id;
         let due = lookup.touch(id, entry.header(), &self.common).ok_or(place)?;
+        if let (Some(user), Some(records)) = (user, records) {
+            let life = lookup.life(id, entry.header());
+            let entry =
+                Entry { common: &self.common, shard: place.shard(), hash: place.hash(), id };
+            records.record_use(user, entry, Some(life)).then_some(()).ok_or(place)?;
+        }
         let value = self.serve(guard, place, id, Age::Fresh);
         if due {
             self.tidy();

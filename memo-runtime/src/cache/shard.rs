@@ -7,6 +7,7 @@ use super::common::Common;
 use super::counts::Counts;
 use super::expiry::{Expiry, Life};
 use super::index::Index;
+use super::nodes::{Entry, Nodes};
 use super::tags::Tags;
 use crate::clock::NEVER;
 use crate::collections::Column;
@@ -65,6 +66,11 @@ impl Lookup {
         common.copies.insert(header.hash(), words, deadline, common.config.counted);
     }
 
+    pub(super) fn life(&self, id: u32, header: &Header) -> Life {
+        let born = header.time();
+        self.expiry.as_ref().map_or(Life::from(born), |expiry| expiry.life(id, born))
+    }
+
     pub(super) fn age(&self, id: u32, header: &Header, common: &Common) -> Age {
         let Some(expiry) = &self.expiry else { return Age::Fresh };
         let deadline = expiry.deadline(id, header.time());
@@ -92,13 +98,14 @@ pub(super) enum Age {
 #[repr(C, align(64))]
 pub(super) struct Records {
     pub(super) policy: Option<Box<dyn Evictor>>,
-    /// The number of the latest run.
+    /// The number of the latest run, rounded up to an even one.
     pub(super) last_run: RunId,
     pub(super) counts: Counts,
     /// Where the search for identities that are gone has got to.
     pub(super) cursor: u32,
     weights: Column<u64>,
     pub(super) tags: Tags,
+    pub(super) nodes: Option<Box<Nodes>>,
 }
 
 impl Records {
@@ -110,15 +117,29 @@ impl Records {
     }
 
     #[inline]
-    pub(super) fn next_run(&mut self) -> RunId {
+    pub(super) fn next_run(&mut self, tracked: bool) -> RunId {
         static BLOCKS: AtomicU64 = AtomicU64::new(0);
         if self.last_run % RUN_BLOCK == 0 || is_inherited(self.last_run) {
             fork::watch();
             let forks = u64::from(fork::generation()) << FORKS;
             self.last_run = forks + BLOCKS.fetch_add(1, Relaxed) * RUN_BLOCK;
         }
-        self.last_run += 1;
-        self.last_run
+        self.last_run += 2;
+        self.last_run - u64::from(tracked)
+    }
+
+    /// Forgets what an entry has only while it is in the index.
+    #[inline]
+    fn unindex(&mut self, id: u32) {
+        if let Some(nodes) = &mut self.nodes {
+            nodes.release(id, &self.tags);
+        }
+        self.tags.remove(id);
+    }
+
+    /// As [`Nodes::record`].
+    pub(super) fn record_use(&mut self, user: RunId, entry: Entry<'_>, life: Option<Life>) -> bool {
+        self.nodes.get_or_insert_default().record(user, entry, life)
     }
 
     fn weight(&self, id: u32) -> u64 {
@@ -211,8 +232,7 @@ impl Shard<'_> {
     }
 
     fn life(&self, id: u32) -> Life {
-        let born = self.entries.header(id).time();
-        self.lookup.expiry.as_ref().map_or(Life::from(born), |expiry| expiry.life(id, born))
+        self.lookup.life(id, self.entries.header(id))
     }
 
     #[cold]
@@ -305,7 +325,7 @@ impl Shard<'_> {
     /// Takes a pending entry out of the index, so that its run is neither joined nor stored.
     pub(super) fn detach(&mut self, id: u32) {
         self.lookup.index.remove(id, self.entries.header(id).hash());
-        self.records.tags.remove(id);
+        self.records.unindex(id);
         self.entries.detach(id);
     }
 
@@ -329,7 +349,7 @@ impl Shard<'_> {
         if let Some(policy) = records.policy.as_mut().filter(|_| cause != Cause::Capacity) {
             policy.remove(&Marks(&self.entries, self.common), id);
         }
-        records.tags.remove(id);
+        records.unindex(id);
         let header = self.entries.header(id);
         self.common.withdraw_copy(header);
         self.lookup.index.remove(id, header.hash());
@@ -377,6 +397,7 @@ impl Shard<'_> {
     pub(super) fn clear(&mut self) {
         self.detach_all();
         self.withdraw_copies();
+        self.records.nodes.iter_mut().for_each(|nodes| nodes.release_all(&self.records.tags));
         let mut weight = 0;
         for id in self.ids(State::Ready) {
             let cause = self.cause(id, Cause::Invalidated);
@@ -443,11 +464,47 @@ impl Shard<'_> {
         let mut ids: Vec<u32> = order.iter().map(|entry| entry.0).collect();
         self.withdraw_copies();
         self.entries.compact(&mut ids);
+        if let Some(nodes) = &mut self.records.nodes {
+            nodes.renumber(order.iter().map(|entry| entry.0), &ids);
+        }
         self.reset();
         self.lookup.index.rebuild(&self.entries);
         for (id, (metadata, tags)) in ids.into_iter().zip(described) {
             self.enter(id, &metadata);
             self.records.tags.insert(id, &tags);
+        }
+    }
+}
+
+/// Its part in `track`.
+impl<'a> Shard<'a> {
+    fn entry(&self, id: u32) -> Entry<'a> {
+        Entry { common: self.common, shard: self.number, hash: self.entries.header(id).hash(), id }
+    }
+
+    /// Notes that the tracked run `user` uses a ready or pending entry. If that is outdated, this
+    /// removes it instead, and returns false. Whoever outdated it will collect it.
+    pub(super) fn record_use(&mut self, user: RunId, id: u32) -> bool {
+        let life = (self.entries.header(id).state() == State::Ready).then(|| self.life(id));
+        let recorded = self.records.record_use(user, self.entry(id), life);
+        if !recorded {
+            self.invalidate(id);
+        }
+        recorded
+    }
+
+    /// As [`Nodes::begin`].
+    pub(super) fn begin_node(&mut self, run: RunId, id: u32, user: Option<RunId>) {
+        let entry = self.entry(id);
+        self.records.nodes.get_or_insert_default().begin(run, entry, user);
+    }
+
+    pub(super) fn discard_outdated(&mut self, hash: u32) {
+        while let Some(id) = self.lookup.index.find(hash, &mut |id| {
+            let nodes = self.records.nodes.as_ref();
+            self.entries.header(id).hash() == hash && nodes.is_some_and(|it| it.is_outdated(id))
+        }) {
+            self.invalidate(id);
         }
     }
 }

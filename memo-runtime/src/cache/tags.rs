@@ -18,7 +18,7 @@ pub(super) struct Tags {
     entries: BTreeSet<(u64, u32)>,
 }
 
-fn hash(tag: &[u8]) -> u64 {
+pub(super) fn hash(tag: &[u8]) -> u64 {
     FixedState::default().hash_one(tag)
 }
 
@@ -60,6 +60,10 @@ impl Tags {
 
     fn each(&self, id: u32) -> impl Iterator<Item = &[u8]> {
         self.of_entry.get(id).into_iter().flat_map(|joined| split(joined))
+    }
+
+    pub(super) fn hashes(&self, id: u32) -> impl Iterator<Item = u64> {
+        self.each(id).map(hash)
     }
 
     pub(super) fn of(&self, id: u32) -> Box<[String]> {

@@ -7,7 +7,9 @@ use super::common::Common;
 use super::counts::Summary;
 use super::invalidations::Invalidation;
 use super::shard::Shard;
+use super::tags;
 use crate::clock::{NEVER, nanos};
+use crate::track::{Dependants, Label, Outdated};
 
 /// The most entries that a call frees or inspects in passing. Each call adds at most one, so any
 /// backlog shrinks.
@@ -20,6 +22,8 @@ const SWEEP_STEP: usize = 1024;
 pub(crate) type Garbage<'a> = Vec<Box<dyn Removal + 'a>>;
 
 pub(crate) trait Removal {}
+
+impl Removal for Dependants {}
 
 /// A cache without its types.
 pub(crate) trait AnyCore {
@@ -44,6 +48,19 @@ pub(crate) trait AnyCore {
 fn edit_all<'a>(core: &'a dyn AnyCore, action: &mut dyn FnMut(&mut Shard<'_>)) -> Garbage<'a> {
     let mut garbage = Garbage::new();
     (0..core.common().shards).for_each(|shard| core.edit(shard, &mut garbage, action));
+    garbage
+}
+
+/// As [`edit_all`], for an `action` that leaves the results `which` outdated.
+fn outdate_all<'a>(
+    core: &'a dyn AnyCore,
+    which: Outdated,
+    action: &mut dyn FnMut(&mut Shard<'_>),
+) -> Garbage<'a> {
+    let mut garbage = edit_all(core, action);
+    if let Some(dependants) = core.common().outdate(which) {
+        garbage.push(Box::new(dependants));
+    }
     garbage
 }
 
@@ -134,14 +151,15 @@ pub(crate) fn summary(core: &dyn AnyCore) -> Summary {
 
 pub(crate) fn clear(core: &dyn AnyCore) -> Garbage<'_> {
     let _underway = Invalidation::of_cache(&core.common().invalidations);
-    let garbage = edit_all(core, &mut |shard| shard.clear());
+    let garbage = outdate_all(core, Outdated::Departed, &mut |shard| shard.clear());
     compact(core);
     garbage
 }
 
 /// The caller has begun an [`Invalidation`] of `tag`.
 pub(crate) fn invalidate_tag<'a>(core: &'a dyn AnyCore, tag: &str) -> Garbage<'a> {
-    edit_all(core, &mut |shard| {
+    let which = Outdated::Labelled(Label::Tag(tags::hash(tag.as_bytes())));
+    outdate_all(core, which, &mut |shard| {
         shard.records.tags.entries(tag).into_iter().for_each(|id| _ = shard.invalidate(id));
     })
 }
@@ -163,8 +181,10 @@ pub(crate) fn set_ttl(core: &dyn AnyCore, ttl: Duration) {
     core.common().clock.need();
     // What has expired stays expired, even if the new `ttl` is longer.
     sweep(core);
-    core.common().set_ttl(nanos(ttl));
+    let shorter = nanos(ttl) < core.common().set_ttl(nanos(ttl));
     edit_all(core, &mut |shard| shard.refit(NEVER));
+    // What was made from the entries has their old deadlines.
+    let _dependants = shorter.then(|| core.common().outdate(Outdated::All));
     sweep(core);
 }
 

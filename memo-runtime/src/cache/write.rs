@@ -6,6 +6,7 @@ use super::invalidations::Invalidation;
 use super::shard::Age;
 use super::upkeep;
 use crate::key::Query;
+use crate::track::Outdated;
 
 impl<K, V> Core<K, V> {
     /// Stores a value that no run computed: its entry begins and completes under one lock.
@@ -30,9 +31,10 @@ impl<K, V> Core<K, V> {
             let matches = |other: &K| key.as_ref().is_some_and(|key| self.same(key, other));
             self.detach_under_eq(shard);
             Self::each_match(shard, place.hash(), &matches, &mut |id, _, _| rivals.push(id));
-            let (id, _) = Self::begin(shard, place.hash(), key.take().expect("once"), tags);
+            let (id, _) = Self::begin(shard, place.hash(), key.take().expect("once"), tags, false);
             overfull = Self::resolve(shard, id, &rivals, &mut new).1;
         });
+        let _dependants = self.outdate_key(place.hash());
         if overfull {
             upkeep::trim(self, Some(number));
         }
@@ -58,7 +60,7 @@ impl<K, V> Core<K, V> {
 
     fn remove(&self, guard: Guard<'_, K, V>, place: Place, matches: &dyn Fn(&K) -> bool) -> bool {
         let mut served = false;
-        self.change(guard, place.shard(), &mut |shard| {
+        let removed = self.change(guard, place.shard(), &mut |shard| {
             self.detach_under_eq(shard);
             loop {
                 let mut found = None;
@@ -67,6 +69,7 @@ impl<K, V> Core<K, V> {
                 served |= shard.untyped().invalidate(id);
             }
         });
+        drop((removed, self.outdate_key(place.hash())));
         served
     }
 
@@ -95,14 +98,22 @@ impl<K, V> Core<K, V> {
                 let doomed = test(&entry.0, &entry.1);
                 any |= doomed;
                 guard = self.table.lock(number);
-                if doomed && guard.view().0.ready(id).is_some() {
+                let ready = guard.view().0.ready(id).map(|entry| entry.header().hash());
+                if let Some(hash) = ready.filter(|_| doomed) {
                     // It is held, so letting go of it drops it.
-                    self.change(guard, number, &mut |shard| _ = shard.untyped().invalidate(id));
+                    let removed =
+                        self.change(guard, number, &mut |it| _ = it.untyped().invalidate(id));
+                    drop((removed, self.outdate_key(hash)));
                     guard = self.table.lock(number);
                 }
             }
         }
         let garbage = any.then(|| upkeep::invalidate_tag(self, &predicate.tag()));
-        drop((predicate, underway, garbage));
+        // `test` has not seen the values that are gone or have expired, and might have doomed them.
+        let dependants = self.common.is_in_graph().then(|| {
+            upkeep::sweep(self);
+            self.common.outdate(Outdated::Departed)
+        });
+        drop((predicate, underway, garbage, dependants));
     }
 }

@@ -47,7 +47,10 @@ where
         };
         loop {
             let signal = match miss.claim(Pace::Blocking) {
-                Claim::Hit(value, _) => return done(S::from_value(value)),
+                Claim::Hit(value, source) => {
+                    miss.tell(source);
+                    return done(S::from_value(value));
+                }
                 Claim::Run => break,
                 Claim::Wait(signal) => signal,
             };

@@ -10,10 +10,14 @@ use super::run::Call;
 use crate::cache::{Core, Mode, Place, Request};
 use crate::copies::Scalar;
 use crate::key::{Hashed, Query};
+use crate::wait::tracked_run;
 
 /// A reference to a cache that is free to make, and becomes one that a run can keep.
 pub trait CoreRef<K, V> {
     type Kept: Deref<Target = Core<K, V>>;
+
+    /// Whether a call through it is a use, for a tracked run.
+    const RECORDED: bool = true;
 
     fn core(&self) -> &Core<K, V>;
     fn keep(&self) -> Self::Kept;
@@ -41,6 +45,25 @@ core_refs! {
     &Core<K, V> => Self, Clone::clone;
     // The user's cache may be a field of an argument that the body then moves or changes.
     &Arc<Core<K, V>> => Arc<Core<K, V>>, Arc::clone;
+}
+
+/// A `local` cache, or a `Cache` as its own methods use it.
+pub struct Unrecorded<'a, K, V>(pub(crate) &'a Core<K, V>);
+
+impl<'a, K, V> CoreRef<K, V> for Unrecorded<'a, K, V> {
+    type Kept = &'a Core<K, V>;
+
+    const RECORDED: bool = false;
+
+    #[inline]
+    fn core(&self) -> &Core<K, V> {
+        self.0
+    }
+
+    #[inline]
+    fn keep(&self) -> Self::Kept {
+        self.0
+    }
 }
 
 /// A key in a cache.
@@ -104,7 +127,8 @@ impl<C: CoreRef<Q::Owned, V>, Q: Query, V: Clone, R, S> AnyKeyed<C, Q, V, R, S> 
         &self,
         get: impl FnOnce(&Core<Q::Owned, V>, Q) -> Result<V, Place>,
     ) -> Call<C::Kept, Q::Owned, V, R, S> {
-        match get(self.core.core(), self.query) {
+        let (core, recording) = (self.core.core(), C::RECORDED && tracked_run().is_some());
+        match if recording { core.get_recorded(self.query) } else { get(core, self.query) } {
             Ok(value) => Call::Hit(value),
             Err(place) => self.missed(place, Mode::Share),
         }
@@ -117,7 +141,8 @@ impl<C: CoreRef<Q::Owned, V>, Q: Query, V: Clone, R, S> AnyKeyed<C, Q, V, R, S> 
     #[inline]
     fn missed(&self, place: Place, mode: Mode) -> Call<C::Kept, Q::Owned, V, R, S> {
         self.core.core().compare_with(Q::same);
-        let request = Request { key: Some(self.query.own()), place, mode };
+        let key = Some(self.query.own());
+        let request = Request { key, place, mode, recorded: C::RECORDED, tracked: false };
         Call::Miss(Miss::new(self.core.keep(), request), Outcome::NEW)
     }
 }

@@ -6,10 +6,11 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use super::outcome::Split;
-use crate::cache::{Claim, Completion, Core, Mode, Request, Ticket};
+use crate::cache::{Claim, Completion, Core, Mode, Request, Ticket, Trackable};
 use crate::platform;
 use crate::stats::Source;
 use crate::trace::{RunTrace, WaitTrace};
+use crate::track::graph;
 use crate::wait::{Inside, Pace, SharedError, Signal, Waiters, Waiting, at_once};
 
 /// A caller that has waited through this many failed runs waits no more, so that an outage builds
@@ -77,8 +78,22 @@ impl<H: Deref<Target = Core<K, V>>, K, V> Miss<H, K, V> {
         self.extras.get_or_insert_with(none)
     }
 
-    /// Says where the answer came from, if the caller asked and it was not the caller's own run.
+    /// Has the run, if it comes to one, record its uses.
+    #[inline(never)]
+    pub(super) fn track(&mut self)
+    where
+        H: Trackable,
+    {
+        self.core.common.owner().tracked.get_or_init(|| self.core.tracked());
+        self.request.tracked = true;
+    }
+
+    /// Says where the answer came from, if it was not the caller's own run: to the caller if it
+    /// asked, and to a tracked run, which must not keep what it makes from a stale value.
     pub(crate) fn tell(&self, source: Source) {
+        if let Some(user) = self.request.user().filter(|_| source == Source::Stale) {
+            graph().spoil(user);
+        }
         if let Some(told) = self.extras.as_ref().and_then(|extras| extras.source.as_ref()) {
             let _ = told.set(source);
         }

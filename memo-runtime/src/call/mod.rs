@@ -11,6 +11,6 @@ mod run;
 mod witness;
 
 pub use callback::{Done, given};
-pub use keyed::{CoreRef, Keyed};
+pub use keyed::{CoreRef, Keyed, Unrecorded};
 pub use run::Call;
 pub use witness::Witness;

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::body::Body;
 use super::miss::Miss;
 use super::outcome::{Outcome, Split};
-use crate::cache::Core;
+use crate::cache::{Core, Trackable};
 use crate::control::registry;
 use crate::wait::Pace;
 
@@ -52,6 +52,18 @@ impl<H: Deref<Target = Core<K, V>>, K, V, R, S> Call<H, K, V, R, S> {
         if let Self::Miss(miss, _) = &mut self {
             miss.core.register();
             miss.extras().tags = tags().into();
+        }
+        self
+    }
+
+    #[inline]
+    #[must_use]
+    pub fn track(mut self) -> Self
+    where
+        H: Trackable,
+    {
+        if let Self::Miss(miss, _) = &mut self {
+            miss.track();
         }
         self
     }

@@ -39,6 +39,11 @@ impl<T: Default> Column<T> {
         self.0.get(id as usize)
     }
 
+    /// Every id that has been set is below this.
+    pub(crate) fn len(&self) -> u32 {
+        self.0.len() as u32
+    }
+
     /// Takes the value that was set, if any, and leaves the default.
     #[inline]
     pub(crate) fn take(&mut self, id: u32) -> Option<T> {

@@ -12,7 +12,7 @@ use once_cell::sync::OnceCell;
 use super::builder::CacheBuilder;
 use crate::cache::{Core, upkeep};
 use crate::call::outcome::{Fallible, Kept, Outcome, Split, Whole};
-use crate::call::{Call, Keyed};
+use crate::call::{Call, Keyed, Unrecorded};
 use crate::key::form::{ByHash, Plain};
 use crate::key::{Part, Query};
 use crate::stats::Stats;
@@ -212,7 +212,7 @@ impl<K: 'static, V: Clone + 'static> Cache<K, V> {
     where
         Q: ?Sized + Hash + Eq + ToOwned<Owned = K>,
     {
-        Keyed::new(&**self.core(), plain(key), Outcome::NEW).look_up()
+        Keyed::new(Unrecorded(self.core()), plain(key), Outcome::NEW).look_up()
     }
 
     /// The value for a key, computed if need be. Concurrent callers with equal keys share one run.

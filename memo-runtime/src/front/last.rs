@@ -85,6 +85,8 @@ type Borrowed<'a, K, V> = Untagged<&'a Arc<Core<K, V>>>;
 impl<K, V> CoreRef<K, V> for Borrowed<'_, K, V> {
     type Kept = Untagged<Arc<Core<K, V>>>;
 
+    const RECORDED: bool = false;
+
     #[inline]
     fn core(&self) -> &Core<K, V> {
         self.0

@@ -12,8 +12,8 @@ use once_cell::race::OnceNonZeroUsize;
 use super::builder::CacheBuilder;
 use super::site::Configure;
 use crate::cache::{AnyCore, Core, upkeep};
-use crate::call::Keyed;
 use crate::call::outcome::Outcome;
+use crate::call::{Keyed, Unrecorded};
 #[cfg(feature = "testing")]
 use crate::control::Sandbox;
 use crate::key::Query;
@@ -91,9 +91,9 @@ impl LocalSite {
         query: Q,
         outcome: Outcome<V, R, S>,
         configure: Configure<Q::Owned, V>,
-    ) -> Keyed<&'a Core<Q::Owned, V>, Q, V, R, S> {
+    ) -> Keyed<Unrecorded<'a, Q::Owned, V>, Q, V, R, S> {
         let _ = held.set(self.core::<M, _, _>(configure));
-        Keyed::new(held.get().expect("it has been set"), query, outcome)
+        Keyed::new(Unrecorded(held.get().expect("it has been set")), query, outcome)
     }
 
     pub fn cache<M: 'static, K: 'static, V: 'static, R, S>(

@@ -11,11 +11,21 @@ use crate::call::outcome::{Outcome, Split};
 use crate::front::{CacheBuilder, Configure};
 use crate::key::{Hashed, Query};
 use crate::raw::Marked;
+use crate::wait::{RunId, tracked_run};
+
+/// An outermost call that is under way.
+struct Open {
+    /// An `Rc<Scope<K, V>>`.
+    scope: Marked<dyn Any>,
+    /// The tracked run that hears of its uses. Any other would miss those behind a hit, and so
+    /// opens a scope of its own.
+    user: Option<RunId>,
+}
 
 thread_local! {
-    /// An `Rc<Scope<K, V>>` for each outermost call under way, the latest last. It owns no memory
-    /// between calls, so it needs no destructor, and works in those of other thread-locals.
-    static OPEN: ManuallyDrop<RefCell<Vec<Marked<dyn Any>>>> =
+    /// The latest comes last. It owns no memory between calls, so it needs no destructor, and works
+    /// in those of other thread-locals.
+    static OPEN: ManuallyDrop<RefCell<Vec<Open>>> =
         const { ManuallyDrop::new(RefCell::new(Vec::new())) };
 }
 
@@ -27,7 +37,7 @@ impl Outermost {
     fn open<M: 'static, K: 'static, V: Clone + 'static>(configure: Configure<K, V>) -> Self {
         let CacheBuilder { config, hooks, .. } = configure(CacheBuilder::new());
         let scope = Marked::local::<M, _>(Rc::new(Scope::new(config, hooks)));
-        OPEN.with(|open| open.borrow_mut().push(scope));
+        OPEN.with(|open| open.borrow_mut().push(Open { scope, user: tracked_run() }));
         Self(PhantomData)
     }
 }
@@ -80,9 +90,11 @@ impl<M: 'static, Q: Query<Owned: 'static>, V: Clone + 'static, R, S> ScopedKey<M
     /// The result borrows nothing from the key, so the arguments are free to move into the body.
     #[inline]
     pub fn look_up(self) -> ScopedCall<Q::Owned, V, R, S> {
-        let find = Marked::get::<M, Rc<Scope<Q::Owned, V>>>;
-        let Some(scope) = OPEN.with(|open| open.borrow().iter().rev().find_map(find).cloned())
-        else {
+        let user = tracked_run();
+        let find = |open: &Open| {
+            open.scope.get::<M, Rc<Scope<Q::Owned, V>>>().filter(|_| open.user == user).cloned()
+        };
+        let Some(scope) = OPEN.with(|open| open.borrow().iter().rev().find_map(find)) else {
             return ScopedCall::Outermost(Outermost::open::<M, _, _>(self.configure));
         };
         let hash = scope.hash(&Hashed(self.query));

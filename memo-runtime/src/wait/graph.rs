@@ -4,7 +4,7 @@
 //! When code waits, all of those runs wait with it. A task's run in turn needs the executor under
 //! which it began, and that stands still while its thread blocks, or is inside a deeper blocking run.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -17,7 +17,27 @@ use crate::sync::thread::{self, ThreadId};
 use crate::sync::{Mutex, global, lock, thread_local};
 
 /// Names a run among all of the process's. A later run in the same shard has a greater number.
+/// It is odd if the run is tracked.
 pub(crate) type RunId = u64;
+
+/// No run has this number.
+const NO_RUN: RunId = 0;
+
+#[inline]
+pub(crate) fn is_tracked(run: RunId) -> bool {
+    run % 2 == 1
+}
+
+/// The run that this thread is directly inside, if that is tracked.
+#[inline]
+pub(crate) fn tracked_run() -> Option<RunId> {
+    Some(INNERMOST.with(Cell::get)).filter(|&run| is_tracked(run))
+}
+
+/// False once this thread's storage is being destroyed.
+pub(crate) fn keeps_record() -> bool {
+    RUNS.try_with(|_| ()).is_ok()
+}
 
 /// Where a task is polled: a thread, and the innermost blocking run around it there.
 type Executor = (ThreadId, Option<RunId>);
@@ -80,6 +100,8 @@ type Edges = HashMap<Node, HashMap<Target, (usize, Arc<AtomicBool>)>>;
 thread_local! {
     /// The outermost comes first.
     static RUNS: RefCell<Vec<(RunId, Pace)>> = const { RefCell::new(Vec::new()) };
+    /// The last of those, where a hit can read it in one step.
+    static INNERMOST: Cell<RunId> = const { Cell::new(NO_RUN) };
 }
 
 global! {
@@ -93,14 +115,26 @@ pub(crate) struct Inside(());
 impl Inside {
     pub(crate) fn enter(run: RunId, pace: Pace) -> Self {
         // This fails only while the thread's own storage is being destroyed.
-        let _ = RUNS.try_with(|runs| runs.borrow_mut().push((run, pace)));
+        let _ = RUNS.try_with(|runs| {
+            runs.borrow_mut().push((run, pace));
+            INNERMOST.with(|innermost| innermost.set(run));
+        });
         Self(())
+    }
+
+    /// Keeps a tracked run around this from being the [`tracked_run`].
+    pub(crate) fn hide() -> Option<Self> {
+        tracked_run().map(|_| Self::enter(NO_RUN, Pace::Async))
     }
 }
 
 impl Drop for Inside {
     fn drop(&mut self) {
-        let _ = RUNS.try_with(|runs| runs.borrow_mut().pop());
+        let _ = RUNS.try_with(|runs| {
+            let mut runs = runs.borrow_mut();
+            runs.pop();
+            INNERMOST.with(|innermost| innermost.set(runs.last().map_or(NO_RUN, |run| run.0)));
+        });
     }
 }
 

@@ -7,5 +7,5 @@ mod signal;
 #[cfg(feature = "store")]
 pub(crate) use event::Event;
 pub use event::{Pace, at_once};
-pub(crate) use graph::{Inside, RunId, Target, Waiting};
+pub(crate) use graph::{Inside, RunId, Target, Waiting, is_tracked, keeps_record, tracked_run};
 pub(crate) use signal::{SharedError, Signal, Waiters};

@@ -1,0 +1,70 @@
+//! Removes the entries that were made from outdated results.
+
+use std::sync::Arc;
+
+use super::graph::{Graph, NodeId, graph};
+use super::labels::Label;
+use super::owner::Owner;
+use crate::clock;
+use crate::unwind;
+
+/// Which of a cache's results are outdated.
+#[derive(Clone, Copy)]
+pub(crate) enum Outdated {
+    /// Those that have left it, and have this label.
+    Labelled(Label),
+    /// All that have left it.
+    Departed,
+    /// Those still in it too, which takes a look at every node of the process.
+    All,
+}
+
+/// Entries that have been removed, by cache, shard and hash. Dropping this drops them, which runs
+/// the user's code.
+#[derive(Default)]
+pub(crate) struct Dependants(Vec<(Arc<Owner>, u8, u32)>);
+
+pub(crate) fn outdate(owner: &Owner, which: Outdated) -> Dependants {
+    let find = |graph: &Graph, labels| graph.labels.find(owner.address(), labels);
+    remove(false, |graph| match which {
+        Outdated::Labelled(label) => find(graph, label..=label),
+        Outdated::Departed => find(graph, Label::Key(0)..=Label::Key(u32::MAX)),
+        Outdated::All => graph
+            .nodes
+            .ids()
+            .filter(|&id| graph.nodes[id].owner.address() == owner.address())
+            .collect(),
+    })
+}
+
+/// Has each manual clock, as it moves, remove the entries of other clocks that are due by it.
+pub(crate) fn watch_manual_clocks() {
+    clock::on_advance(|clock, now| {
+        remove(true, |graph| graph.labels.find(clock, Label::Due(0)..=Label::Due(now)));
+    });
+}
+
+/// Removes what was made from the `roots`, and their own entries `too` if asked.
+fn remove(too: bool, roots: impl FnOnce(&Graph) -> Vec<NodeId>) -> Dependants {
+    let mut graph = graph();
+    let roots = roots(&graph);
+    let outdated = graph.outdate(&roots, too);
+    let held = outdated.iter().map(|&id| &graph.nodes[id]).filter(|node| node.held);
+    let entries = Dependants(held.map(|it| (Arc::clone(&it.owner), it.shard, it.hash)).collect());
+    drop(graph);
+    for (owner, shard, hash) in &entries.0 {
+        owner.tracked.get().inspect(|cache| cache.discard(*shard, *hash));
+    }
+    entries
+}
+
+impl Drop for Dependants {
+    fn drop(&mut self) {
+        let shard = |entry: &(Arc<Owner>, u8, u32)| (entry.0.address(), entry.1);
+        self.0.sort_unstable_by_key(shard);
+        self.0.dedup_by_key(|entry| shard(entry));
+        unwind::for_each(&self.0, |(owner, shard, _)| {
+            owner.tracked.get().inspect(|cache| cache.collect(*shard));
+        });
+    }
+}
