@@ -15,6 +15,7 @@ pages! {
     readme "../README.md",
     options "../docs/options.md",
     recipes "../docs/recipes.md",
+    tracking "../docs/tracking.md",
     guarantees "../docs/guarantees.md",
     stores "../docs/stores.md",
     migrating "../docs/migrating.md",

@@ -198,3 +198,26 @@ fn a_store_is_not_touched() {
         );
     }
 }
+
+#[test]
+fn a_tracked_entry_follows_the_inputs_of_its_own_test() {
+    static OWN: Cache<(), u32> = Cache::new();
+    #[memoize(track, handle, key = ())]
+    fn tracked(answer: u32) -> u32 {
+        shared(answer)
+    }
+    #[memoize(track, cache = OWN, key = ())]
+    fn owned(answer: u32) -> u32 {
+        tracked(answer)
+    }
+    let _outer = isolate();
+    assert_eq!(tracked(1), 1);
+    {
+        let _inner = isolate();
+        assert_eq!([owned(2), owned(3)], [2, 2]);
+        shared::invalidate(0);
+        assert_eq!([owned(4), owned(5)], [4, 4]);
+    }
+    // The user's own cache is not isolated, but its entry goes with the caches that it came from.
+    assert_eq!((OWN.len(), tracked::peek(0)), (0, Some(1)));
+}

@@ -396,3 +396,32 @@ alone! {
         assert_eq!([named.len(), unnamed.len()], [0, 1]);
     }
 }
+
+alone! {
+    fn the_records_of_track_follow_the_live_entries() {
+        #[memoize(handle, capacity = 10, tags = [n])]
+        fn input(n: u32) -> u32 {
+            n
+        }
+        #[memoize(track, handle, capacity = 100)]
+        fn derived(n: u32) -> u32 {
+            input(0) + input(n)
+        }
+        #[memoize(track, handle)]
+        fn repeats(times: u32) -> u32 {
+            (0..times).map(|turn| input(turn % 3)).sum()
+        }
+        #[memoize(track, skip(depth))]
+        fn ring(n: u32, depth: u32) -> u32 {
+            if depth == 0 { 0 } else { ring(n ^ 1, depth - 1) }
+        }
+        (0..2000).for_each(|n| _ = (derived(n), ring(2 * n, 3), repeats(3)));
+        keeps_at_most(32, || (2000..30_000).for_each(|n| _ = (derived(n), ring(2 * n, 3))));
+        keeps_at_most(32, || _ = repeats(100_000));
+        keeps_at_most(64, || {
+            derived::cache().set_capacity(30_000);
+            (0..30_000).for_each(|n| _ = derived(n));
+            derived::clear();
+        });
+    }
+}

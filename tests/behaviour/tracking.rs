@@ -15,27 +15,35 @@ use crate::support::{
 /// Defines `input`, which has these options, and `middle` and `top`, each made from the one before.
 /// All return the number of their run.
 macro_rules! chain {
-    ($($option:tt)*) => {
+    (tagged $prefix:literal, $($option:tt)*) => {
+        chain!(@ id, tags = [format!("{}:{}", $prefix, id)], $($option)*);
+    };
+    (@ $id:ident, $($option:tt)*) => {
         #[memoize(handle, $($option)*)]
-        fn input(_id: u32) -> usize {
+        fn input($id: u32) -> usize {
             run!()
         }
+        #[allow(dead_code, reason = "some tests need only the input")]
         #[memoize(track, handle)]
         fn middle(id: u32) -> usize {
             input(id);
             run!()
         }
+        #[allow(dead_code, reason = "some tests need only the input")]
         #[memoize(track, handle)]
         fn top(id: u32) -> usize {
             middle(id);
             run!()
         }
     };
+    ($($option:tt)*) => {
+        chain!(@ _id, $($option)*);
+    };
 }
 
 #[test]
 fn each_way_to_change_a_key_removes_what_was_made_from_it_and_nothing_else() {
-    chain!(tags = [format!("tracked:{_id}")]);
+    chain!(tagged "tracked",);
     let changes: [fn(); 4] = [
         || assert!(input::invalidate(1)),
         || input::prime(1, 0),
@@ -64,7 +72,7 @@ fn each_way_to_empty_a_cache_removes_what_was_made_from_it() {
 
 #[test]
 fn a_change_to_an_evicted_key_still_reaches_what_was_made_from_it() {
-    chain!(capacity = 1, tags = [format!("evicted:{_id}")]);
+    chain!(tagged "evicted", capacity = 1);
     let changes: [fn(); 5] = [
         || assert!(!input::invalidate(1)),
         || input::prime(1, 0),
@@ -120,7 +128,9 @@ fn keys_with_one_hash_or_an_equality_of_their_own_are_followed() {
     }
     chain!(last, eq = |old, new| old / 10 == new / 10);
     for key in [10, 20, 30] {
-        (top(11), top(21), top(31));
+        top(11);
+        top(21);
+        top(31);
         input::invalidate(key);
         assert_eq!(top::peek(key + 1), None);
     }
@@ -264,14 +274,23 @@ fn calls_that_are_hidden_or_belong_to_another_are_not_uses() {
     }
     #[memoize(track, handle)]
     fn outer() {
-        (plain(), local(), slot(), OWN.get_or_insert_with(&0, || 0), OWN.get(&0));
-        (untracked(|| middle(4)), finish(untracked_async(async { input(5) })));
-        (elsewhere(|| input(6)), input::peek(7), input(8));
+        plain();
+        local();
+        slot();
+        OWN.get_or_insert_with(&0, || 0);
+        OWN.get(&0);
+        untracked(|| middle(4));
+        finish(untracked_async(async { input(5) }));
+        elsewhere(|| input(6));
+        input::peek(7);
+        input(8);
     }
     input(7);
     outer();
     (1..8).for_each(|id| assert!(input::invalidate(id)));
-    (local::clear(), SLOT.clear(), OWN.clear());
+    local::clear();
+    SLOT.clear();
+    OWN.clear();
     assert_eq!((outer::peek(), middle::peek(4)), (Some(()), None));
     input::invalidate(8);
     assert_eq!(outer::peek(), None);
@@ -318,7 +337,9 @@ fn an_entry_expires_with_the_first_of_its_inputs() {
     }
     input(1000);
     CLOCK.advance(secs(10));
-    (top(0), top(20), top(500));
+    top(0);
+    top(20);
+    top(500);
     assert_eq!(top::peek(0), None);
     for (life, left) in [(20, 20), (500, 30)] {
         CLOCK.advance(secs(left) - NANOSECOND);
@@ -512,7 +533,8 @@ fn a_waiter_keeps_its_result_and_takes_the_deadline_of_the_run_that_it_joined() 
         input().await;
     }
     let (runs, waits) = (start(input()), start(top()));
-    (finish(runs), finish(waits));
+    finish(runs);
+    finish(waits);
     assert_eq!(top::peek(), Some(()));
     CLOCK.advance(secs(10));
     assert_eq!(top::peek(), None);
@@ -529,7 +551,8 @@ fn tasks_that_interleave_on_one_thread_keep_their_own_uses() {
     }
     let (a, b) = (start(task(10)), start(task(20)));
     input(30);
-    (finish(a), finish(b));
+    finish(a);
+    finish(b);
     input::invalidate(30);
     input::invalidate(21);
     assert_eq!((task::peek(10), task::peek(20)), (Some(()), None));
@@ -597,7 +620,8 @@ fn entries_are_followed_after_their_cache_has_shrunk() {
     chain!();
     (0..20_000).for_each(|id| _ = middle(id));
     (20..20_000).for_each(|id| _ = input::invalidate(id));
-    (input::cache().sweep(), middle::cache().sweep());
+    input::cache().sweep();
+    middle::cache().sweep();
     for id in 0..20 {
         assert_eq!(middle::cache().len(), 20 - id as usize);
         input::invalidate(id);

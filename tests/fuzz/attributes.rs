@@ -37,6 +37,7 @@ const OTHERS: &[&str] = &[
     "last, eq = |old, new| old == new",
     "local",
     "scoped",
+    "track",
     "callback = done",
     "cache = self.field",
     "handle = r#Type",

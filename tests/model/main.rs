@@ -11,5 +11,6 @@ mod options;
 mod ordering;
 mod real_time;
 mod subject;
+mod tracking;
 mod trial;
 mod witness;

@@ -57,6 +57,18 @@ fn service_shows_writes_rides_out_an_outage_and_reports() {
 }
 
 #[test]
+fn spreadsheet_recomputes_only_the_cells_that_a_change_reaches() {
+    let pieces = [
+        "total = 132\n",
+        "set shipping to 8\n  recomputed: shipping, total\n  total = 128\n",
+        "set quantity to 5\n  recomputed: quantity, net, tax, total\n  total = 158\n",
+        "set tax to 0\n  recomputed: tax, total\n  total = 133\n",
+        "set rate to 0.1\n  recomputed: nothing\n",
+    ];
+    prints("spreadsheet", &pieces);
+}
+
+#[test]
 fn manual_clock_renews_a_token_twice() {
     prints("manual_clock", &["billing-1", "billing-2", "billing-3"]);
 }

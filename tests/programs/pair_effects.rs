@@ -75,7 +75,11 @@ impl BuildHasher for CountingHasher {
     }
 }
 
+#[memoize(handle)]
+fn input(_id: u32) {}
+
 fn body(id: u32, _noise: u32) -> Answer {
+    input(id);
     let run = RUNS.fetch_add(1, SeqCst);
     let fails = FAIL_NEXT_RUN.swap(false, SeqCst);
     let interruption = DURING_NEXT_RUN.lock().unwrap().take();
@@ -278,6 +282,12 @@ impl Subject {
             }
             "cache" | "handle" => {
                 (self.forget)(id);
+                assert!(self.runs(id));
+            }
+            "track" => {
+                input::invalidate(fresh());
+                assert!(!self.runs(id));
+                input::invalidate(id);
                 assert!(self.runs(id));
             }
             "tags" => {

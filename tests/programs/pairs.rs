@@ -20,6 +20,7 @@ const OPTIONS: &[Row] = &[
     ("cache_if", "cache_if = |v| !v.is(UNWANTED)", ""),
     ("cache_errors", "cache_errors", ""),
     ("refresh_if", "refresh_if = is_outdated(id)", ""),
+    ("track", "track", ""),
     ("idle", "idle = 40", "clock"),
     ("expires", "expires = |v| secs(if v.is(BRIEF) { 10 } else { 600 })", "clock"),
     ("stale", "stale = 100", "ttl clock"),
@@ -55,6 +56,7 @@ const CONFLICTS: &[(&str, &str)] = &[
     ("local", "async sweep tags callback"),
     ("scoped", "async ttl refresh_if idle expires stale sweep wait importance on_evict"),
     ("scoped", "last eq local callback cache handle name tags clock"),
+    ("track", "local scoped last eq callback"),
     ("callback", "async wait"),
     ("importance", "adaptive lru"),
     ("adaptive", "lru cost"),
@@ -194,7 +196,7 @@ fn allowed_pairs_compile_alone_with_a_warning_only_for_an_option_that_does_nothi
     }
     warnings.sort_unstable();
     let idle = |(line, case): (u64, &Case)| {
-        let needs = [("stale", "ttl idle expires handle"), ("weight", "capacity handle")];
+        let needs = [("stale", "ttl idle expires track handle"), ("weight", "capacity handle")];
         let lacks = |needs: &str| !needs.split(' ').any(|needed| case.has(needed));
         needs.map(|(option, needs)| (case.has(option) && lacks(needs)).then_some((line, option)))
     };

@@ -28,3 +28,5 @@ mod reentrancy;
 mod shared_runs;
 #[path = "../behaviour/support.rs"]
 mod support;
+#[path = "../behaviour/tracking.rs"]
+mod tracking;

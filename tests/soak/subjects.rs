@@ -165,6 +165,52 @@ macro_rules! function {
     };
 }
 
+/// A tracked function that is never invalidated itself: writers change only what it was made from.
+/// Small caches lie between the two, so that most of its chains lead through evicted entries.
+mod tracked {
+    use super::*;
+
+    fn tag(key: u64) -> String {
+        format!("tracked {}", key % GROUPS)
+    }
+
+    #[memoize(handle, capacity = 16, tags = [tag(key)])]
+    fn input(key: u64) {}
+
+    #[memoize(track, capacity = 16)]
+    fn middle(key: u64) {
+        input(key);
+    }
+
+    #[memoize(track, handle, skip(call), capacity = 64)]
+    async fn top(key: u64, call: &Call<'_>) -> Result<Counted, Failed> {
+        middle(key);
+        call.body_async().await.map(Value::new)
+    }
+
+    pub struct Chain;
+
+    impl Subject for Chain {
+        function!(@calls top async);
+
+        fn insert(&self, key: u64, _: Stamp) {
+            input::prime(key, ());
+        }
+
+        fn invalidate(&self, key: u64) {
+            input::invalidate(key);
+        }
+
+        fn invalidate_group(&self, group: u64) {
+            invalidate_tag(&tag(group));
+        }
+
+        fn any(&self) -> AnyCache {
+            top::cache()
+        }
+    }
+}
+
 pub fn all() -> Vec<Target> {
     vec![
         cache!(plain, u64 => u64, None, []),
@@ -187,6 +233,7 @@ pub fn all() -> Vec<Target> {
         function!(plain_async, u64 => [u64; 3], Some(64), [capacity = 64, ttl = HOUR], async),
         function!(text_function, String => u64, Some(64), [capacity = 64]).without_bulk_writes(),
         function!(drop_async, String => Counted, None, [ttl = TTL], async).with_endless_keys(),
+        Target::new::<Counted>(Box::new(tracked::Chain), Some(64)),
     ]
 }
 

@@ -60,6 +60,11 @@ fn newer(_key: &str) -> Result<String, String> {
     body()
 }
 
+#[memoize(track, handle)]
+fn loud(key: &str) -> Result<String, String> {
+    Ok(get(key)?.to_uppercase())
+}
+
 /// Its name would match the name above as a pattern.
 #[memoize(store = STORE, name = "axx{b}:'c", capacity = 0)]
 fn neighbour(_key: &str) -> Result<String, String> {
@@ -179,6 +184,12 @@ fn answer(command: &str, rest: &str) -> Result<String, String> {
     Ok(match command {
         "get" => get(rest)?,
         "newer" => newer(rest)?,
+        "loud" => loud(rest)?,
+        "loud-peek" => loud::peek(rest).unwrap_or("nothing".into()),
+        "evict" => {
+            get::cache().set_capacity(0);
+            "done".into()
+        }
         "neighbour" => neighbour(rest)?,
         "timed" => timed(rest)?,
         "brief" => brief(rest)?,

@@ -16,6 +16,7 @@ macro_rules! scenarios {
             another_process_takes_over_from_a_killed_one
             a_failed_run_is_not_stored_and_builds_no_queue
             changes_reach_the_memory_of_other_processes
+            changes_reach_what_other_processes_made_from_a_result
             an_invalidation_arrives_within_a_second
             invalidation_beats_a_run_in_flight_elsewhere
             clear_removes_every_page_of_one_function_and_nothing_else
@@ -151,6 +152,25 @@ pub fn changes_reach_the_memory_of_other_processes(store: &[String]) {
 }
 
 /// The median is judged, since a loaded machine may hold up any one of them.
+pub fn changes_reach_what_other_processes_made_from_a_result(store: &[String]) {
+    let [mut writer, mut reader] = processes(store);
+    writer.runs("get bystander", "kept");
+    writer.runs("get key", "first");
+    assert_eq!(reader.ask("loud bystander"), "KEPT");
+    assert_eq!(reader.ask("loud key"), "FIRST");
+
+    writer.runs("refresh key", "fresh");
+    eventually(|| reader.ask("loud key") == "FRESH");
+    // It need not be in the reader's memory any more.
+    assert_eq!(reader.ask("evict"), "done");
+    assert_eq!(reader.ask("loud key"), "FRESH");
+    assert_eq!(writer.ask("invalidate key"), "true");
+    eventually(|| reader.ask("loud-peek key") == "nothing");
+    assert_eq!(reader.ask("loud-peek bystander"), "KEPT");
+    assert_eq!(writer.ask("clear"), "done");
+    eventually(|| reader.ask("loud-peek bystander") == "nothing");
+}
+
 pub fn an_invalidation_arrives_within_a_second(store: &[String]) {
     let [mut writer, mut reader] = processes(store);
     let mut delays = [(); 5].map(|()| {

@@ -15,7 +15,7 @@ const USAGE: &str = "\
 usage: compare [SECTION]... [OPTION]...
 
 Sections (default: all):
-  everyday solver hit slot miss mixed neighbours hit-ratio memory growth build
+  everyday solver track hit slot miss mixed neighbours hit-ratio memory growth build
 
   --traces DIR   the folder of NAME.txt.xz traces, which hit-ratio needs
   --chart FILE   also draw an SVG chart

@@ -6,7 +6,9 @@
 pub mod bounded;
 pub mod everyday;
 pub mod expiring;
+pub mod incremental;
 pub mod recursive;
+pub mod tracked;
 pub mod unbounded;
 
 use std::cell::{Cell, RefCell};

@@ -12,15 +12,17 @@ mod mixed;
 mod neighbours;
 mod slot;
 mod solver;
+mod track;
 
 use crate::case::Section;
 
 /// The name of the one section that needs the traces.
 pub const HIT_RATIO: &str = "hit-ratio";
 
-pub const ALL: [&Section; 11] = [
+pub const ALL: [&Section; 12] = [
     &everyday::SECTION,
     &solver::SECTION,
+    &track::SECTION,
     &hit::SECTION,
     &slot::SECTION,
     &miss::SECTION,

@@ -1,0 +1,87 @@
+//! Results that are made from other results: with `track` and without it.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use memo_runtime::memoize;
+
+use super::*;
+
+/// A binary tree. Cell `n` is the sum of cells `2n + 1` and `2n + 2`, or a leaf if there are none.
+pub const CELLS: u64 = 100_001;
+pub const FIRST_LEAF: u64 = CELLS / 2;
+
+static LEAVES: [AtomicU64; (CELLS - FIRST_LEAF) as usize] = [const { AtomicU64::new(0) }; _];
+
+fn leaf(cell: u64) -> &'static AtomicU64 {
+    &LEAVES[(cell - FIRST_LEAF) as usize]
+}
+
+#[inline(always)]
+fn sum(cell: u64, value: impl Fn(u64) -> u64) -> u64 {
+    count_run();
+    if cell < FIRST_LEAF {
+        value(2 * cell + 1) + value(2 * cell + 2)
+    } else {
+        leaf(cell).load(Relaxed)
+    }
+}
+
+/// A tree whose leaves are zero at first.
+#[derive(Clone, Copy)]
+pub struct Tree {
+    pub root: fn() -> u64,
+    /// Gives a leaf a new value.
+    pub set: fn(u64, u64),
+}
+
+pub fn tree() -> Contestant<Tree> {
+    #[memoize(track, handle)]
+    fn value(cell: u64) -> u64 {
+        sum(cell, value)
+    }
+    let set = |cell, new| {
+        leaf(cell).store(new, Relaxed);
+        value::invalidate(cell);
+    };
+    ours(Tree { root: || value(0), set })
+}
+
+/// It has to be told of each cell between the leaf and the root.
+pub fn untracked_tree() -> Contestant<Tree> {
+    #[memoize(handle)]
+    fn value(cell: u64) -> u64 {
+        sum(cell, value)
+    }
+    let set = |cell, new| {
+        leaf(cell).store(new, Relaxed);
+        let path = std::iter::successors(Some(cell), |cell| Some(cell.checked_sub(1)? / 2));
+        path.for_each(|cell| _ = value::invalidate(cell));
+    };
+    peer("untracked", Tree { root: || value(0), set })
+}
+
+/// A function of one number that is made from another's result, with `track` and without.
+pub fn derived() -> Field<Call> {
+    #[memoize]
+    fn input() -> u64 {
+        0
+    }
+    #[memoize(track)]
+    fn tracked(key: u64) -> u64 {
+        count_run();
+        u64::of(key) ^ input()
+    }
+    #[memoize]
+    fn untracked(key: u64) -> u64 {
+        count_run();
+        u64::of(key) ^ input()
+    }
+    vec![ours(tracked), peer("untracked", untracked)]
+}
+
+/// Entry `n` is made from entry 0 in a fan, and from entry `n - 1` in a chain.
+#[memoize(track, handle, key = n)]
+pub fn dependant(n: u64, chain: bool) -> u64 {
+    if n == 0 { 0 } else { 1 + dependant(if chain { n - 1 } else { 0 }, chain) }
+}

@@ -1,0 +1,93 @@
+//! What `track` costs, and how quickly a change spreads.
+
+use std::time::Instant;
+
+use anyhow::Result;
+use memo_benches::table::{Role, Target};
+use memo_benches::timing::{Budget, time};
+
+use crate::case::{Case, Sample, Section};
+use crate::contestants::tracked::{self, CELLS, FIRST_LEAF, Tree, dependant};
+use crate::contestants::{Contestant, incremental, ours, take_runs};
+use crate::heap;
+use crate::options::Options;
+use crate::workload::{Keys, LIVE, Load, ROOMY, pick};
+
+pub const SECTION: Section = Section {
+    name: "track",
+    about: "The tree is binary, has 100,001 cells, and sums its leaves. `untracked` is the same \
+            function without `track`, whose caller invalidates each cell on the way to the root by \
+            hand. Filling and bytes are for each cell, and invalidating is for each dependant.",
+    rounds: [3, 15],
+    cases,
+    summary: |_, _| Vec::new(),
+};
+
+/// How many leaves a sample changes.
+const CHANGES: u64 = 20;
+
+fn cases(_: &Options) -> Vec<Case> {
+    let for_scale = |tree| Contestant { role: Role::Reference, ..tree };
+    let (tracked, untracked, salsa) =
+        (tracked::tree(), tracked::untracked_tree(), incremental::tree());
+    let (third, beside_untracked) =
+        (Target::Ratio(0.33), vec![tracked, untracked, for_scale(salsa)]);
+    let hits = Load { keys: Keys::Live(LIVE), capacity: ROOMY, threads: 1 };
+    let mut cases = vec![
+        hits.case("hit on a tracked entry".into(), Target::Ratio(0.95), tracked::derived()),
+        Case::new(
+            "tree: change a leaf, read the root",
+            "µs",
+            Target::Ratio(0.5),
+            vec![tracked, salsa, for_scale(untracked)],
+            |tree, _| change(tree),
+        ),
+        Case::new("tree: fill", "ns", third, beside_untracked.clone(), |tree, _| {
+            let timing = time(1, Budget::Calls(1), |_| {
+                // This has `salsa` make its inputs first.
+                (tree.set)(FIRST_LEAF, 0);
+                |_| fill(tree)
+            });
+            Ok((timing.nanos / CELLS as f64).into())
+        }),
+        Case::new("tree: bytes", "B", third, beside_untracked, |tree, _| {
+            Ok((heap::kept_by(|| fill(tree)) / CELLS as f64).into())
+        }),
+    ];
+    for (shape, chain) in [("fan", false), ("chain", true)] {
+        cases.extend([(10_000, "10,000"), (100_000, "100,000")].map(|(count, size)| {
+            let name = format!("invalidate a {shape} of {size}");
+            Case::new(name, "ns", Target::None, vec![ours(())], move |(), _| {
+                invalidate(count, chain)
+            })
+        }));
+    }
+    cases
+}
+
+fn fill(tree: Tree) {
+    assert_eq!(((tree.root)(), take_runs()), (0, CELLS), "the body did not run once for each cell");
+}
+
+fn change(tree: Tree) -> Result<Sample> {
+    let timing = time(1, Budget::Calls(CHANGES), |_| {
+        fill(tree);
+        move |turn| {
+            // A different leaf each time, far from the last.
+            let stretch = (CELLS - FIRST_LEAF) / CHANGES;
+            (tree.set)(FIRST_LEAF + turn * stretch + pick(turn, stretch as usize) as u64, 1);
+            assert_eq!((tree.root)(), turn + 1, "wrong value");
+            assert!(take_runs() <= 17, "cells ran that the change did not reach");
+        }
+    });
+    Ok((timing.nanos / 1e3).into())
+}
+
+fn invalidate(count: u64, chain: bool) -> Result<Sample> {
+    (0..=count).for_each(|n| _ = dependant(n, chain));
+    let start = Instant::now();
+    dependant::invalidate(0, chain);
+    let nanos = start.elapsed().as_secs_f64() * 1e9;
+    assert_eq!(dependant::stats().entries, 0, "some dependants are left");
+    Ok((nanos / count as f64).into())
+}
