@@ -11,6 +11,7 @@ mod removals;
 mod runs;
 mod seats;
 mod table;
+mod tracking;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::RefCell;

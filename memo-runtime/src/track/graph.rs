@@ -115,6 +115,11 @@ impl Graph {
         })
     }
 
+    #[cfg(all(test, memo_shuttle))]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.nodes.ids().count() + self.edges.ids().count() + self.runs.len() == 0
+    }
+
     pub(crate) fn set_deadline(&mut self, node: NodeId, deadline: u64) {
         self.nodes[node].deadline = deadline;
     }
