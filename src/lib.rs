@@ -16,6 +16,7 @@ pages! {
     options "../docs/options.md",
     recipes "../docs/recipes.md",
     tracking "../docs/tracking.md",
+    servers "../docs/servers.md",
     guarantees "../docs/guarantees.md",
     stores "../docs/stores.md",
     migrating "../docs/migrating.md",

@@ -221,3 +221,21 @@ fn a_tracked_entry_follows_the_inputs_of_its_own_test() {
     // The user's own cache is not isolated, but its entry goes with the caches that it came from.
     assert_eq!((OWN.len(), tracked::peek(0)), (0, Some(1)));
 }
+
+#[test]
+fn a_background_job_stays_in_its_callers_caches() {
+    static CLOCK: memo_runtime::ManualClock = memo_runtime::ManualClock::new();
+    #[memoize(handle)]
+    fn inner() -> u32 {
+        0
+    }
+    #[memoize(ttl = 1, stale = 9, clock = &CLOCK, background = |job| std::thread::spawn(job).join())]
+    fn outer() -> u32 {
+        inner()
+    }
+    let _caches = memo_runtime::testing::isolate();
+    outer();
+    inner::prime(7);
+    CLOCK.advance(std::time::Duration::from_secs(1));
+    assert_eq!([outer(), outer()], [0, 7]);
+}

@@ -3,7 +3,7 @@
 use proc_macro2::Span;
 use syn::{Error, Ident, ReturnType, Type};
 
-use crate::parse::{Function, Options, Returns, Setting, Value, When};
+use crate::parse::{Argument, Function, Options, Returns, Setting, Value, When};
 use crate::scan;
 
 const OWNED: &str = "a cache that you own carries its own settings";
@@ -21,6 +21,7 @@ const CONFLICTS: &[(&str, &[&str], &str)] = &[
         &["importance", "on_evict", "name", "clock", "hasher", "store", "last", "local"],
         OWNED,
     ),
+    ("cache", &["jitter", "retry_after"], OWNED),
     ("cache", &["handle"], "a cache that you own has methods of its own"),
     ("last", &["capacity", "weight", "policy", "importance", "hasher", "store"], ONE_ENTRY),
     ("local", &["sweep", "tags", "callback", "store"], "no other thread can reach a `local` cache"),
@@ -28,7 +29,36 @@ const CONFLICTS: &[(&str, &[&str], &str)] = &[
     ("track", &["local"], "a change on another thread could not reach the entries"),
     ("track", &["store"], "a store keeps no record of what an entry was made from"),
     ("track", &["callback"], "the calls that lead to the result may come after the body"),
+    ("track", &["batch"], "one run makes the entries of many ids"),
     ("track", &["last"], "a tracked entry is found by its hash, and `last` hashes nothing"),
+    (
+        "cache_errors",
+        &["retry_after"],
+        "an `Err` is then a value, and is kept as long as any other",
+    ),
+    ("local", &["background"], "no other thread can reach a `local` cache"),
+    (
+        "callback",
+        &["background"],
+        "such a function starts its own work, and never makes a caller wait",
+    ),
+    (
+        "batch",
+        &["key"],
+        "each id is a key of its own, together with the arguments that are not skipped",
+    ),
+    ("batch", &["last"], "`last` keeps one entry, and a batch has one for each id"),
+    ("batch", &["callback"], "a queued caller has returned and cannot run the body later"),
+    (
+        "batch",
+        &["cache_errors", "retry_after"],
+        "an `Err` belongs to a whole run, and to no one id",
+    ),
+    (
+        "batch",
+        &["background"],
+        "one run is for stale and missing ids together, and the caller needs it",
+    ),
     ("store", &["tags"], "a store keeps no tags"),
 ];
 
@@ -46,11 +76,14 @@ const BESIDE_SCOPED: &[&str] = &[
     "crate",
 ];
 
-/// An option, the one that it needs, and how to write that.
-const NEEDS: &[(&str, &str, &str)] = &[
-    ("eq", "last", "last"),
-    ("version", "store", "store = STORE"),
-    ("store", "name", "name = \"...\""),
+/// An option, those of which it needs one, and how to write the first.
+const NEEDS: &[(&str, &[&str], &str)] = &[
+    ("eq", &["last"], "last"),
+    ("version", &["store"], "store = STORE"),
+    ("store", &["name"], "name = \"...\""),
+    ("background", &["stale", "cache"], "stale = \"1h\""),
+    ("in_order", &["batch"], "batch = ids"),
+    ("jitter", &["ttl", "expires"], "ttl = \"1m\""),
 ];
 
 struct Checker<'a> {
@@ -67,6 +100,8 @@ pub(crate) fn check(options: &Options, function: &Function) -> Vec<Error> {
         Checker::kind,
         Checker::names,
         Checker::callback,
+        Checker::background,
+        Checker::batch,
         Checker::types,
         Checker::scopes,
     ];
@@ -110,7 +145,8 @@ impl Checker<'_> {
             }
         }
         for (one, needed, example) in NEEDS {
-            if self.errors.is_empty() && !options.has(needed) {
+            if self.errors.is_empty() && !needed.iter().any(|name| options.has(name)) {
+                let needed = needed.join("` or `");
                 self.refuse_option(one, format!("`{one}` needs `{needed}`; add `{example}`"));
             }
         }
@@ -197,7 +233,7 @@ impl Checker<'_> {
 
     fn names(&mut self) {
         let function = self.function;
-        for name in self.options.names("skip").iter().chain(self.options.names("callback")) {
+        for name in ["skip", "callback", "batch"].iter().flat_map(|it| self.options.names(it)) {
             if function.argument(name).is_none() {
                 let plain = function.arguments.iter().filter(|each| each.pattern.is_none());
                 let list = plain
@@ -228,6 +264,73 @@ impl Checker<'_> {
                 "`handle` must name the value's type; write this argument's type with `FnOnce(..)`",
             ),
             None => {}
+        }
+    }
+
+    fn background(&mut self) {
+        let function = self.function;
+        if !self.options.has("background") {
+            return;
+        }
+        self.needs_whole_body("background");
+        self.renames_self("background");
+        for Argument { ty, .. } in &function.arguments {
+            let owned = match scan::bare_type(ty) {
+                Type::Reference(reference) if reference.mutability.is_none() => &reference.elem,
+                ty => ty,
+            };
+            if let Some(span) = scan::borrow(owned).or(scan::mutable(owned)) {
+                self.refuse(span, "a `background` job outlives the call, so it cannot keep this borrow; pass an owned value, a plain `&T` or an `Arc`");
+            }
+        }
+        if function.ok_beside_borrowed_error().is_some() {
+            self.refuse_borrow(&function.output);
+        }
+    }
+
+    fn batch(&mut self) {
+        let (options, function) = (self.options, self.function);
+        let Some(ids) = options.names("batch").first().and_then(|name| function.argument(name))
+        else {
+            return;
+        };
+        self.needs_whole_body("batch");
+        if function.moves_self() {
+            self.renames_self("batch");
+        }
+        if scan::element(&ids.ty).is_none() {
+            self.refuse(
+                scan::first_span(&ids.ty),
+                "`batch` names a list of ids; write its type as `&[K]` or `Vec<K>`",
+            );
+        } else if options.leaves_out(ids) {
+            self.refuse_option(
+                "batch",
+                "each id is part of its entry's key; take the list out of `skip`",
+            );
+        }
+        let result = scan::last_segment(&function.output).filter(|it| it.ident == "Result");
+        let values = result.and_then(|it| scan::type_arguments(it).first().copied());
+        let values = values.unwrap_or(&function.output);
+        if let Some(span) = scan::opaque(values) {
+            self.refuse(span, "`batch` must name the type of the values; return a concrete type");
+        } else if scan::element(values).is_some() && !options.has("in_order") {
+            self.refuse(scan::first_span(values), "a `Vec` does not say which value belongs to which id; return a map, or add `in_order` if there is always one value for each id, in their order, which `WHERE id IN` does not give");
+        }
+    }
+
+    /// For an option that may call the body later than the function is called.
+    fn needs_whole_body(&mut self, option: &str) {
+        if self.function.returns != Returns::Output && self.function.lone_async_block().is_none() {
+            self.refuse_option(option, format!("`{option}` cannot run the code before this future later; write an `async fn`, or make the body one `async move` block"));
+        }
+    }
+
+    /// For an option that gives the body another `self` than the method's.
+    fn renames_self(&mut self, option: &str) {
+        let body = self.function.receiver().map(|_| self.function.body.stream());
+        if let Some(span) = body.and_then(scan::formats_self) {
+            self.refuse(span, format!("under `{option}`, a format string cannot capture `self`; write `\"{{:?}}\", self`"));
         }
     }
 

@@ -50,6 +50,8 @@ use proc_macro::TokenStream;
 ///
 /// - `cache_if = |v| bool`: keep only the values that pass.
 /// - `cache_errors`: keep an `Err` too. `v` is then the whole `Result`.
+/// - `retry_after = duration`: after an `Err`, do not run the body for that key for this long. Callers
+///   get the stale value, or else a clone of the error.
 /// - `refresh_if = expr`: *per call*; when true, run the body and replace the entry.
 /// - `track`: an entry lives no longer than any memoized result that its body used. It goes when one
 ///   of those is invalidated or replaced, and expires with the first. `untracked` hides a call.
@@ -61,6 +63,10 @@ use proc_macro::TokenStream;
 /// - `expires = |v| Duration`: a lifetime for each value. The earliest of these three wins.
 /// - `stale = duration`: for this long after expiry, one caller refreshes while the others get the
 ///   old value. If the refresh returns `Err`, that caller gets the old value too.
+/// - `background = spawn`: with `stale`, nobody waits for the refresh. It is a job for `spawn`, such as
+///   `tokio::spawn` or `std::thread::spawn`, and owns copies of the arguments.
+/// - `jitter = duration`: shorten each lifetime by a random amount, up to this or half of it, so that
+///   entries made together do not expire together. Needs `ttl` or `expires`.
 /// - `sweep = duration`: free expired entries this often, even if nothing calls.
 /// - `clock = &CLOCK`: read the time from a `ManualClock`, for tests.
 ///
@@ -83,6 +89,12 @@ use proc_macro::TokenStream;
 ///   `capacity`, `weight`, `policy` and `crate`. Not for `async fn`.
 /// - `callback = done`: the result arrives through the argument `done`, an
 ///   `impl FnOnce(V) + Send + 'static`.
+///
+/// **Batches**
+///
+/// - `batch = ids`: give each element of the argument `ids`, a `&[K]` or `Vec<K>`, its own entry. The
+///   body gets only the missing ones, and returns a `HashMap` or `BTreeMap`. `v` is then an `Option`.
+/// - `in_order`: with `batch`, the body returns a `Vec` with one value for each id, in their order.
 ///
 /// **Control**
 ///

@@ -38,6 +38,8 @@
 #![warn(missing_docs)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+#[allow(missing_docs, reason = "reached only through `__private`")]
+mod batch;
 mod cache;
 #[allow(missing_docs, reason = "reached only through `__private`")]
 mod call;
@@ -95,8 +97,11 @@ pub mod __private {
     pub use std::string::{String, ToString};
     pub use std::time::Duration;
 
+    pub use crate::batch::collection::Entries;
+    pub use crate::batch::{Batch, Ids, again};
+    pub use crate::call::job::{async_job, blocking_job, copied, moved, taking};
     pub use crate::call::outcome::{NotResult, Shape, Stored, returns};
-    pub use crate::call::{Call, Done, Witness, given};
+    pub use crate::call::{Begun, Call, Done, Witness, given};
     pub use crate::closure::{lend, lent};
     pub use crate::front::{
         Held, LocalCache, LocalSite, Seconds, Shareable, Site, key_type, marker, never, type_of,
@@ -110,13 +115,11 @@ pub mod __private {
     pub use crate::platform::{need_alarm, need_clock, need_sweeper};
     pub use crate::scoped::{ScopedCall, ScopedSite};
     #[cfg(feature = "store")]
-    pub use crate::{
-        store::{
-            front::{StoredCall, stored},
-            parking::Lingers,
-        },
-        wait::{Pace, at_once},
+    pub use crate::store::{
+        front::{StoredCall, stored},
+        parking::Lingers,
     };
+    pub use crate::wait::{Pace, at_once};
 
     /// The words that `policy =` takes, for the compiler to suggest.
     #[allow(non_upper_case_globals)]

@@ -24,6 +24,8 @@ pub struct Stats {
     pub misses: u64,
     /// Calls answered by another caller's run.
     pub waits: u64,
+    /// Runs of the body that returned an `Err` or panicked, even if a stale value stood in.
+    pub failures: u64,
     /// Entries removed to make room.
     pub evictions: u64,
     /// Entries removed because they had expired.
@@ -75,9 +77,10 @@ pub enum Cause {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Source {
-    /// A fresh entry, in memory or in a store.
+    /// A fresh entry, in memory or in a store, or an error that `retry_after` repeats.
     Hit,
-    /// An expired entry: during another caller's refresh, or after this caller's own had failed.
+    /// An expired entry: during a refresh or while that is held back, or after this caller's own had
+    /// failed.
     Stale,
     /// Another caller's run.
     Waited,

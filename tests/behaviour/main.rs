@@ -1,5 +1,8 @@
 //! What a user can observe, by subject. Most bodies return `run!()`, the number of their run.
 
+mod background;
+mod backoff;
+mod batches;
 mod callbacks;
 mod capacity;
 mod closures;
@@ -16,6 +19,7 @@ mod fragments;
 mod hot_entries;
 mod hygiene;
 mod invalidation;
+mod jitter;
 mod keys;
 mod lints;
 mod maps;

@@ -10,6 +10,7 @@ mod model;
 mod options;
 mod ordering;
 mod real_time;
+mod servers;
 mod subject;
 mod tracking;
 mod trial;

@@ -45,6 +45,17 @@ fn each_statistic_has_its_metric() {
 }
 
 #[test]
+fn failures_are_counted() {
+    #[memoize(name = "failing")]
+    fn half(n: u32) -> Result<u32, ()> {
+        if n.is_multiple_of(2) { Ok(n / 2) } else { Err(()) }
+    }
+
+    assert_eq!([1, 2, 1].map(half), [Err(()), Ok(1), Err(())]);
+    assert_eq!(scrape("failing", ["failures_total", "misses_total"]), [2, 3]);
+}
+
+#[test]
 fn store_errors_are_counted() {
     static STORE: LazyLock<Sqlite> = LazyLock::new(crate::broken_store);
     #[memoize(store = STORE, name = "unstored")]

@@ -1,10 +1,11 @@
 // The fixed part of the programs that `pairs.rs` writes: the body that every case shares, and a
 // check of each option's effect that holds whichever other option stands beside it.
 
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, DefaultHasher};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
-use std::sync::{Mutex, mpsc};
+use std::sync::{LazyLock, Mutex, mpsc};
 use std::time::Duration;
 
 use memo_runtime::{self as renamed, AnyCache, Cache, ManualClock, memoize};
@@ -22,6 +23,7 @@ const SLOW: u32 = 64;
 static CLOCK: ManualClock = ManualClock::new();
 static RUNS: AtomicU32 = AtomicU32::new(0);
 static HASHES: AtomicU32 = AtomicU32::new(0);
+static JOBS: AtomicU32 = AtomicU32::new(0);
 static OUTDATED: AtomicU32 = AtomicU32::new(0);
 static FAIL_NEXT_RUN: AtomicBool = AtomicBool::new(false);
 static DURING_NEXT_RUN: Mutex<Option<Box<dyn FnOnce() + Send>>> = Mutex::new(None);
@@ -34,6 +36,59 @@ struct Value {
 }
 
 type Answer = Result<Value, Value>;
+type Map = BTreeMap<u32, Value>;
+
+/// What a batch returns.
+trait Values {
+    fn of(values: Vec<Value>) -> Self;
+    fn listed(self) -> Vec<Value>;
+}
+
+impl Values for Vec<Value> {
+    fn of(values: Vec<Value>) -> Self {
+        values
+    }
+
+    fn listed(self) -> Vec<Value> {
+        self
+    }
+}
+
+impl Values for Map {
+    fn of(values: Vec<Value>) -> Self {
+        values.into_iter().map(|value| (value.id, value)).collect()
+    }
+
+    fn listed(self) -> Vec<Value> {
+        self.into_values().collect()
+    }
+}
+
+/// A refresh. It runs on another thread, but before its caller returns.
+trait Job: Sized + Send + 'static {
+    fn work(self);
+
+    fn run(self) {
+        JOBS.fetch_add(1, SeqCst);
+        elsewhere(|| self.work());
+    }
+}
+
+impl Job for Box<dyn FnOnce() + Send> {
+    fn work(self) {
+        self();
+    }
+}
+
+impl Job for Pin<Box<dyn Future<Output = ()> + Send>> {
+    fn work(self) {
+        finish(self);
+    }
+}
+
+fn own<K: 'static, V: 'static>() -> Cache<K, V> {
+    Cache::builder().ttl(secs(60)).stale(secs(100)).clock(&CLOCK).build()
+}
 
 /// Lets one spelling of a closure serve every form that the key or the value takes.
 trait HasId {
@@ -59,7 +114,9 @@ macro_rules! has_id {
 has_id! {
     u32: id => id;
     (u32, u32): (id, _) => id;
+    &[u32]: ids => ids[0];
     Value: value => value.id;
+    Option<Value>: value => value.unwrap().id;
     Answer: Ok(value) | Err(value) => value.id;
 }
 
@@ -94,11 +151,15 @@ fn body(id: u32, _noise: u32) -> Answer {
     if fails { Err(value) } else { Ok(value) }
 }
 
-fn is_outdated(id: u32) -> bool {
-    OUTDATED.compare_exchange(id, 0, SeqCst, SeqCst).is_ok()
+fn bodies<C: Values>(ids: &[u32], noise: u32) -> Result<C, Value> {
+    ids.iter().map(|&id| body(id, noise)).collect::<Result<_, _>>().map(C::of)
 }
 
-fn awaited(future: Pin<Box<dyn Future<Output = Answer> + Send>>) -> Answer {
+fn is_outdated(id: impl HasId) -> bool {
+    OUTDATED.compare_exchange(id.id(), 0, SeqCst, SeqCst).is_ok()
+}
+
+fn awaited<T>(future: Pin<Box<dyn Future<Output = T> + Send + '_>>) -> T {
     finish(future)
 }
 
@@ -119,6 +180,7 @@ struct Subject {
     pair: [&'static str; 2],
     traits: &'static [&'static str],
     function: fn(u32, u32) -> Answer,
+    batch: Option<fn(&[u32], u32) -> Vec<Value>>,
     /// Removes an id through the handle or the user's own cache.
     forget: fn(u32),
 }
@@ -197,7 +259,7 @@ impl Subject {
 
         FAIL_NEXT_RUN.store(true, SeqCst);
         let failed = self.enter(0);
-        assert_eq!(self.call(failed).is_err(), self.has("cache_errors"));
+        assert_eq!(self.call(failed).is_err(), self.has("cache_errors") || self.has("retry_after"));
     }
 
     fn check(self, option: &str) {
@@ -231,11 +293,38 @@ impl Subject {
                 if !self.has("cache_errors") {
                     FAIL_NEXT_RUN.store(true, SeqCst);
                     assert_eq!(self.call(id), old);
+                    CLOCK.advance(secs(30));
                 }
                 if !self.has("local") {
                     assert_eq!(self.overlap(id), old);
                 }
                 assert_ne!(self.call(id), old);
+            }
+            "background" => {
+                CLOCK.advance(secs(60));
+                let jobs = JOBS.load(SeqCst);
+                assert_eq!((self.call(id), JOBS.load(SeqCst)), (old, jobs + 1));
+                assert_ne!(self.call(id), old);
+            }
+            "jitter" => {
+                let expires_early = |_| {
+                    let id = self.enter(0);
+                    assert!(!self.runs_after(30, id));
+                    CLOCK.advance(Duration::from_millis(29_750));
+                    self.runs(id)
+                };
+                let early: Vec<bool> = (0..40).map(expires_early).collect();
+                assert!(early.contains(&true) && early.contains(&false));
+            }
+            "retry_after" => {
+                FAIL_NEXT_RUN.store(true, SeqCst);
+                let id = self.enter(0);
+                assert!(!self.runs_after(29, id) && self.runs_after(1, id));
+            }
+            "batch" | "in_order" => {
+                let (new, run) = (fresh(), RUNS.load(SeqCst));
+                assert_eq!(self.batch.unwrap()(&[id, new], 0), [old.unwrap(), Value { id: new, run }]);
+                assert!(!self.runs(new));
             }
             "sweep" => {
                 let cache = self.listed().unwrap();

@@ -24,6 +24,11 @@ const OPTIONS: &[Row] = &[
     ("idle", "idle = 40", "clock"),
     ("expires", "expires = |v| secs(if v.is(BRIEF) { 10 } else { 600 })", "clock"),
     ("stale", "stale = 100", "ttl clock"),
+    ("background", "background = Job::run", "clock"),
+    ("jitter", "jitter = \"500ms\"", "clock"),
+    ("retry_after", "retry_after = 30", "clock"),
+    ("batch", "batch = id", ""),
+    ("in_order", "batch = id, in_order", ""),
     ("sweep", "sweep = \"10ms\"", "ttl clock"),
     ("wait", "wait = \"1ms\"", ""),
     ("weight", "weight = |v| if v.is(HEAVY) { 5 } else { 1 }", "capacity"),
@@ -51,10 +56,17 @@ const CONFLICTS: &[(&str, &str)] = &[
     ("cache", "ttl capacity idle expires stale sweep wait weight"),
     ("cache", "adaptive lru cost importance on_evict last eq"),
     ("cache", "local handle name clock hasher"),
+    ("cache", "jitter retry_after"),
+    ("background", "local callback batch in_order"),
+    ("retry_after", "cache_errors batch in_order"),
+    ("batch", "key last eq callback cache_errors"),
+    ("in_order", "key last eq callback cache_errors"),
     ("last", "capacity weight adaptive lru cost importance hasher"),
     ("eq", "capacity weight adaptive lru cost importance hasher"),
     ("local", "async sweep tags callback"),
     ("scoped", "async ttl refresh_if idle expires stale sweep wait importance on_evict"),
+    ("scoped", "background jitter retry_after batch in_order"),
+    ("track", "batch in_order"),
     ("scoped", "last eq local callback cache handle name tags clock"),
     ("track", "local scoped last eq callback"),
     ("callback", "async wait"),
@@ -62,6 +74,9 @@ const CONFLICTS: &[(&str, &str)] = &[
     ("adaptive", "lru cost"),
     ("lru", "cost"),
 ];
+
+/// An option, and one without which it is refused, unless the cache is the user's.
+const NEEDS: &[(&str, &str)] = &[("background", "stale"), ("background", "ttl"), ("jitter", "ttl")];
 
 fn row(name: &str) -> &'static Row {
     OPTIONS.iter().find(|row| row.0 == name).unwrap()
@@ -72,6 +87,7 @@ fn word(name: &str) -> &str {
     match name {
         "adaptive" | "lru" | "cost" => "policy",
         "eq" => "last",
+        "in_order" => "batch",
         name => name,
     }
 }
@@ -89,8 +105,17 @@ impl Case {
         let pairs = (0..OPTIONS.len()).flat_map(|b| (0..b).map(move |a| [a, b]));
         let pairs = pairs.map(|pair| pair.map(|index| OPTIONS[index].0));
         pairs.flat_map(|pair @ [a, b]| {
-            [vec![a, b], vec![a, b, "async"]].map(|traits| Self { pair, traits })
+            [vec![a, b], vec![a, b, "async"]].map(|traits| Self { pair, traits }.with_needs())
         })
+    }
+
+    fn with_needs(mut self) -> Self {
+        for &(option, needed) in NEEDS {
+            if self.has(option) && !self.has(needed) && !self.has("cache") {
+                self.traits.push(needed);
+            }
+        }
+        self
     }
 
     fn has(&self, name: &str) -> bool {
@@ -134,35 +159,48 @@ impl Case {
         let (module, pair, traits) = (self.module(), self.pair, &self.traits);
         let written = traits.iter().filter(|&&name| name != "async");
         let written = written.filter(|&&name| !(name == "last" && self.has("eq")));
+        let written = written.filter(|&&name| !(name == "batch" && self.has("in_order")));
         let options: Vec<_> = written.map(|name| row(name).1).collect();
         let options = options.join(", ").replace("CASE", &module);
 
         let asyncness = self.pick("async", "async", "");
+        let values = self.pick("in_order", "Vec<Value>", self.pick("batch", "Map", ""));
+        let (id, returned, body, one) = match values {
+            "" => ("u32", "Answer".into(), "body", "id"),
+            _ => ("&[u32]", format!("Result<{values}, Value>"), "bodies", "&[id]"),
+        };
+        let pause = self.pick("async", "pause().await;", "");
+        let rest = format!(") -> {returned} {{ {pause} {body}(id, noise) }}");
         let rest = self.pick(
             "callback",
             ", done: impl FnOnce(Answer) + Send + 'static) { done(body(id, noise)) }",
-            self.pick(
-                "async",
-                ") -> Answer { pause().await; body(id, noise) }",
-                ") -> Answer { body(id, noise) }",
+            &rest,
+        );
+        let call = |id: &str| match () {
+            () if self.has("callback") => "called_back(|done| f(id, noise, done))".into(),
+            () if self.has("async") => format!("awaited(Box::pin(f({id}, noise)))"),
+            () => format!("f({id}, noise)"),
+        };
+        let (call, batch) = match values {
+            "" => (call(one), "None".into()),
+            _ => (
+                call(one) + ".map(|all| all.listed()[0])",
+                format!("Some(|ids, noise| {}.unwrap().listed())", call("ids")),
             ),
-        );
-        let call = self.pick(
-            "callback",
-            "called_back(|done| f(id, noise, done))",
-            self.pick("async", "awaited(Box::pin(f(id, noise)))", "f(id, noise)"),
-        );
+        };
         let key = self.pick("key", "u32", self.pick("skip", "u32", "(u32, u32)"));
-        let value = self.pick("cache_errors", "Answer", "Value");
-        let own = format!("static OWN: Cache<{key}, {value}> = Cache::new();");
+        let value = if values == "Map" { "Option<Value>" } else { "Value" };
+        let value = self.pick("cache_errors", "Answer", value);
+        let own = format!("static OWN: LazyLock<Cache<{key}, {value}>> = LazyLock::new(own);");
         let own = self.pick("cache", &own, "");
         let invalidate = self.pick("skip", "f::invalidate(_id);", "f::invalidate(_id, 0);");
         let forget = self.pick("handle", invalidate, self.pick("cache", "OWN.clear();", ""));
         format!(
             "mod {module} {{ use super::*; {own} \
-             #[memoize({options})] {asyncness} fn f(id: u32, noise: u32 {rest} \
+             #[memoize({options})] {asyncness} fn f(id: {id}, noise: u32 {rest} \
              pub const SUBJECT: Subject = Subject {{ module: module_path!(), pair: {pair:?}, \
-             traits: &{traits:?}, function: |id, noise| {call}, forget: |_id| {{ {forget} }} }}; }}\n"
+             traits: &{traits:?}, function: |id, noise| {call}, batch: {batch}, \
+             forget: |_id| {{ {forget} }} }}; }}\n"
         )
     }
 }

@@ -4,6 +4,7 @@ mod custom;
 mod encoding;
 mod golden;
 mod options;
+mod servers;
 mod shared;
 mod sqlite;
 

@@ -63,6 +63,9 @@ impl<'a> Expansion<'a> {
             quote!(#(#cfgs)* #value)
         });
         let mut call = quote!(#function(#(#arguments),*));
+        if self.options.has("background") {
+            call = self.owning(call);
+        }
         if held.len() > 1 {
             let capture = self.capture(held.iter().copied().rev());
             call = quote!({ #capture #call });
@@ -72,7 +75,9 @@ impl<'a> Expansion<'a> {
 
     /// Whether a body that stays in the wrapper gets this argument by a `let` of its own.
     pub(super) fn is_rebound(&self, argument: &Argument) -> bool {
-        let moves = self.is_renamed(argument) || scan::may_have_drop(&argument.ty);
+        let anew = self.id_type(argument).is_some()
+            || self.options.has("batch") && scan::is_mutable_reference(&argument.ty);
+        let moves = anew || self.is_renamed(argument) || scan::may_have_drop(&argument.ty);
         moves && !argument.is_self() && self.reaches_body(argument)
     }
 

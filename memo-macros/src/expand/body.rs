@@ -3,7 +3,7 @@
 use proc_macro2::{Delimiter, Group, Span, TokenStream};
 use quote::{ToTokens, format_ident, quote};
 use syn::ext::IdentExt;
-use syn::{Expr, GenericParam, Ident, ReturnType, Safety};
+use syn::{Block, Expr, GenericParam, Ident, ReturnType, Safety};
 
 use super::look_up::Caller;
 use super::{Expansion, blame, local};
@@ -36,17 +36,35 @@ impl Expansion<'_> {
             || scan::opaque(output).is_some()
     }
 
-    /// The inner function, if there is one, and a closure that runs the body.
+    /// What defines the [callee](Self::callee), if there is one, and a closure that runs the body.
     pub(super) fn body(&self) -> (Option<TokenStream>, TokenStream) {
-        let signature = &self.function.signature;
-        if self.needs_closure() {
+        let callee = if !self.needs_closure() {
+            let (mut inner, body) = (self.function.signature.clone(), self.moved_body(&quote!()));
+            (inner.ident, inner.abi, inner.fn_token) =
+                (self.inner_name(), None, Default::default());
+            quote!(#inner #body)
+        } else if self.options.has("background") {
+            self.body_as_callee()
+        } else if self.options.has("batch") {
+            return (None, self.batch_closure());
+        } else {
             return (None, self.closure());
+        };
+        (Some(callee), self.closure_calling(&self.callee()))
+    }
+
+    fn inner_name(&self) -> Ident {
+        format_ident!("__{}_inner", self.function.signature.ident.unraw(), span = Span::call_site())
+    }
+
+    /// What holds the body and takes the arguments, unless it is a closure that has captured them.
+    pub(super) fn callee(&self) -> TokenStream {
+        if self.options.has("handle") {
+            return quote!(Self::uncached);
+        } else if self.needs_closure() {
+            return local("callee").into_token_stream();
         }
-        let mut inner = signature.clone();
-        inner.ident =
-            format_ident!("__{}_inner", signature.ident.unraw(), span = Span::call_site());
-        (inner.abi, inner.fn_token) = (None, Default::default());
-        let name = &inner.ident;
+        let (signature, name) = (&self.function.signature, self.inner_name());
         let generics = signature.generics.params.iter().filter_map(|param| match param {
             GenericParam::Type(param) if self.is_callback_type(&param.ident) => Some(quote!(_)),
             GenericParam::Type(param) => Some(param.ident.to_token_stream()),
@@ -55,8 +73,7 @@ impl Expansion<'_> {
         });
         let generics: Vec<TokenStream> = generics.collect();
         let turbofish = (!generics.is_empty()).then(|| quote!(::<#(#generics),*>));
-        let body = self.moved_body(&TokenStream::new());
-        (Some(quote!(#inner #body)), self.closure_calling(&quote!(#name #turbofish)))
+        quote!(#name #turbofish)
     }
 
     /// The body, after `prelude`, for a function that has the user's own parameters. It also uses
@@ -64,7 +81,10 @@ impl Expansion<'_> {
     pub(super) fn moved_body(&self, prelude: &TokenStream) -> Group {
         let arguments = self.function.arguments.iter();
         let uses: TokenStream = arguments.map(|each| self.option_uses(each)).collect();
-        let statements = self.block_after(&uses, false).stream();
+        let statements = match &self.async_block {
+            Some(Block { stmts, .. }) => self.typed_closures(quote!(#uses #(#stmts)*)),
+            None => self.block_after(&uses, false).stream(),
+        };
         self.users_block(&quote!(#prelude #statements))
     }
 
@@ -87,7 +107,7 @@ impl Expansion<'_> {
     }
 
     /// The body itself as a closure.
-    fn closure(&self) -> TokenStream {
+    pub(super) fn closure(&self) -> TokenStream {
         let Function { signature, output, .. } = self.function;
         let mut held = self.with_drop();
         held.retain(|argument| self.reaches_body(argument));
@@ -170,7 +190,11 @@ impl Expansion<'_> {
         } else {
             (quote!(run), quote!())
         };
-        let statements = if let Some(done) = self.callback() {
+        let statements = if self.options.has("background") {
+            self.call_in_background(site, caller, body)
+        } else if self.options.has("batch") {
+            self.call_in_batches(site, caller, body)
+        } else if let Some(done) = self.callback() {
             let (look_up, name) = (look_up(&self.returns()), self.name_of(done));
             let call_back = blame(quote!(.call_back), self.value_span());
             quote!(let #call = #look_up; #call #call_back(#name, #body);)

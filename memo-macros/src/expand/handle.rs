@@ -2,7 +2,7 @@
 
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote};
-use syn::{Attribute, Ident, Signature, Visibility};
+use syn::{Attribute, Ident, Signature, Type, Visibility};
 
 use super::look_up::Caller;
 use super::{Expansion, blame, local};
@@ -34,10 +34,11 @@ impl Expansion<'_> {
         let statements = self.call(
             &quote!(Self::__site()),
             Caller::Forcing(&forced),
-            &self.closure_calling(&quote!(Self::uncached)),
+            &self.closure_calling(&self.callee()),
         );
         let block = self.moved_body(&quote!(#(#inner_attributes)*));
-        let with_source = (!self.options.has("callback")).then(|| self.method_with_source());
+        let with_source = (!self.options.has("callback") && !self.options.has("batch"))
+            .then(|| self.method_with_source());
         let (by_key, whole) = (self.methods_by_key(), self.methods_on_whole());
         // `prime` and `__call` take one more than the function, and clippy's limit is seven.
         let crowded =
@@ -113,7 +114,26 @@ impl Expansion<'_> {
         self.function.arguments.iter().filter(|argument| !self.options.leaves_out(argument))
     }
 
-    /// The stored type. Only the compiler can see whether an alias is a `Result`.
+    /// The type that a method takes for an argument, and a statement that readies it for the key.
+    fn parameter<'a>(&self, argument: &'a Argument) -> (&'a Type, TokenStream) {
+        let (cfgs, name) = (&argument.cfgs, self.name_of(argument));
+        match self.id_type(argument) {
+            Some(ty) => (ty, quote!(#(#cfgs)* let #name = &#name;)),
+            None => (&argument.ty, quote!(#(#cfgs)* let _ = &#name;)),
+        }
+    }
+
+    /// The type that one entry holds.
+    fn entry_type(&self) -> TokenStream {
+        let (value, runtime) = (self.value_type(), &self.runtime);
+        if self.options.has("batch") {
+            quote!(<#value as #runtime::__private::Entries>::Entry)
+        } else {
+            value
+        }
+    }
+
+    /// What is returned but for a failure. Only the compiler can see whether an alias is a `Result`.
     fn value_type(&self) -> TokenStream {
         let callback = self
             .options
@@ -163,11 +183,13 @@ impl Expansion<'_> {
         let mut signature = renamed(self.wrapper_signature(false), "with_source");
         signature.output = syn::parse_quote!(-> (#output, #runtime::Source));
         let (site, holder) = (quote!(Self::__site()), self.holder());
-        let look_up = self.look_up(&site, &self.returns(), Caller::Telling(&witness));
-        let body = self.closure_calling(&quote!(Self::uncached));
-        let run = match self.function.is_async() {
-            true => quote!(run_async(#body).await),
-            false => quote!(run(#body)),
+        let (caller, body) = (Caller::Telling(&witness), self.closure_calling(&self.callee()));
+        let returned = if self.options.has("background") {
+            self.call_in_background(&site, caller, &body)
+        } else {
+            let (look_up, run) =
+                (self.look_up(&site, &self.returns(), caller), self.run(&call, &body));
+            quote!({ let #call = #look_up; #run })
         };
         // A function that is called only in this way is not dead code.
         let Function { attributes, signature: Signature { ident, .. }, .. } = self.function;
@@ -181,21 +203,21 @@ impl Expansion<'_> {
                 #allow let _ = #ident;
                 #holder
                 let mut #witness = __memo::Witness::NEW;
-                let #call = #look_up;
-                (#call.#run, #witness.source())
+                (#returned, #witness.source())
             }
         }
     }
 
     fn methods_by_key(&self) -> TokenStream {
         let (signature, visibility) = (&self.function.signature, self.visibility());
-        let (import, prelude, stored) = (self.import(), self.key_prelude(), self.value_type());
+        let (import, prelude, stored) = (self.import(), self.key_prelude(), self.entry_type());
         let lifetimes = signature.generics.lifetimes().collect::<Vec<&syn::LifetimeParam>>();
         let (mut parameters, mut uses) = (TokenStream::new(), TokenStream::new());
         for argument in self.keyed_arguments() {
-            let (Argument { cfgs, ty, .. }, name) = (argument, self.name_of(argument));
+            let (cfgs, name, (ty, ready)) =
+                (&argument.cfgs, self.name_of(argument), self.parameter(argument));
             parameters.extend(quote!(#(#cfgs)* #name: #ty,));
-            uses.extend(quote!(#(#cfgs)* let _ = &#name;));
+            uses.extend(ready);
         }
         let holder = self.holder();
         let keyed =
@@ -235,8 +257,9 @@ impl Expansion<'_> {
         let outcome = self.outcome(&self.returns());
         let lifetimes = self.function.signature.generics.lifetimes();
         let stand_ins = self.keyed_arguments().map(|argument| {
-            let (Argument { cfgs, ty, .. }, name) = (argument, self.name_of(argument));
-            quote!(#(#cfgs)* let #name = __memo::never::<#ty>(); #(#cfgs)* let _ = &#name;)
+            let (cfgs, name, (ty, ready)) =
+                (&argument.cfgs, self.name_of(argument), self.parameter(argument));
+            quote!(#(#cfgs)* let #name = __memo::never::<#ty>(); #ready)
         });
         // A thread's own cache cannot be an `AnyCache`, which any thread may use.
         let (public, cache) = match self.options.has("local") {

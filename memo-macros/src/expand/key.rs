@@ -50,14 +50,21 @@ impl Expansion<'_> {
         let parts: Vec<TokenStream> = keyed
             .clone()
             .map(|argument| {
-                let (cfgs, name) = (&argument.cfgs, self.name_of(argument));
-                let part = self.key_of_place(&name.to_token_stream(), &argument.ty, name.span());
+                let (cfgs, part) = (&argument.cfgs, self.key_of_argument(argument));
                 quote!(#(#cfgs)* #part)
             })
             .collect();
         match &parts[..] {
             [only] if keyed.clone().all(|each| each.cfgs.is_empty()) => only.clone(),
             _ => tuple(&parts),
+        }
+    }
+
+    pub(super) fn key_of_argument(&self, argument: &Argument) -> TokenStream {
+        let name = self.name_of(argument);
+        match self.id_type(argument) {
+            Some(ty) => self.key_of_place(&quote!((*#name)), ty, name.span()),
+            None => self.key_of_place(&name.to_token_stream(), &argument.ty, name.span()),
         }
     }
 
@@ -128,9 +135,8 @@ impl Expansion<'_> {
 
     /// How the cache compares keys, unless it is the usual way.
     fn compare(&self) -> Option<TokenStream> {
-        let cache = local("cache");
         match () {
-            () if self.options.has("cache") => Some(quote!(#cache.__compares())),
+            () if self.options.has("cache") => Some(local("compare").into_token_stream()),
             () if self.options.has("eq") => Some(quote!(__memo::ByUser)),
             () if self.options.has("last") => Some(quote!(__memo::ByEquality)),
             () if self.options.has("store") => Some(quote!(__memo::ByHashInStore)),
@@ -200,7 +206,7 @@ impl Expansion<'_> {
     }
 
     /// Brings those names into scope without moving the argument, so by reference.
-    fn bindings(&self) -> TokenStream {
+    pub(super) fn bindings(&self) -> TokenStream {
         let each = self.destructured().map(|(Argument { name, ty, cfgs, .. }, names, pattern)| {
             let and = (!matches!(bare_type(ty), Type::Reference(_))).then(|| quote!(&));
             quote!(#(#cfgs)* let #pattern = #and #name; #(#cfgs)* let _ = (#(&#names,)*);)

@@ -31,7 +31,18 @@ impl Expansion<'_> {
         quote!(__memo::returns::<#output>())
     }
 
+    /// The outcome of one entry.
     pub(super) fn outcome(&self, returns: &TokenStream) -> TokenStream {
+        let each = match () {
+            () if self.options.has("in_order") => quote!(.in_order()),
+            () if self.options.has("batch") => quote!(.by_id()),
+            () => quote!(),
+        };
+        let (whole, each) = (self.whole_outcome(returns), blame(each, self.value_span()));
+        quote!(#whole #each)
+    }
+
+    pub(super) fn whole_outcome(&self, returns: &TokenStream) -> TokenStream {
         let choose = match () {
             () if self.options.has("cache_errors") => quote!(.whole()),
             () if self.function.ok_beside_borrowed_error().is_some() => quote!(.unshared()),
@@ -139,8 +150,11 @@ impl Expansion<'_> {
     }
 
     pub(super) fn tags(&self) -> Option<TokenStream> {
-        let tags =
-            self.options.get("tags")?.expressions().iter().map(|tag| operand(&self.per_call(tag)));
+        let is_id = |name: &Ident| self.ids().is_some_and(|ids| ids.is(name));
+        let tags = self.options.get("tags")?.expressions().iter().map(|tag| {
+            let mut one_id = |name: &Ident| is_id(name).then(|| syn::parse_quote!((*#name)));
+            operand(&scan::map_variables(&self.per_call(tag), &mut one_id))
+        });
         Some(quote!([#(__memo::ToString::to_string(&#tags)),*]))
     }
 
@@ -174,6 +188,16 @@ impl Expansion<'_> {
         quote!(#stored(#plain, #waits))
     }
 
+    /// The condition under which the body runs even if there is a value.
+    pub(super) fn refresh(&self, caller: Caller<'_>) -> Option<TokenStream> {
+        let asked = self.options.expression("refresh_if").map(|expr| self.per_call(expr));
+        match (caller, asked) {
+            (Caller::Forcing(forced), Some(asked)) => Some(quote!(#forced || (#asked))),
+            (Caller::Forcing(forced), None) => Some(quote!(#forced)),
+            (_, asked) => asked.map(ToTokens::into_token_stream),
+        }
+    }
+
     /// An expression for the looked-up call, which borrows nothing.
     pub(super) fn look_up(
         &self,
@@ -181,7 +205,16 @@ impl Expansion<'_> {
         returns: &TokenStream,
         caller: Caller<'_>,
     ) -> TokenStream {
-        let forced = if let Caller::Forcing(forced) = caller { Some(forced) } else { None };
+        self.stored(self.look_up_in_memory(site, returns, caller), returns)
+    }
+
+    /// As [`Self::look_up`], without the store. A batch has asked `refresh_if` already.
+    pub(super) fn look_up_in_memory(
+        &self,
+        site: &TokenStream,
+        returns: &TokenStream,
+        caller: Caller<'_>,
+    ) -> TokenStream {
         let per_call = |name: &str| self.options.expression(name).map(|expr| self.per_call(expr));
         let mut prelude = self.key_prelude();
         let mut call = match per_call("cache") {
@@ -189,16 +222,23 @@ impl Expansion<'_> {
             Some(cache) => {
                 let (place, name, key, outcome) =
                     (operand(&cache), local("cache"), self.key(), self.outcome(returns));
-                prelude.extend(quote!(let #name = &#place;));
+                let compare = local("compare");
+                prelude.extend(quote!(let #name = &#place; let #compare = #name.__compares();));
                 blame(quote!(#name.__at(#key, #outcome)), scan::first_span(&cache))
             }
         };
-        call.extend(match (forced, per_call("refresh_if")) {
-            (None, None) => quote!(.look_up()),
-            (None, Some(asked)) => quote!(.refresh_if(#asked)),
-            (Some(forced), None) => quote!(.refresh_if(#forced)),
-            (Some(forced), Some(asked)) => quote!(.refresh_if(#forced || (#asked))),
-        });
+        let refresh = match caller {
+            Caller::Forcing(forced) if self.options.has("batch") => Some(quote!(#forced)),
+            _ => self.refresh(caller),
+        };
+        let look_up = refresh.map_or(quote!(.look_up()), |refresh| quote!(.refresh_if(#refresh)));
+        let has = |name: &str| self.options.has(name);
+        if has("store") && has("stale") && (has("background") || has("retry_after")) {
+            let keyed = local("keyed");
+            call = quote!((match #call { #keyed => #keyed.with_spare_key(#keyed #look_up) }));
+        } else {
+            call.extend(look_up);
+        }
         if let (Some(tags), Some(setting)) = (self.tags(), self.options.get("tags")) {
             call.extend(blame(quote!(.tags(|| #tags)), setting.name.span()));
         }
@@ -210,10 +250,13 @@ impl Expansion<'_> {
         {
             call.extend(quote!(.cache_if(#wanted)));
         }
+        if let (Some(option), false) = (self.options.get("retry_after"), self.options.has("stale"))
+        {
+            call.extend(blame(quote!(.repeating_errors()), option.name.span()));
+        }
         if let Caller::Telling(witness) = caller {
             call.extend(quote!(.tell(&mut #witness)));
         }
-        let call = self.stored(call, returns);
         if prelude.is_empty() { call } else { quote!({ #prelude #call }) }
     }
 }

@@ -1,6 +1,8 @@
 //! Writes the memoized function. The checks have passed, so nothing here can fail.
 
 mod arguments;
+mod background;
+mod batch;
 mod body;
 mod closures;
 mod handle;
@@ -12,7 +14,7 @@ mod warnings;
 use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
-use syn::{Block, FnArg, Ident, Signature};
+use syn::{Block, FnArg, Ident, Lifetime, Signature};
 
 use self::look_up::Caller;
 use crate::parse::{Argument, Function, Options, Setting, Value};
@@ -43,6 +45,11 @@ fn local(name: &str) -> Ident {
     Ident::new(&format!("__{name}"), Span::mixed_site())
 }
 
+/// Names a block that the user's code cannot leave.
+fn label() -> Lifetime {
+    Lifetime::new("'__answer", Span::mixed_site())
+}
+
 /// Makes errors in `tokens` point at `place`, while lints still see them as a macro's.
 fn blame(tokens: TokenStream, place: Span) -> TokenStream {
     let move_one = |mut token: TokenTree| {
@@ -53,6 +60,41 @@ fn blame(tokens: TokenStream, place: Span) -> TokenStream {
 }
 
 impl Expansion<'_> {
+    /// The same options on another function.
+    fn of<'a>(&'a self, function: &'a Function) -> Expansion<'a> {
+        let (options, runtime) = (self.options, self.runtime.clone());
+        Expansion { options, function, runtime, async_block: function.lone_async_block() }
+    }
+
+    fn awaited(&self) -> Option<TokenStream> {
+        self.function.is_async().then(|| quote!(.await))
+    }
+
+    fn pace(&self) -> TokenStream {
+        if self.function.is_async() {
+            quote!(__memo::Pace::Async)
+        } else {
+            quote!(__memo::Pace::Blocking)
+        }
+    }
+
+    /// Calls a `method` that takes a pace, and waits for it as the function does.
+    fn paced(&self, method: &TokenStream) -> TokenStream {
+        let pace = self.pace();
+        match self.function.is_async() {
+            true => quote!(#method(#pace).await),
+            false => quote!(__memo::at_once(#method(#pace))),
+        }
+    }
+
+    /// Has `call` run the closure `body`, if it needs to.
+    fn run(&self, call: &Ident, body: &TokenStream) -> TokenStream {
+        match self.function.is_async() {
+            true => quote!(#call.run_async(#body).await),
+            false => quote!(#call.run(#body)),
+        }
+    }
+
     fn import(&self) -> TokenStream {
         let runtime = &self.runtime;
         quote!(use #runtime::__private as __memo;)
@@ -96,6 +138,10 @@ impl Expansion<'_> {
     fn wrapper_signature(&self, holds_body: bool) -> Signature {
         let mut signature = self.function.signature.clone();
         for (input, argument) in signature.inputs.iter_mut().zip(&self.function.arguments) {
+            let lends_self = !holds_body || self.options.has("batch");
+            if let (FnArg::Receiver(receiver), true) = (&mut *input, lends_self) {
+                receiver.mutability = None;
+            }
             let FnArg::Typed(typed) = input else { continue };
             if !holds_body || self.is_renamed(argument) || self.is_rebound(argument) {
                 let name = self.name_of(argument);

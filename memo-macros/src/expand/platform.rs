@@ -23,7 +23,7 @@ impl Expansion<'_> {
     fn need_of(&self, Setting { name, value, .. }: &Setting) -> Option<&'static str> {
         let system_clock = !self.options.has("clock");
         match (name.to_string().as_str(), value) {
-            ("ttl" | "idle" | "expires", _) if system_clock => Some("need_clock"),
+            ("ttl" | "idle" | "expires" | "retry_after", _) if system_clock => Some("need_clock"),
             ("policy", Value::Policy(policy)) if policy == "Cost" => {
                 (system_clock && !self.options.has("importance")).then_some("need_clock")
             }

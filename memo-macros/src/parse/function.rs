@@ -14,6 +14,7 @@ use syn::{
 use super::{Regroup, statements};
 use crate::scan::{self, bare_expr, bare_type, last_segment, type_arguments};
 
+#[derive(Clone)]
 pub(crate) struct Function {
     /// The outer ones, and those at the top of the body.
     pub(crate) attributes: Vec<Attribute>,
@@ -37,6 +38,7 @@ pub(crate) enum Returns {
     BoxedFuture,
 }
 
+#[derive(Clone)]
 pub(crate) struct Argument {
     /// The user's own name for it, if it has a plain one, and otherwise ours.
     pub(crate) name: Ident,
@@ -166,6 +168,30 @@ impl Function {
             body => body,
         };
         if let Expr::Async(inner) = bare_expr(inner) { Some(inner.block.clone()) } else { None }
+    }
+
+    pub(crate) fn receiver(&self) -> Option<&Argument> {
+        self.arguments.first().filter(|first| first.is_self())
+    }
+
+    /// Whether it has a `self` that can be passed on only once.
+    pub(crate) fn moves_self(&self) -> bool {
+        self.receiver()
+            .is_some_and(|it| scan::may_have_drop(&it.ty) || scan::is_mutable_reference(&it.ty))
+    }
+
+    /// The same function with `self` as an ordinary argument of this name, which can be bound anew.
+    pub(crate) fn with_self_as(&self, name: &Ident) -> Self {
+        let mut this = self.clone();
+        if let Some(FnArg::Receiver(receiver)) = self.signature.inputs.first() {
+            let (attributes, mutable, ty) =
+                (&receiver.attrs, receiver.mutability, &self.arguments[0].ty);
+            this.signature.inputs[0] = syn::parse_quote!(#(#attributes)* #mutable #name: #ty);
+            this.arguments[0].name = name.clone();
+            this.body = Group::new(Delimiter::Brace, scan::rename_self(self.body.stream(), name));
+            this.body.set_span(self.body.span());
+        }
+        this
     }
 
     /// Whether its signature shows that it is inside an `impl` or a trait.

@@ -35,6 +35,21 @@ pub(crate) fn type_arguments(segment: &PathSegment) -> Vec<&Type> {
         .collect()
 }
 
+/// The `T` of `&[T]` or `Vec<T>`.
+pub(crate) fn element(list: &Type) -> Option<&Type> {
+    match bare_type(list) {
+        Type::Reference(reference) if reference.mutability.is_none() => {
+            let Type::Slice(slice) = bare_type(&reference.elem) else { return None };
+            Some(&slice.elem)
+        }
+        _ => type_arguments(last_segment(list).filter(|it| it.ident == "Vec")?).first().copied(),
+    }
+}
+
+pub(crate) fn is_mutable_reference(ty: &Type) -> bool {
+    matches!(bare_type(ty), Type::Reference(reference) if reference.mutability.is_some())
+}
+
 pub(crate) fn is_static_reference(ty: &Type) -> bool {
     let Type::Reference(reference) = bare_type(ty) else { return false };
     reference.lifetime.as_ref().is_some_and(|lifetime| lifetime.ident == "static")

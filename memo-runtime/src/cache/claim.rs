@@ -8,7 +8,8 @@ use super::invalidations::{Overlap, predicate_tag};
 use super::shard::{Age, is_inherited};
 use crate::raw::{Slots, State};
 use crate::stats::{Cause, Source};
-use crate::wait::{Pace, RunId, Signal, Target, tracked_run};
+use crate::track::graph;
+use crate::wait::{Accepts, Pace, RunId, SharedError, Signal, Target, tracked_run};
 
 /// How a caller that found no value goes about getting one.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,6 +44,15 @@ impl<K> Request<K> {
     }
 }
 
+/// Who makes a claim.
+pub(crate) struct Claimant<'a> {
+    pub(crate) tags: &'a [String],
+    pub(crate) pace: Pace,
+    pub(crate) accepts: Accepts,
+    /// The run, claimed for another key, that is to give this one its value too.
+    pub(crate) within: Option<RunId>,
+}
+
 /// What else there was for a run's key when the run began.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Rivals {
@@ -70,6 +80,8 @@ pub(crate) struct Ticket {
 pub(crate) enum Claim<V> {
     /// With a fresh value or a stale one.
     Hit(V, Source),
+    /// With the error of a run that failed less than `retry_after` ago.
+    Failed(SharedError),
     Wait(Arc<Signal<V>>),
     /// The ticket has been set.
     Run,
@@ -116,6 +128,11 @@ impl<K, V> Core<K, V> {
         Arc::clone(signal.get_or_insert_with(|| Signal::new(Target::blocking(run))))
     }
 
+    /// Whether a pending entry's run is a job's, which has not started.
+    pub(super) fn is_postponed(shard: &mut TypedShard<'_, K, V>, id: u32) -> bool {
+        shard.entries.pending(id).as_ref().is_some_and(|signal| signal.target == Target::POSTPONED)
+    }
+
     /// Gives a stale `value` to all who join a run, now or later, while it goes on.
     #[cfg(feature = "store")]
     pub(crate) fn forestall(&self, ticket: &Ticket, value: V) {
@@ -134,8 +151,7 @@ impl<K, V: Clone> Core<K, V> {
     pub(crate) fn claim(
         &self,
         request: &mut Request<K>,
-        tags: &[String],
-        pace: Pace,
+        &Claimant { tags, pace, accepts, within }: &Claimant<'_>,
         ticket: &mut Option<Ticket>,
     ) -> Claim<V> {
         let (common, user) = (&self.common, request.user());
@@ -150,9 +166,10 @@ impl<K, V: Clone> Core<K, V> {
             if !common.is_enabled() {
                 request.mode = Mode::Bypass;
             }
-            let (mut ready, mut newest) = (None, None);
+            let (mut ready, mut newest, mut failed) = (None, None, None);
             let mut note = |id, state, run| match state {
                 State::Ready => ready = Some(id),
+                _ if shard.records.failure(id).is_some() => failed = failed.max(Some((run, id))),
                 _ => newest = newest.max(Some((run, id))),
             };
             Self::each_match(&shard, place.hash(), &|other| self.same(key, other), &mut note);
@@ -162,11 +179,27 @@ impl<K, V: Clone> Core<K, V> {
             let overlap = common.invalidations.overlap(broadcast);
             let overlaps = overlap == Overlap::Covered;
 
-            let rivals = match (ready, newest) {
+            let mut error = None;
+            if let Some((_, id)) = failed {
+                let failure = shard.records.failure(id).expect("it was there a moment ago");
+                if request.mode == Mode::Refresh || common.clock.before(failure.until).is_none() {
+                    self.change(guard, number, &mut |it| it.untyped().detach(id));
+                    continue;
+                }
+                error = failure.error.as_ref().filter(|error| wants_value && accepts(error));
+            }
+
+            let rivals = match (ready, newest.or(failed)) {
                 (None, None) if request.mode != Mode::Refresh => Rivals::None,
                 (_, Some((run, id))) if is_inherited(run) => {
                     shard.untyped().detach(id);
                     continue;
+                }
+                (None, _) if error.is_some() => {
+                    let error = error.cloned().expect("it is there");
+                    shard.records.counts.hits += 1;
+                    user.inspect(|&user| graph().spoil(user));
+                    return Claim::Failed(error);
                 }
                 // Dropping an entry is the user's code, so these two unlock and start over.
                 (Some((id, Age::Expired)), _) => {
@@ -184,9 +217,13 @@ impl<K, V: Clone> Core<K, V> {
                     }
                     shard.lookup.touch(id, shard.entries.header(id), common);
                     let source = if age == Age::Fresh { Source::Hit } else { Source::Stale };
-                    return Claim::Hit(self.serve(guard, place, id, age), source);
+                    return Claim::Hit(self.serve(guard, number, id, age), source);
                 }
-                (_, Some((run, id))) if request.mode == Mode::Share => {
+                (_, Some((run, id))) if request.mode == Mode::Share && newest.is_some() => {
+                    if Self::is_postponed(&mut shard, id) {
+                        shard.untyped().detach(id);
+                        continue;
+                    }
                     if !may_use(&mut shard, id) {
                         continue;
                     }
@@ -198,6 +235,7 @@ impl<K, V: Clone> Core<K, V> {
 
             let key = request.key.take().expect("it was there a moment ago");
             let (id, run) = Self::begin(&mut shard, place.hash(), key, tags, request.tracked);
+            let run = within.unwrap_or(run);
             if let Overlap::Predicate(invalidation) = overlap {
                 shard.records.tags.insert(id, &[predicate_tag(invalidation)]);
             }
@@ -206,8 +244,8 @@ impl<K, V: Clone> Core<K, V> {
             }
             if overlaps || request.mode == Mode::Bypass {
                 shard.untyped().detach(id);
-            } else if pace == Pace::Async {
-                *shard.entries.pending(id) = Some(Signal::new(Target::task(run)));
+            } else if pace == Pace::Async || within.is_some() {
+                *shard.entries.pending(id) = Some(Signal::new(Target::of(run, pace)));
             }
             let (stands_for, began) = shard.records.counts.begin_run(common.clock);
             *ticket = Some(Ticket { run, began, id, stands_for, shard: number as u8, rivals });

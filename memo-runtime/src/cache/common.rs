@@ -14,7 +14,7 @@ use crate::clock::{Clock, NEVER, nanos};
 use crate::copies::Copies;
 use crate::policy::Policy;
 use crate::raw::{Header, Seats};
-use crate::sync::{AtomicBool, AtomicU64, AtomicUsize};
+use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, random};
 use crate::track::{self, Dependants, Outdated, Owner};
 
 const UNBOUNDED: u64 = u64::MAX;
@@ -51,6 +51,8 @@ pub(crate) struct Common {
     ttl: AtomicU64,
     pub(super) idle: u64,
     pub(super) stale: u64,
+    jitter: u64,
+    pub(super) retry_after: u64,
     capacity: AtomicU64,
     /// When each shard next has an entry to free.
     dues: Box<[AtomicU64]>,
@@ -63,6 +65,9 @@ pub(crate) struct Common {
     /// The total weight of the entries that have a policy.
     load: AtomicU64,
     pub(super) waits: AtomicU64,
+    pub(super) failures: AtomicU64,
+    /// How many failures the shards remember.
+    pub(super) remembered: AtomicU64,
     /// Where the next pass over the shards begins.
     turn: AtomicUsize,
 }
@@ -87,6 +92,8 @@ impl Common {
             ttl: AtomicU64::new(config.ttl.map_or(NEVER, nanos)),
             idle: config.idle.map_or(NEVER, nanos),
             stale: nanos(config.stale),
+            jitter: nanos(config.jitter),
+            retry_after: nanos(config.retry_after),
             capacity: AtomicU64::new(config.capacity.map_or(UNBOUNDED, |n| n as u64)),
             dues: (0..shards).map(|_| AtomicU64::new(NEVER)).collect(),
             invalidations: Underway::new(),
@@ -94,6 +101,8 @@ impl Common {
             owner: OnceCell::new(),
             load: AtomicU64::new(0),
             waits: AtomicU64::new(0),
+            failures: AtomicU64::new(0),
+            remembered: AtomicU64::new(0),
             turn: AtomicUsize::new(0),
             config,
         }
@@ -151,6 +160,11 @@ impl Common {
         self.waits.fetch_add(1, Relaxed);
     }
 
+    /// A run returned an error, or panicked.
+    pub(crate) fn count_failure(&self) {
+        self.failures.fetch_add(1, Relaxed);
+    }
+
     /// Every shard, from a different one each time.
     pub(super) fn shards_in_turn(&self) -> impl Iterator<Item = usize> {
         let first = self.turn.fetch_add(1, Relaxed) % self.shards;
@@ -165,6 +179,15 @@ impl Common {
     #[inline]
     pub(super) fn ttl(&self) -> u64 {
         self.ttl.load(Relaxed)
+    }
+
+    /// By how much to shorten a life that would last for `lifetime`, or for `ttl` if that is less.
+    #[inline]
+    pub(crate) fn draw_jitter(&self, lifetime: u64) -> u64 {
+        if self.jitter == 0 {
+            return 0;
+        }
+        random() % (self.jitter.min(lifetime.min(self.ttl()) / 2) + 1)
     }
 
     /// Returns the old one. The caller then visits each shard, and so for `set_capacity`.

@@ -59,7 +59,9 @@ impl<K, V> Core<K, V> {
 
     #[inline]
     pub(super) fn life(&self, value: &V, now: u64) -> Option<Life> {
-        Some(Life { limit: now.saturating_add(self.lifetime(value)?), ..Life::from(now) })
+        let lifetime = self.lifetime(value)?;
+        let jitter = self.common.draw_jitter(lifetime);
+        Some(Life { limit: now.saturating_add(lifetime), jitter, ..Life::from(now) })
     }
 
     #[inline]
@@ -71,17 +73,23 @@ impl<K, V> Core<K, V> {
     #[inline]
     fn weigh(&self, ticket: &Ticket, value: &V) -> u64 {
         let Some(weight) = &self.hooks.weight else { return 1 };
-        let number = usize::from(ticket.shard);
-        let held = self.table.lock(number).hold_key(ticket.id, || self.collect(number));
-        weight(&held, value) as u64
+        self.with_key(ticket, |key| weight(key, value)) as u64
     }
 
-    /// The key's ready entry, and its runs that began before the one of pending entry `id`.
+    /// Shows `visit` the key of a pending entry, outside the lock.
+    #[inline]
+    pub(crate) fn with_key<T>(&self, ticket: &Ticket, visit: impl FnOnce(&K) -> T) -> T {
+        let number = usize::from(ticket.shard);
+        let held = self.table.lock(number).hold_key(ticket.id, || self.collect(number));
+        visit(&held)
+    }
+
+    /// The key's ready entry, its failures, and its runs that began before that of pending entry `id`.
     pub(super) fn rivals(&self, shard: &TypedShard<'_, K, V>, id: u32) -> Vec<u32> {
         let (header, key) = shard.entries.slab().get(id).expect("it is pending");
         let mut rivals = Vec::new();
         Self::each_match(shard, header.hash(), &|it| self.same(key, it), &mut |id, state, run| {
-            if state == State::Ready || run < header.time() {
+            if state == State::Ready || run < header.time() || shard.records.failure(id).is_some() {
                 rivals.push(id);
             }
         });
@@ -127,6 +135,24 @@ impl<K, V> Core<K, V> {
         (signal, shard.untyped().admit(id, &metadata, freed))
     }
 
+    /// As [`Self::resolve`] for a run that failed, but under `retry_after` the entry stays, if there
+    /// is an `error` to repeat or a value whose refresh it `holds_back`.
+    #[cold]
+    fn fail(
+        shard: &mut TypedShard<'_, K, V>,
+        id: u32,
+        error: Option<&SharedError>,
+        holds_back: bool,
+    ) -> Pending<V> {
+        let attached = shard.entries.header(id).state() == State::Pending;
+        if !attached || shard.common.retry_after == 0 || error.is_none() && !holds_back {
+            return Self::resolve(shard, id, &[], &mut None).0;
+        }
+        let signal = shard.entries.pending(id).take();
+        shard.untyped().remember(id, error.cloned());
+        signal
+    }
+
     /// Gives up a run that was dropped unfinished. Its waiters claim again.
     #[cold]
     pub(crate) fn abandon(&self, ticket: &Ticket) {
@@ -135,7 +161,12 @@ impl<K, V> Core<K, V> {
             if let Some(nodes) = &shard.records.nodes {
                 nodes.end(ticket.run, ticket.id, None, &self.common);
             }
-            waiters = Self::resolve(shard, ticket.id, &[], &mut None).0.map(Waiters);
+            let panicked = std::thread::panicking() && !Self::is_postponed(shard, ticket.id);
+            if panicked {
+                self.common.count_failure();
+            }
+            let holds_back = panicked && ticket.rivals == Rivals::Stale;
+            waiters = Self::fail(shard, ticket.id, None, holds_back).map(Waiters);
         });
         drop(waiters);
     }
@@ -166,6 +197,10 @@ impl<K, V: Clone> Core<K, V> {
             let (weight, run_time) = (self.weigh(&own, value), now.saturating_sub(own.began));
             new = Some((value.clone(), self.metadata(value, life, weight, run_time)));
         }
+        let error = match completion {
+            Completion::Failed(share) if common.retry_after != 0 => share(),
+            _ => None,
+        };
         upkeep::tidy(self, common, || now);
         let (mut removed, mut stale) = (Removed::new(self), None);
 
@@ -189,13 +224,18 @@ impl<K, V: Clone> Core<K, V> {
             new.iter_mut().for_each(|(_, new)| new.life.limit = new.life.limit.min(limit));
         }
         let outdated = if outdates { &rivals[..] } else { &[] };
-        let (signal, overfull) = Self::resolve(&mut shard, own.id, outdated, &mut new);
-        let waiters = signal.map(Waiters);
-        if value.is_none() && own.rivals == Rivals::Stale {
+        let (signal, overfull) = if value.is_some() {
+            Self::resolve(&mut shard, own.id, outdated, &mut new)
+        } else {
             let old = shard.untyped().servable(&rivals);
+            shard.untyped().forget_failures(&rivals);
+            let signal = Self::fail(&mut shard, own.id, error.as_ref(), old.is_some());
+            let old = old.filter(|_| own.rivals == Rivals::Stale);
             stale = old.map(|id| self.hold(&mut guard, number, id));
             shard = self.edit(&mut guard, number);
-        }
+            (signal, false)
+        };
+        let waiters = signal.map(Waiters);
         self.reclaim(&mut shard, &mut removed);
         drop(guard);
 
@@ -205,7 +245,7 @@ impl<K, V: Clone> Core<K, V> {
         if let Some(waiters) = waiters.as_ref().filter(|it| Arc::strong_count(&it.0) > 1) {
             waiters.0.release(match (value, completion) {
                 (Some(value), _) => Some(Ok(value.clone())),
-                (None, Completion::Failed(share)) => share().map(Err),
+                (None, Completion::Failed(share)) => error.clone().or_else(share).map(Err),
                 _ => None,
             });
         }
@@ -213,7 +253,7 @@ impl<K, V: Clone> Core<K, V> {
         removed.announce();
         drop(dependants);
         drop(trimmed);
-        drop(new);
+        drop((new, error));
         let stale = stale.map(|held| V::clone(&held));
         Completed { waiters, stale }
     }

@@ -16,7 +16,7 @@ use crate::stats::Cause;
 use crate::sync::{cores, size};
 use crate::track::{Dependants, Label, Outdated};
 use crate::unwind;
-use crate::wait::Signal;
+use crate::wait::{SharedError, Signal};
 
 /// The most entries that a call moves in passing, to compact a shard. More wait for a sweep.
 const FEW: usize = 512;
@@ -94,6 +94,9 @@ impl<K, V> Core<K, V> {
             Some(_) => into.rest.push((key, value, cause)),
             first => *first = Some((key, value, cause)),
         });
+        if let Some(failures) = &mut shard.records.failures {
+            into.errors = std::mem::take(&mut failures.forgotten);
+        }
         let usage = shard.entries.usage();
         if usage.0 <= FEW && Shard::is_sparse(usage) {
             shard.untyped().compact();
@@ -165,7 +168,7 @@ impl<K, V> AnyCore for Core<K, V> {
         let mut guard = self.table.lock(number);
         if guard.view().2.is_some() {
             let removed = self.change(guard, number, &mut |shard| action(shard.untyped()));
-            if removed.first.is_some() {
+            if removed.first.is_some() || !removed.errors.is_empty() {
                 garbage.push(Box::new(removed));
             }
         }
@@ -203,12 +206,13 @@ pub(super) struct Removed<'a, K, V> {
     /// Apart from the rest, so that the usual single eviction allocates nothing.
     first: Option<Left<K, V>>,
     rest: Vec<Left<K, V>>,
+    errors: Vec<SharedError>,
 }
 
 impl<'a, K, V> Removed<'a, K, V> {
     #[inline]
     pub(super) fn new(core: &'a Core<K, V>) -> Self {
-        Self { core, first: None, rest: Vec::new() }
+        Self { core, first: None, rest: Vec::new(), errors: Vec::new() }
     }
 
     /// Does now what dropping it would.

@@ -66,6 +66,12 @@ impl Counts {
         (std::mem::take(&mut self.untimed_runs), clock.now())
     }
 
+    /// Undoes [`Self::begin_run`].
+    pub(super) fn take_back_run(&mut self, stands_for: u16) {
+        self.misses -= 1;
+        self.untimed_runs = (self.untimed_runs + stands_for).saturating_sub(1);
+    }
+
     /// Notes the end of a timed run. `time_all` says that the policy needs the time of every one.
     pub(super) fn end_run(&mut self, stands_for: u16, began: u64, now: u64, time_all: bool) {
         let (took, runs) = (now.saturating_sub(began), u64::from(stands_for));

@@ -13,12 +13,22 @@ pub(crate) struct Life {
     pub(crate) used: u64,
     /// The entry's own deadline, whatever the cache's `ttl`.
     pub(crate) limit: u64,
+    /// How much sooner it expires than `ttl` or `limit` say, up to half of its lifetime.
+    pub(crate) jitter: u64,
 }
 
 impl Life {
     #[inline]
     pub(super) fn from(born: u64) -> Self {
-        Self { born, used: born, limit: NEVER }
+        Self { born, used: born, limit: NEVER, jitter: 0 }
+    }
+
+    /// The same life under `ttl`, with its jitter made part of its limit.
+    pub(super) fn shortened(self, ttl: u64) -> Self {
+        let end = self.born.saturating_add(ttl).min(self.limit);
+        let jitter =
+            if end == NEVER { 0 } else { self.jitter.min(end.saturating_sub(self.born) / 2) };
+        Self { limit: end - jitter, jitter: 0, ..self }
     }
 
     #[inline]
@@ -34,17 +44,25 @@ pub(super) struct Expiry {
     used: Column<AtomicU64>,
     /// Inverted, so that the default is no limit.
     limits: Column<u64>,
+    /// The limit and jitter that an entry with jitter came with, for when `ttl` changes.
+    drawn: Column<(u64, u64)>,
     /// A hit under `idle` does not move its entry here, so a deadline may be earlier than the true one.
     pub(super) queue: Heap<u64>,
 }
 
 impl Expiry {
     pub(super) fn new(ttl: u64, idle: u64) -> Self {
-        let (used, limits) = (Column::default(), Column::default());
-        Self { ttl, idle, used, limits, queue: Heap::default() }
+        let (used, limits, drawn) = Default::default();
+        Self { ttl, idle, used, limits, drawn, queue: Heap::default() }
     }
 
-    pub(super) fn insert(&mut self, id: u32, life: Life) {
+    pub(super) fn insert(&mut self, id: u32, mut life: Life) {
+        if life.jitter != 0 || self.drawn.get(id).is_some() {
+            self.drawn.set(id, (life.limit, life.jitter));
+        }
+        if life.jitter != 0 {
+            life = life.shortened(self.ttl);
+        }
         if self.idle != NEVER {
             self.used.set(id, AtomicU64::new(life.used));
         }
@@ -54,15 +72,23 @@ impl Expiry {
         self.queue.push(id, life.deadline(self.ttl, self.idle));
     }
 
-    #[inline]
+    /// An entry's life as it was inserted, but for later uses.
     pub(super) fn life(&self, id: u32, born: u64) -> Life {
+        match self.drawn.get(id) {
+            Some(&(limit, jitter @ 1..)) => Life { limit, jitter, ..self.times(id, born) },
+            _ => self.times(id, born),
+        }
+    }
+
+    #[inline]
+    fn times(&self, id: u32, born: u64) -> Life {
         let used = self.used.get(id).map_or(born, |used| used.load(Relaxed));
-        Life { born, used, limit: self.limits.get(id).map_or(NEVER, |limit| !limit) }
+        Life { born, used, limit: self.limits.get(id).map_or(NEVER, |limit| !limit), jitter: 0 }
     }
 
     #[inline]
     pub(super) fn deadline(&self, id: u32, born: u64) -> u64 {
-        self.life(id, born).deadline(self.ttl, self.idle)
+        self.times(id, born).deadline(self.ttl, self.idle)
     }
 
     /// If the entry is fresh, records a use of it, and returns the time or a little earlier.

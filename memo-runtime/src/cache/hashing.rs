@@ -41,7 +41,7 @@ impl Seed {
     }
 
     #[inline]
-    pub(super) fn hash(&self, key: &impl Hash) -> u64 {
+    pub(crate) fn hash(&self, key: &impl Hash) -> u64 {
         let mut hasher = Pieces(FoldHasher::with_seed(self.0, &self.1));
         key.hash(&mut hasher);
         hasher.finish()

@@ -10,10 +10,12 @@ mod config;
 mod core;
 mod counts;
 mod expiry;
+mod failures;
 mod hashing;
 mod index;
 mod invalidations;
 mod nodes;
+mod postpone;
 mod read;
 mod reads;
 mod shard;
@@ -22,7 +24,7 @@ mod tracked;
 pub(crate) mod upkeep;
 mod write;
 
-pub(crate) use self::claim::{Claim, Mode, Request, Ticket};
+pub(crate) use self::claim::{Claim, Claimant, Mode, Request, Rivals, Ticket};
 pub(crate) use self::complete::Completion;
 pub(crate) use self::config::{Config, Contents, Hooks};
 pub use self::core::Core;
@@ -32,4 +34,4 @@ pub(crate) use self::invalidations::{Broadcasts, Invalidation};
 pub(crate) use self::tracked::Trackable;
 pub(crate) use self::upkeep::AnyCore;
 #[cfg(feature = "store")]
-pub(crate) use self::{claim::Rivals, common::Terms, config::Tier, expiry::Life};
+pub(crate) use self::{common::Terms, config::Tier, expiry::Life};

@@ -23,7 +23,7 @@ pub(super) struct Entry<'a> {
 
 /// When what is made from a value must expire. `idle` has no say in it.
 fn deadline(life: Life, common: &Common) -> u64 {
-    life.deadline(common.ttl(), NEVER)
+    life.shortened(common.ttl()).deadline(common.ttl(), NEVER)
 }
 
 impl Nodes {

@@ -243,7 +243,7 @@ impl<K, V: Clone> Core<K, V> {
                 Entry { common: &self.common, shard: place.shard(), hash: place.hash(), id };
             records.record_use(user, entry, Some(life)).then_some(()).ok_or(place)?;
         }
-        let value = self.serve(guard, place, id, Age::Fresh);
+        let value = self.serve(guard, place.shard(), id, Age::Fresh);
         if due {
             self.tidy();
         }
@@ -251,7 +251,7 @@ impl<K, V: Clone> Core<K, V> {
     }
 
     /// Counts a hit under the lock, which is also a use if the entry is fresh, and unlocks.
-    pub(super) fn serve(&self, guard: Guard<'_, K, V>, place: Place, id: u32, age: Age) -> V {
+    pub(super) fn serve(&self, guard: Guard<'_, K, V>, number: usize, id: u32, age: Age) -> V {
         let mut guard: Guard<'_, K, V> = guard;
         let readers = guard.readers();
         if let Some(records) = guard.view().2 {
@@ -261,7 +261,7 @@ impl<K, V: Clone> Core<K, V> {
                 policy.touch(&[id]);
             }
         }
-        let held = self.hold(&mut guard, place.shard(), id);
+        let held = self.hold(&mut guard, number, id);
         guard.admit();
         V::clone(&held)
     }

@@ -1,11 +1,12 @@
 //! A shard under its lock, which keeps its entries, index, policy, expiry and tags in step.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::common::Common;
 use super::counts::Counts;
 use super::expiry::{Expiry, Life};
+use super::failures::{Failure, Failures};
 use super::index::Index;
 use super::nodes::{Entry, Nodes};
 use super::tags::Tags;
@@ -17,7 +18,7 @@ use crate::policy::{self, Evictor, MAX_USES};
 use crate::raw::{Header, Slots, State};
 use crate::stats::Cause;
 use crate::sync::size;
-use crate::wait::RunId;
+use crate::wait::{RunId, SharedError};
 
 /// A shard is sparse when it has over `ROOMY` slots, and under one in `SPARSE` is in use.
 const ROOMY: usize = size(128, 2);
@@ -106,6 +107,7 @@ pub(super) struct Records {
     weights: Column<u64>,
     pub(super) tags: Tags,
     pub(super) nodes: Option<Box<Nodes>>,
+    pub(super) failures: Option<Box<Failures>>,
 }
 
 impl Records {
@@ -140,6 +142,16 @@ impl Records {
     /// As [`Nodes::record`].
     pub(super) fn record_use(&mut self, user: RunId, entry: Entry<'_>, life: Option<Life>) -> bool {
         self.nodes.get_or_insert_default().record(user, entry, life)
+    }
+
+    /// What is remembered of a pending entry's run, if that has failed.
+    #[inline]
+    pub(super) fn failure(&self, id: u32) -> Option<&Failure> {
+        self.failures.as_ref()?.get(id)
+    }
+
+    fn first_failure(&self) -> Option<(u64, u32)> {
+        self.failures.as_ref()?.first()
     }
 
     fn weight(&self, id: u32) -> u64 {
@@ -216,7 +228,7 @@ impl Shard<'_> {
     #[inline]
     pub(super) fn refit(&mut self, limit: u64) {
         let (common, ttl) = (self.common, self.common.ttl());
-        let timed = ttl.min(common.idle).min(limit) != NEVER;
+        let timed = ttl.min(common.idle).min(limit) != NEVER || common.retry_after != 0;
         if self.lookup.expiry.as_ref().map_or(timed, |expiry| expiry.ttl != ttl) {
             self.rebuild_expiry(ttl);
         }
@@ -264,7 +276,8 @@ impl Shard<'_> {
     fn publish_due(&self) {
         if let Some(expiry) = &self.lookup.expiry {
             let first = expiry.queue.first().map_or(NEVER, |first| first.0);
-            self.common.set_due(self.number, first.saturating_add(self.common.stale));
+            let failure = self.records.first_failure().map_or(NEVER, |first| first.0);
+            self.common.set_due(self.number, first.saturating_add(self.common.stale).min(failure));
         }
     }
 
@@ -322,11 +335,43 @@ impl Shard<'_> {
         }
     }
 
-    /// Takes a pending entry out of the index, so that its run is neither joined nor stored.
+    /// Keeps a pending entry whose run has failed, to hold back the next one.
+    pub(super) fn remember(&mut self, id: u32, error: Option<SharedError>) {
+        let until = self.common.clock.now().saturating_add(self.common.retry_after);
+        self.records.failures.get_or_insert_default().insert(id, Failure { until, error });
+        self.common.remembered.fetch_add(1, SeqCst);
+        self.shed_failures();
+        self.refit(NEVER);
+        self.publish_due();
+    }
+
+    /// Forgets those of `ids` that are failures.
+    pub(super) fn forget_failures(&mut self, ids: &[u32]) {
+        for &id in ids {
+            if self.records.failure(id).is_some() {
+                self.detach(id);
+            }
+        }
+    }
+
+    /// Forgets this shard's oldest failures while the cache has more than its capacity.
+    pub(super) fn shed_failures(&mut self) {
+        while self.common.remembered.load(SeqCst) > self.common.capacity() {
+            let Some((_, id)) = self.records.first_failure() else { break };
+            self.detach(id);
+        }
+    }
+
+    /// Takes a pending entry out of the index, so that its run is neither joined nor stored, or so
+    /// that its failure is forgotten.
     pub(super) fn detach(&mut self, id: u32) {
         self.lookup.index.remove(id, self.entries.header(id).hash());
         self.records.unindex(id);
         self.entries.detach(id);
+        if self.records.failures.as_mut().is_some_and(|failures| failures.remove(id)) {
+            self.common.remembered.fetch_sub(1, SeqCst);
+            self.entries.abandon(id);
+        }
     }
 
     pub(super) fn detach_all(&mut self) {
@@ -420,9 +465,15 @@ impl Shard<'_> {
         self.publish_due();
     }
 
-    /// Frees up to `most` expired entries, and returns how many.
+    /// Frees up to `most` expired entries and failures, and returns how many.
     pub(super) fn expire(&mut self, now: u64, most: usize) -> usize {
         let (mut freed, mut requeued) = (0, 0);
+        while let Some((_, id)) =
+            self.records.first_failure().filter(|it| it.0 <= now && freed < most)
+        {
+            self.detach(id);
+            freed += 1;
+        }
         while let Some(expiry) = self.lookup.expiry.as_mut().filter(|_| freed < most) {
             let is_due = |deadline: u64| deadline.saturating_add(self.common.stale) <= now;
             let Some((_, id)) = expiry.queue.first().filter(|first| is_due(first.0)) else { break };

@@ -145,6 +145,7 @@ pub(crate) fn summary(core: &dyn AnyCore) -> Summary {
     let mut all = core.counts();
     all.stats.hits += core.common().copies.hits();
     all.stats.waits = core.common().waits.load(Relaxed);
+    all.stats.failures = core.common().failures.load(Relaxed);
     core.common().config.tier.iter().for_each(|tier| tier.amend(&mut all.stats));
     all
 }
@@ -193,6 +194,7 @@ pub(crate) fn set_capacity(core: &dyn AnyCore, capacity: usize) {
     core.common().set_capacity(capacity);
     let _garbage = edit_all(core, &mut |shard| {
         shard.refit(NEVER);
+        shard.shed_failures();
         // Even weightless entries go.
         while let Some(weight) = (capacity == 0).then(|| shard.evict()).flatten() {
             shard.common.exchange_load(0, weight);

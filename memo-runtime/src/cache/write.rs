@@ -80,8 +80,8 @@ impl<K, V> Core<K, V> {
         for number in 0..self.common.shards {
             // Each entry is held until the next is, which keeps the ids from changing.
             let mut held = None;
+            self.change(self.table.lock(number), number, &mut |it| it.untyped().detach_all());
             let mut guard = self.table.lock(number);
-            self.edit(&mut guard, number).untyped().detach_all();
             let mut ids = 0..guard.view().0.id_bound();
             loop {
                 let (slab, lookup, _) = guard.view();

@@ -3,6 +3,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use super::miss::Answer;
 use super::outcome::{Cloned, Fallible, IfShareable, Split, Whole, returns};
 use super::run::Call;
 use crate::cache::{Claim, Core};
@@ -25,7 +26,7 @@ pub fn given<R>(_done: &impl FnOnce(R)) -> IfShareable<R> {
 )]
 pub trait SharesAll {}
 
-impl SharesAll for Whole {}
+impl<E> SharesAll for Whole<E> {}
 impl SharesAll for Fallible<Cloned> {}
 
 impl<H, K, V, R, S> Call<H, K, V, R, S>
@@ -46,11 +47,12 @@ where
             Self::Miss(miss, _) => miss,
         };
         loop {
-            let signal = match miss.claim(Pace::Blocking) {
+            let signal = match miss.claim(Pace::Blocking, S::accepts) {
                 Claim::Hit(value, source) => {
                     miss.tell(source);
                     return done(S::from_value(value));
                 }
+                Claim::Failed(error) => return done(Answer::Error(error).into_returned::<R, S>()),
                 Claim::Run => break,
                 Claim::Wait(signal) => signal,
             };

@@ -134,6 +134,18 @@ impl<C: CoreRef<Q::Owned, V>, Q: Query, V: Clone, R, S> AnyKeyed<C, Q, V, R, S> 
         }
     }
 
+    /// For a function that may bring a stale value from its store into memory, and then refresh it.
+    #[inline]
+    pub fn with_spare_key(
+        &self,
+        mut call: Call<C::Kept, Q::Owned, V, R, S>,
+    ) -> Call<C::Kept, Q::Owned, V, R, S> {
+        if let Call::Miss(miss, _) = &mut call {
+            miss.extras().spare_key = Some(self.query.own());
+        }
+        call
+    }
+
     fn refresh(&self) -> Call<C::Kept, Q::Owned, V, R, S> {
         self.missed(self.core.core().place(&Hashed(self.query)), Mode::Refresh)
     }

@@ -6,12 +6,12 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use super::outcome::Split;
-use crate::cache::{Claim, Completion, Core, Mode, Request, Ticket, Trackable};
+use crate::cache::{Claim, Claimant, Completion, Core, Mode, Request, Ticket, Trackable};
 use crate::platform;
 use crate::stats::Source;
 use crate::trace::{RunTrace, WaitTrace};
 use crate::track::graph;
-use crate::wait::{Inside, Pace, SharedError, Signal, Waiters, Waiting, at_once};
+use crate::wait::{Accepts, Inside, Pace, RunId, SharedError, Signal, Waiters, Waiting, at_once};
 
 /// A caller that has waited through this many failed runs waits no more, so that an outage builds
 /// no queue.
@@ -20,15 +20,16 @@ pub(crate) const FAILURES: u32 = 2;
 /// The `cache_if` of a function whose cache is the user's.
 type Wanted<V> = Box<dyn Fn(&V) -> bool + Send + Sync>;
 
-/// Whether another's error is one that the caller can return.
-pub(crate) type Accepts = fn(&SharedError) -> bool;
-
 /// What few calls have.
-pub(crate) struct Extras<V> {
+pub(crate) struct Extras<K, V> {
     pub(crate) tags: Box<[String]>,
     pub(super) wanted: Option<Wanted<V>>,
     /// The run that this call could not wait for, to which it lends its value.
     borrower: Option<Arc<Signal<V>>>,
+    /// A copy of the key, for a second claim.
+    pub(super) spare_key: Option<K>,
+    /// Its caller has returned with a stale value, and has been counted.
+    pub(super) postponed: bool,
     /// See [`Witness`](super::Witness).
     pub(super) source: Option<Arc<OnceLock<Source>>>,
 }
@@ -41,15 +42,15 @@ pub struct Miss<H: Deref<Target = Core<K, V>>, K, V> {
     pub(crate) request: Request<K>,
     /// `None` until its run has begun, and once that is complete.
     pub(crate) ticket: Option<Ticket>,
-    extras: Option<Box<Extras<V>>>,
+    extras: Option<Box<Extras<K, V>>>,
     pub(crate) trace: RunTrace,
 }
 
 /// A result that took no run of this caller's.
 pub(crate) enum Answer<V> {
     Value(V),
-    /// Holds an error that the caller accepts.
-    Error(Arc<Signal<V>>),
+    /// One that the caller accepts.
+    Error(SharedError),
 }
 
 impl<V> Answer<V> {
@@ -57,10 +58,7 @@ impl<V> Answer<V> {
     pub(crate) fn into_returned<R, S: Split<V, R>>(self) -> R {
         match self {
             Self::Value(value) => S::from_value(value),
-            Self::Error(signal) => match signal.result.get() {
-                Some(Err(error)) => S::from_error(error).expect("the error was accepted"),
-                _ => unreachable!("the result is an error"),
-            },
+            Self::Error(error) => S::from_error(&error).expect("the error was accepted"),
         }
     }
 }
@@ -71,11 +69,28 @@ impl<H: Deref<Target = Core<K, V>>, K, V> Miss<H, K, V> {
         Self { core, request, ticket: None, extras: None, trace: RunTrace::default() }
     }
 
-    pub(crate) fn extras(&mut self) -> &mut Extras<V> {
+    pub(crate) fn extras(&mut self) -> &mut Extras<K, V> {
         let none = || {
-            Box::new(Extras { tags: Box::default(), wanted: None, borrower: None, source: None })
+            Box::new(Extras {
+                tags: Box::default(),
+                wanted: None,
+                borrower: None,
+                spare_key: None,
+                postponed: false,
+                source: None,
+            })
         };
         self.extras.get_or_insert_with(none)
+    }
+
+    #[cfg(feature = "store")]
+    pub(crate) fn take_spare_key(&mut self) -> Option<K> {
+        self.extras.as_mut()?.spare_key.take()
+    }
+
+    #[cfg(feature = "store")]
+    pub(crate) fn is_postponed(&self) -> bool {
+        self.extras.as_ref().is_some_and(|extras| extras.postponed)
     }
 
     /// Has the run, if it comes to one, record its uses.
@@ -104,6 +119,29 @@ impl<H: Deref<Target = Core<K, V>>, K, V> Miss<H, K, V> {
         Some(Answer::Value(value))
     }
 
+    /// The answer that a claim gave, or none if it began a run, or else the run to wait for.
+    #[inline]
+    pub(crate) fn settle(&self, claim: Claim<V>) -> Result<Option<Answer<V>>, Arc<Signal<V>>> {
+        match claim {
+            Claim::Run => Ok(None),
+            Claim::Hit(value, source) => Ok(self.found(value, source)),
+            Claim::Failed(error) => {
+                self.tell(Source::Hit);
+                Ok(Some(Answer::Error(error)))
+            }
+            Claim::Wait(signal) => Err(signal),
+        }
+    }
+
+    /// Notes that the body has returned, an error or a value.
+    #[inline]
+    pub(crate) fn returned<T, R, S: Split<T, R>>(&mut self, returned: &R) {
+        self.trace.returned(S::value(returned).is_some());
+        if S::is_error(returned) {
+            self.core.common.count_failure();
+        }
+    }
+
     /// The body and the completion both call the user's code, so both happen inside the run.
     #[inline]
     pub(crate) fn enter(&self, pace: Pace) -> impl Sized + use<H, K, V> {
@@ -113,20 +151,36 @@ impl<H: Deref<Target = Core<K, V>>, K, V> Miss<H, K, V> {
 }
 
 impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
+    /// Under `background`, the run has been claimed already.
     #[inline]
-    pub(crate) fn claim(&mut self, pace: Pace) -> Claim<V> {
+    pub(crate) fn claim(&mut self, pace: Pace, accepts: Accepts) -> Claim<V> {
+        if self.ticket.is_some() {
+            return Claim::Run;
+        }
+        self.claim_within(None, pace, accepts)
+    }
+
+    /// See [`Claimant::within`].
+    #[inline]
+    pub(crate) fn claim_within(
+        &mut self,
+        within: Option<RunId>,
+        pace: Pace,
+        accepts: Accepts,
+    ) -> Claim<V> {
         let tags = self.extras.as_ref().map_or(&[][..], |extras| &extras.tags);
-        self.core.claim(&mut self.request, tags, pace, &mut self.ticket)
+        self.core.claim(
+            &mut self.request,
+            &Claimant { tags, pace, accepts, within },
+            &mut self.ticket,
+        )
     }
 
     /// Answers the call, or else begins its run.
     #[inline(never)]
     pub(crate) fn begin(&mut self, accepts: Accepts) -> Option<Answer<V>> {
-        match self.claim(Pace::Blocking) {
-            Claim::Run => None,
-            Claim::Hit(value, source) => self.found(value, source),
-            Claim::Wait(signal) => self.block(signal, accepts),
-        }
+        let claim = self.claim(Pace::Blocking, accepts);
+        self.settle(claim).unwrap_or_else(|signal| self.block(signal, accepts))
     }
 
     #[cold]
@@ -134,14 +188,15 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
         at_once(self.wait(signal, Pace::Blocking, accepts))
     }
 
-    pub(crate) async fn begin_async(&mut self, accepts: Accepts) -> Option<Answer<V>> {
-        let signal = match self.claim(Pace::Async) {
-            Claim::Run => return None,
-            Claim::Hit(value, source) => return self.found(value, source),
-            Claim::Wait(signal) => signal,
+    /// As [`Self::begin`], at either pace.
+    pub(crate) async fn begin_at(&mut self, pace: Pace, accepts: Accepts) -> Option<Answer<V>> {
+        let claim = self.claim(pace, accepts);
+        let signal = match self.settle(claim) {
+            Ok(answer) => return answer,
+            Err(signal) => signal,
         };
         // Boxed, to keep the waiter's state out of every caller's future.
-        Box::pin(self.wait(signal, Pace::Async, accepts)).await
+        Box::pin(self.wait(signal, pace, accepts)).await
     }
 
     /// Waits for other callers' runs, until one answers this call or it begins its own.
@@ -151,35 +206,48 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
         pace: Pace,
         accepts: Accepts,
     ) -> Option<Answer<V>> {
-        let patience = self.core.common.config.wait;
-        let timed = patience.filter(|_| platform::HAS_THREADS);
-        let deadline = timed.and_then(|patience| Instant::now().checked_add(patience));
-        let mut failures = 0;
+        let (deadline, mut waits) = (self.deadline(), 0);
         loop {
-            let answer = match Waiting::begin(signal.target, &signal, Some(pace)) {
-                None => self.break_cycle(signal),
-                Some(_waiting) => {
-                    let trace = WaitTrace::begin(self.core.common.name(), false);
-                    let over = platform::may_wait(pace == Pace::Blocking, patience)
-                        && signal.wait(pace, deadline).await;
-                    failures += 1;
-                    if !over || failures == FAILURES {
-                        self.request.mode = Mode::Impatient;
-                    }
-                    let answer = self.answer(signal, accepts);
-                    trace.end(answer.is_some());
-                    answer
-                }
-            };
+            let answer = self.wait_for(signal, pace, accepts, deadline, &mut waits).await;
             if answer.is_some() {
                 return answer;
             }
-            signal = match self.claim(pace) {
-                Claim::Hit(value, source) => return self.found(value, source),
-                Claim::Run => return None,
-                Claim::Wait(signal) => signal,
+            let claim = self.claim(pace, accepts);
+            signal = match self.settle(claim) {
+                Ok(answer) => return answer,
+                Err(signal) => signal,
             };
         }
+    }
+
+    /// When a caller that begins to wait now has waited long enough.
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        let patience = self.core.common.config.wait.filter(|_| platform::HAS_THREADS)?;
+        Instant::now().checked_add(patience)
+    }
+
+    /// Waits for one run, after `waits` others. If it gives no answer, the caller claims again.
+    pub(crate) async fn wait_for(
+        &mut self,
+        signal: Arc<Signal<V>>,
+        pace: Pace,
+        accepts: Accepts,
+        deadline: Option<Instant>,
+        waits: &mut u32,
+    ) -> Option<Answer<V>> {
+        let Some(_waiting) = Waiting::begin(signal.target, &signal, Some(pace)) else {
+            return self.break_cycle(signal);
+        };
+        let trace = WaitTrace::begin(self.core.common.name(), false);
+        let over = platform::may_wait(pace == Pace::Blocking, self.core.common.config.wait)
+            && signal.wait(pace, deadline).await;
+        *waits += 1;
+        if !over || *waits == FAILURES {
+            self.request.mode = Mode::Impatient;
+        }
+        let answer = self.answer(signal, accepts);
+        trace.end(answer.is_some());
+        answer
     }
 
     /// For a call that cannot wait for `signal`: the value that an earlier such call lent, or else
@@ -201,7 +269,7 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
         let source = if signal.stale.load(Relaxed) { Source::Stale } else { Source::Waited };
         let answer = match result {
             Ok(value) => Answer::Value(value.clone()),
-            Err(error) if accepts(error) => Answer::Error(signal),
+            Err(error) if accepts(error) => Answer::Error(error.clone()),
             Err(_) => return None,
         };
         self.core.common.count_wait();
@@ -217,6 +285,17 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
         returned: R,
         keep: Option<&mut Option<Waiters<V>>>,
     ) -> R {
+        self.returned::<V, R, S>(&returned);
+        self.complete::<R, S>(returned, keep)
+    }
+
+    /// As [`Self::finish`], for a result that has been noted.
+    #[inline]
+    pub(crate) fn complete<R, S: Split<V, R>>(
+        &mut self,
+        returned: R,
+        keep: Option<&mut Option<Waiters<V>>>,
+    ) -> R {
         let share = || S::share_error(&returned);
         let completion = match S::value(&returned) {
             Some(value) if self.extras.is_none() || self.consult_extras(value) => {
@@ -225,7 +304,6 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
             Some(value) => Completion::Unwanted(value),
             None => Completion::Failed(&share),
         };
-        self.trace.returned(S::value(&returned).is_some());
         let completed = self.core.complete(&mut self.ticket, completion);
         if let Some(keep) = keep {
             *keep = completed.waiters;

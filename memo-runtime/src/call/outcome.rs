@@ -12,11 +12,16 @@ use crate::wait::SharedError;
 pub trait Split<V, R> {
     fn value(returned: &R) -> Option<&V>;
     fn from_value(value: V) -> R;
-    #[cfg(feature = "store")]
     fn into_value(returned: R) -> Result<V, R>;
 
     /// Spares a handle a bound on `V`, which the compiler would report a second time.
     fn clone_value(value: &V) -> V;
+
+    /// Whether it counts as a failure, even if it is stored.
+    #[inline]
+    fn is_error(returned: &R) -> bool {
+        Self::value(returned).is_none()
+    }
 
     fn share_error(_returned: &R) -> Option<SharedError> {
         None
@@ -33,9 +38,36 @@ pub trait Split<V, R> {
 }
 
 /// Whatever is returned is stored.
-pub struct Whole;
+pub struct Whole<E = NoErrors>(PhantomData<E>);
 
-impl<V: Clone> Split<V, V> for Whole {
+/// Which of the values that are stored [`Whole`] are errors.
+pub trait Errors<V> {
+    fn is_error(value: &V) -> bool;
+}
+
+pub struct NoErrors;
+pub struct InResult;
+
+impl<V> Errors<V> for NoErrors {
+    #[inline]
+    fn is_error(_: &V) -> bool {
+        false
+    }
+}
+
+impl<T, E> Errors<Result<T, E>> for InResult {
+    #[inline]
+    fn is_error(value: &Result<T, E>) -> bool {
+        value.is_err()
+    }
+}
+
+impl<V: Clone, E: Errors<V>> Split<V, V> for Whole<E> {
+    #[inline]
+    fn is_error(returned: &V) -> bool {
+        E::is_error(returned)
+    }
+
     fn clone_value(value: &V) -> V {
         value.clone()
     }
@@ -50,7 +82,6 @@ impl<V: Clone> Split<V, V> for Whole {
         value
     }
 
-    #[cfg(feature = "store")]
     fn into_value(returned: V) -> Result<V, V> {
         Ok(returned)
     }
@@ -81,15 +112,15 @@ impl<E> Sharing<E> for Kept {}
 
 impl<E: Clone + Send + Sync + 'static> Sharing<E> for Cloned {
     fn share(error: &E) -> Option<SharedError> {
-        Some(Box::new(error.clone()))
+        Some(SharedError::new(error.clone()))
     }
 
     fn receive(error: &SharedError) -> Option<E> {
-        error.downcast_ref().cloned()
+        error.get().cloned()
     }
 
     fn accepts(error: &SharedError) -> bool {
-        (**error).is::<E>()
+        error.get::<E>().is_some()
     }
 }
 
@@ -108,7 +139,6 @@ impl<V: Clone, E, S: Sharing<E>> Split<V, Result<V, E>> for Fallible<S> {
         Ok(value)
     }
 
-    #[cfg(feature = "store")]
     fn into_value(returned: Result<V, E>) -> Result<V, Result<V, E>> {
         returned.map_err(Err)
     }
@@ -200,6 +230,16 @@ impl<T, E> IfResult<Result<T, E>> {
     pub fn outcome<V, S>(&self) -> Outcome<V, Result<T, E>, S>
     where
         T: Value<Fallible<Kept>, V, S>,
+    {
+        Outcome::NEW
+    }
+
+    /// For `cache_errors`.
+    #[inline]
+    #[must_use]
+    pub fn whole<V, S>(&self) -> Outcome<V, Result<T, E>, S>
+    where
+        Result<T, E>: Value<Whole<InResult>, V, S>,
     {
         Outcome::NEW
     }

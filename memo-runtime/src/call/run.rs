@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use super::body::Body;
 use super::miss::Miss;
-use super::outcome::{Outcome, Split};
+use super::outcome::{Cloned, Fallible, Outcome, Split};
 use crate::cache::{Core, Trackable};
 use crate::control::registry;
 use crate::wait::Pace;
@@ -42,7 +42,27 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Taggable for Arc<Core<K
     }
 }
 
+/// An outcome whose errors can be given to later callers.
+#[diagnostic::on_unimplemented(
+    message = "`retry_after` has no error that it can repeat; return a `Result` whose error is `Clone + Send + Sync`, such as an `Arc<E>`, or add `stale`",
+    label = "this would have nothing to do"
+)]
+pub trait RepeatsErrors {}
+
+#[diagnostic::do_not_recommend]
+impl RepeatsErrors for Fallible<Cloned> {}
+
 impl<H: Deref<Target = Core<K, V>>, K, V, R, S> Call<H, K, V, R, S> {
+    /// For `retry_after` without `stale`. It only has the compiler check.
+    #[inline]
+    #[must_use]
+    pub fn repeating_errors(self) -> Self
+    where
+        S: RepeatsErrors,
+    {
+        self
+    }
+
     #[inline]
     #[must_use]
     pub fn tags<const N: usize>(mut self, tags: impl FnOnce() -> [String; N]) -> Self
@@ -110,7 +130,7 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone, R, S: Split<V, R>> Call<H, K, V
             Self::Hit(value) => return S::from_value(value),
             Self::Miss(miss, _) => miss,
         };
-        if let Some(answer) = miss.begin_async(S::accepts).await {
+        if let Some(answer) = miss.begin_at(Pace::Async, S::accepts).await {
             return answer.into_returned::<R, S>();
         }
         let future = pin!({

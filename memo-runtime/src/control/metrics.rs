@@ -14,10 +14,11 @@ const ENTRIES: &str = "memo_entries";
 /// A counter's name, its description, and its place in the statistics.
 type Counter = (&'static str, &'static str, fn(&Stats) -> u64);
 
-const COUNTERS: [Counter; 6] = [
+const COUNTERS: [Counter; 7] = [
     ("memo_hits_total", "Calls answered with a stored value", |stats| stats.hits),
     ("memo_misses_total", "Runs of the body", |stats| stats.misses),
     ("memo_waits_total", "Calls answered by another caller's run", |stats| stats.waits),
+    ("memo_failures_total", "Runs that returned an error or panicked", |stats| stats.failures),
     ("memo_evictions_total", "Entries removed to make room", |stats| stats.evictions),
     ("memo_expirations_total", "Entries removed on expiry", |stats| stats.expirations),
     ("memo_store_errors_total", "Failures of the cache's store", |stats| stats.store_errors),
@@ -68,7 +69,7 @@ fn add(counts: &mut Counts, stats: &Stats) {
 ///
 /// | metric | kind |
 /// |---|---|
-/// | `memo_hits_total`, `memo_misses_total`, `memo_waits_total` | counter |
+/// | `memo_hits_total`, `memo_misses_total`, `memo_waits_total`, `memo_failures_total` | counter |
 /// | `memo_evictions_total`, `memo_expirations_total`, `memo_store_errors_total` | counter |
 /// | `memo_entries` | gauge |
 ///

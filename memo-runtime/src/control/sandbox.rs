@@ -38,8 +38,7 @@ impl Sandbox {
     /// The one that this thread entered last, and has not left.
     #[inline]
     pub(crate) fn current() -> Option<&'static Self> {
-        let latest = VISITS.try_with(|all| all.borrow().iter().rev().find_map(Weak::upgrade));
-        Some(latest.ok()??.0.0)
+        Some(Visit::latest()?.0.0)
     }
 
     /// A number that no other sandbox has.
@@ -83,6 +82,11 @@ impl Sandbox {
 pub(crate) struct Open(&'static Sandbox);
 
 impl Open {
+    /// That of [`Sandbox::current`].
+    pub(crate) fn current() -> Option<Arc<Self>> {
+        Some(Arc::clone(&Visit::latest()?.0))
+    }
+
     pub(crate) fn new() -> Arc<Self> {
         let (broadcasts, contents) = (Broadcasts::new(), Mutex::default());
         Arc::new(Self(Box::leak(Box::new(Sandbox { broadcasts, contents, closed: false.into() }))))
@@ -101,6 +105,11 @@ impl Drop for Open {
 pub(crate) struct Visit(Arc<Open>);
 
 impl Visit {
+    #[inline]
+    fn latest() -> Option<Arc<Self>> {
+        VISITS.try_with(|all| all.borrow().iter().rev().find_map(Weak::upgrade)).ok()?
+    }
+
     pub(crate) fn begin(open: &Arc<Open>) -> Arc<Self> {
         let visit = Arc::new(Self(Arc::clone(open)));
         VISITS.with_borrow_mut(|all| {

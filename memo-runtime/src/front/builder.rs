@@ -50,6 +50,7 @@ impl<K, V> CacheBuilder<K, V> {
     pub(super) fn into_core(self) -> Core<K, V> {
         let Self { config, hooks, .. } = self;
         let expires = config.ttl.or(config.idle).is_some() || hooks.expires.is_some();
+        let expires = expires || !config.retry_after.is_zero();
         if expires || config.policy == Policy::Cost && hooks.importance.is_none() {
             config.clock.need();
         }
@@ -90,6 +91,38 @@ impl<K: 'static, V: 'static> CacheBuilder<K, V> {
     /// value. If the refresh fails, that caller gets the old value too.
     pub fn stale(mut self, stale: Duration) -> Self {
         self.config.stale = stale;
+        self
+    }
+
+    /// After a refresh fails or panics, callers get the [stale](Self::stale) value for this long, and
+    /// none of them tries again.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let rates = memo_runtime::Cache::<String, f64>::builder()
+    ///     .ttl(Duration::from_secs(60))
+    ///     .stale(Duration::from_secs(3600))
+    ///     .retry_after(Duration::from_secs(5))
+    ///     .build();
+    /// ```
+    pub fn retry_after(mut self, pause: Duration) -> Self {
+        self.config.retry_after = pause;
+        self
+    }
+
+    /// Shortens each entry's lifetime by a random amount, up to this or half of the lifetime, so that
+    /// entries made together do not expire together.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// // Each entry lives for 50 to 60 seconds.
+    /// let rates = memo_runtime::Cache::<String, f64>::builder()
+    ///     .ttl(Duration::from_secs(60))
+    ///     .jitter(Duration::from_secs(10))
+    ///     .build();
+    /// ```
+    pub fn jitter(mut self, jitter: Duration) -> Self {
+        self.config.jitter = jitter;
         self
     }
 

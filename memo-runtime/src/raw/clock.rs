@@ -2,6 +2,9 @@
 
 pub(crate) use system::{coarse, precise};
 
+/// Where the clock starts: some decades in, so that it can date a store's record from before then.
+const START: u64 = 1 << 60;
+
 #[cfg(all(target_os = "linux", not(memo_portable)))]
 mod system {
     use std::mem::MaybeUninit;
@@ -15,7 +18,7 @@ mod system {
         }
         // SAFETY: the call has set these two fields.
         let (seconds, nanos) = unsafe { ((*time.as_ptr()).tv_sec, (*time.as_ptr()).tv_nsec) };
-        Some(seconds as u64 * 1_000_000_000 + nanos as u64)
+        Some(super::START + seconds as u64 * 1_000_000_000 + nanos as u64)
     }
 
     #[inline]
@@ -45,7 +48,7 @@ mod system {
     #[inline]
     pub(crate) fn precise() -> u64 {
         static ORIGIN: Lazy<Instant> = Lazy::new(Instant::now);
-        if HAS_CLOCK { ORIGIN.elapsed().as_nanos() as u64 } else { 0 }
+        if HAS_CLOCK { super::START + ORIGIN.elapsed().as_nanos() as u64 } else { 0 }
     }
 
     pub(crate) use precise as coarse;

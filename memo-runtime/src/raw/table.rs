@@ -264,6 +264,9 @@ pub(crate) trait Slots {
 
     fn detach(&mut self, id: u32);
 
+    /// Gives up a pending entry that no run will complete.
+    fn abandon(&mut self, id: u32);
+
     /// Takes a ready entry out of use. Without a cause, `on_evict` does not hear of it.
     fn retire(&mut self, id: u32, cause: Option<Cause>);
 
@@ -295,6 +298,10 @@ impl<K, V, P: Default> Slots for Entries<'_, K, V, P> {
 
     fn detach(&mut self, id: u32) {
         self.slab.detach(id);
+    }
+
+    fn abandon(&mut self, id: u32) {
+        self.slab.resolve(id, None);
     }
 
     fn retire(&mut self, id: u32, cause: Option<Cause>) {

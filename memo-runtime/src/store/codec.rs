@@ -48,9 +48,13 @@ impl<K: 'static, V: 'static> Codec<K, V> {
         Ok((self.key)(tier.prefix()?, key)?.into())
     }
 
-    /// Encodes a call's key, and tags the call so that other processes' notices find it.
+    /// Encodes a call's key, and before its claim tags it, so that other processes' notices find it.
     pub(super) fn label(&self, miss: &mut StaticMiss<K, V>) -> Result<Key> {
+        let tier = Tier::of(miss.core);
+        if let Some(ticket) = &miss.ticket {
+            return miss.core.with_key(ticket, |key| self.encode(tier, key));
+        }
         let key = miss.request.key.as_ref().expect("the run has not begun");
-        self.encode(Tier::of(miss.core), key).inspect(|key| miss.extras().tags = Notice::tags(key))
+        self.encode(tier, key).inspect(|key| miss.extras().tags = Notice::tags(key))
     }
 }

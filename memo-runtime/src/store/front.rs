@@ -7,11 +7,11 @@ use std::pin::pin;
 
 use super::codec::{Codec, StaticMiss, StoredKey, StoredValue};
 use super::parking::Parking;
-use super::run::StoredRun;
+use super::run::{self, StoredRun};
 use crate::cache::Core;
 use crate::call::body::Body;
 use crate::call::outcome::Split;
-use crate::call::{Call, Keyed};
+use crate::call::{Begun, Call, Keyed};
 use crate::key::Query;
 use crate::wait::Pace;
 
@@ -137,6 +137,28 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
             Continue(ended) => ended,
         };
         Box::pin(run.commit::<P>(ended)).await
+    }
+
+    /// As [`Call::begin`]. Whoever then runs the body asks for the lease.
+    pub async fn begin(mut self, pace: Pace) -> Begun<R, Self> {
+        let codec = self.codec;
+        if let Call::Miss(miss, _) = &mut self.call
+            && !super::tier::Tier::is_bypassed(miss.core)
+            && let Break(answer) = Box::pin(run::claim(miss, codec, pace, S::accepts)).await
+        {
+            return Begun::Answered(answer.into_returned::<R, S>());
+        }
+        let stored = |call| Self { call, codec, parking: PhantomData };
+        match self.call.begin(pace).await {
+            Begun::Answered(answer) => Begun::Answered(answer),
+            Begun::Stale(answer, call) => Begun::Stale(answer, stored(call)),
+            Begun::Claimed(call) => Begun::Claimed(stored(call)),
+        }
+    }
+
+    /// As [`Call::resume`].
+    pub fn resume(&mut self, pace: Pace) -> bool {
+        self.call.resume(pace)
     }
 
     /// As [`Call::prepare`].

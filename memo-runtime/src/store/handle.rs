@@ -5,7 +5,7 @@
 use super::StoreError;
 use super::error::Result;
 use super::front::StoredKeyed;
-use super::run::StoredRun;
+use super::standing::Standing;
 use super::tier::{self, Tier};
 use crate::cache::Claim;
 use crate::call::Call;
@@ -40,14 +40,14 @@ impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
             unreachable!("a refresh misses")
         };
         let key = codec.label(&mut miss);
-        let Claim::Run = miss.claim(pace) else { unreachable!("a refresh runs") };
-        let mut run = StoredRun::<_, V, R, S>::new(miss, codec, pace);
-        run.leave_untimed();
-        let (fresh, record) = run.appraise(key.as_deref().unwrap_or_default(), value);
+        let Claim::Run = miss.claim(pace, S::accepts) else { unreachable!("a refresh runs") };
+        let standing = Standing::new(miss.core, codec, pace);
+        Standing::leave_untimed(&mut miss);
+        let (fresh, record) = standing.appraise(key.as_deref().unwrap_or_default(), value);
         // A value that has no record still removes the old one.
         let encoded = record.as_ref().map(drop).map_err(StoreError::clone);
         let replaced = async { tier.replace(pace, key?, record.ok().flatten()).await }.await;
-        run.complete(fresh, true);
+        standing.complete(&mut miss, fresh, true);
         tier.count(replaced.and(encoded))
     }
 

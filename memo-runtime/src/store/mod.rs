@@ -18,7 +18,9 @@
 //! a short time-out, and the body runs. `docs/stores.md` has the guarantees, limits and format.
 
 mod backend;
+pub(crate) mod batch;
 mod codec;
+mod contest;
 mod error;
 mod format;
 pub(crate) mod front;
@@ -33,6 +35,7 @@ mod redis;
 mod run;
 #[cfg(feature = "sqlite-system")]
 mod sqlite;
+mod standing;
 mod tier;
 
 use std::hash::{BuildHasher, RandomState};

@@ -2,42 +2,26 @@
 
 use std::marker::PhantomData;
 use std::ops::ControlFlow::{self, Break, Continue};
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use super::Record;
 use super::codec::{Codec, StaticMiss};
+use super::contest::Contest;
 use super::error::Result;
-use super::format::Life;
-use super::link::{Key, Lease};
+use super::link::Key;
 use super::parking::{Lingers, Parking};
-use super::tier::{self, Found, Outdates, Tier, Verdict};
-use crate::cache::{self, Completion, Core, Mode, Rivals};
+use super::standing::{Fresh, Standing};
+use super::tier::{self, Found, Tier};
+use crate::cache::{Mode, Rivals};
+use crate::call::miss::Answer;
 use crate::call::outcome::Split;
 use crate::clock::NEVER;
-use crate::stats::Source;
-use crate::wait::{Inside, Pace, at_once};
+use crate::wait::{Accepts, Pace, at_once};
 
 /// A run, and its standing with the store.
 pub(super) struct StoredRun<K: 'static, V: Clone + 'static, R, S> {
-    /// Dropped before `miss`, so that a waiter that takes over finds it gone.
-    lease: Option<Lease>,
+    standing: Standing<K, V>,
     pub miss: StaticMiss<K, V>,
-    core: &'static Core<K, V>,
-    codec: &'static Codec<K, V>,
-    pace: Pace,
-    stale: Option<Found<V>>,
-    /// Set when the store has left it to the body.
-    key: Option<Key>,
-    outdates: Outdates,
     types: PhantomData<fn(R, S)>,
-}
-
-/// A value on its way into both tiers.
-pub(super) struct Fresh<V> {
-    pub value: V,
-    /// Its birth and limit on the cache's clock, if it is to be kept.
-    pub times: Option<(u64, u64)>,
 }
 
 /// A run whose body has returned.
@@ -46,28 +30,57 @@ pub(super) enum Ended<V, Parked> {
     Failed(Parked),
 }
 
-impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
-    pub(super) fn new(
-        miss: StaticMiss<K, V>,
-        codec: &'static Codec<K, V>,
-        pace: Pace,
-    ) -> Box<Self> {
-        let core = miss.core;
-        Tier::of(core).counts.bodiless.fetch_add(1, Relaxed);
-
-        Box::new(Self {
-            lease: None,
-            miss,
-            core,
-            codec,
-            pace,
-            stale: None,
-            key: None,
-            outdates: Outdates::Nothing,
-            types: PhantomData,
-        })
+/// Answers a call, or else claims its run and returns the encoded key.
+pub(super) async fn claim<K, V: Clone>(
+    miss: &mut StaticMiss<K, V>,
+    codec: &'static Codec<K, V>,
+    pace: Pace,
+    accepts: Accepts,
+) -> ControlFlow<Answer<V>, Result<Key>> {
+    let key = codec.label(miss);
+    let mut answer = miss.begin_at(pace, accepts).await;
+    if let (None, Some(spare), Ok(key)) = (&answer, miss.take_spare_key(), &key) {
+        answer = Box::pin(load(miss, codec, pace, accepts, key, spare)).await;
     }
+    answer.map_or(Continue(key), Break)
+}
 
+/// For `background` and `retry_after`, which act on a stale value in memory: completes a run that
+/// has none with the store's, and claims again with the `spare` key.
+async fn load<K, V: Clone>(
+    miss: &mut StaticMiss<K, V>,
+    codec: &'static Codec<K, V>,
+    pace: Pace,
+    accepts: Accepts,
+    key: &Key,
+    spare: K,
+) -> Option<Answer<V>> {
+    let (core, tier, terms) = (miss.core, Tier::of(miss.core), miss.core.common.terms());
+    if miss.ticket?.rivals == Rivals::Stale
+        || matches!(miss.request.mode, Mode::Refresh | Mode::Bypass)
+    {
+        return None;
+    }
+    let record = tier.count(tier.get(pace, key).await).ok()?;
+    let found = tier::open(codec.read, terms, key, record).ok()??;
+    let limit = match found.stale_until {
+        None => {
+            return Some(Answer::Value(
+                Standing::new(core, codec, pace).answer(miss, found, false),
+            ));
+        }
+        Some(NEVER) => terms.clock.now(),
+        Some(until) => until.checked_sub(terms.stale)?,
+    };
+    let Found { value, born, .. } = found;
+    let stale = Fresh { value, times: Some((born, limit)) };
+    Standing::leave_untimed(miss);
+    Standing::new(core, codec, pace).complete(miss, stale, true);
+    miss.request.key = Some(spare);
+    miss.begin_at(pace, accepts).await
+}
+
+impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
     /// Out of line, as is `finish_blocking`, to keep the frames of a recursive function small.
     #[inline(never)]
     pub(super) fn begin_blocking(
@@ -91,92 +104,22 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         codec: &'static Codec<K, V>,
         pace: Pace,
     ) -> ControlFlow<R, Box<Self>> {
-        let (core, tier) = (miss.core, Tier::of(miss.core));
-        let key = codec.label(&mut miss);
-        let answer = if pace == Pace::Async {
-            miss.begin_async(S::accepts).await
-        } else {
-            miss.begin(S::accepts)
+        let key = match claim(&mut miss, codec, pace, S::accepts).await {
+            Break(answer) => return Break(answer.into_returned::<R, S>()),
+            Continue(key) => key,
         };
-        if let Some(answer) = answer {
-            return Break(answer.into_returned::<R, S>());
-        }
-        let (mode, ticket) = (miss.request.mode, miss.ticket.expect("the run has just begun"));
-        let mut this = Self::new(miss, codec, pace);
-        // A run that bypasses the cache breaks a cycle of waits, or its cache is disabled.
-        if let Some(Ok(key)) = (mode != Mode::Bypass).then(|| tier.count(key)) {
+        let (core, mut standing) = (miss.core, Standing::new(miss.core, codec, pace));
+        let mut verdict = None;
+        if let Some(key) = Standing::subject(&miss, key) {
             let open = |record| tier::open(codec.read, core.common.terms(), &key, record);
-            match tier.count(tier.consult(pace, &key, (mode, core.common.config.wait), open).await)
-            {
-                Ok(Verdict::Answer { found, waited }) => return Break(this.answer(found, waited)),
-                Ok(Verdict::Run { lease, stale, outdates }) => {
-                    (this.lease, this.stale, this.outdates) = (lease, stale, outdates);
-                    this.key = Some(key);
-                }
-                Err(_) => {}
-            }
+            let contest = Contest::new(miss.request.mode, miss.deadline());
+            let heard = Tier::of(core).consult(pace, &key, contest, open).await;
+            verdict = Some((key, heard));
         }
-        tier.counts.bodiless.fetch_sub(1, Relaxed);
-        if let (Some(stale), false) = (&this.stale, ticket.rivals == Rivals::Stale) {
-            core.forestall(&ticket, stale.value.clone());
+        match standing.heed(&mut miss, verdict) {
+            Some(value) => Break(S::from_value(value)),
+            None => Continue(Box::new(Self { standing, miss, types: PhantomData })),
         }
-        if let Some(ticket) = &mut this.miss.ticket {
-            ticket.began = core.common.terms().clock.now();
-        }
-        Continue(this)
-    }
-
-    fn answer(&mut self, found: Found<V>, waited: bool) -> R {
-        if waited {
-            self.core.common.count_wait();
-        } else {
-            Tier::of(self.core).counts.hits.fetch_add(1, Relaxed);
-        }
-        self.leave_untimed();
-        let Found { value, born, limit, stale_until } = found;
-        self.miss.tell(match (stale_until, waited) {
-            (Some(_), _) => Source::Stale,
-            (None, true) => Source::Waited,
-            (None, false) => Source::Hit,
-        });
-        S::from_value(
-            self.complete(Fresh { value, times: Some((born, limit)) }, stale_until.is_none()),
-        )
-    }
-
-    /// Keeps a run without a body out of the mean run time.
-    pub(super) fn leave_untimed(&mut self) {
-        self.miss.ticket.iter_mut().for_each(|ticket| ticket.stands_for = 0);
-    }
-
-    /// Ends the run with `fresh`. Unless it is `current`, only the waiters get it.
-    pub(super) fn complete(&mut self, Fresh { value, times }: Fresh<V>, current: bool) -> V {
-        let used = self.core.common.clock.now();
-        let completion = match times {
-            _ if !current => Completion::Outdated(&value),
-            None => Completion::Unwanted(&value),
-            Some((born, limit)) => Completion::Dated(&value, cache::Life { born, used, limit }),
-        };
-        // Not `Miss::enter`, which would trace a run that the store answered.
-        let _inside = self.miss.ticket.map(|ticket| Inside::enter(ticket.run, self.pace));
-        self.core.complete(&mut self.miss.ticket, completion);
-        value
-    }
-
-    /// Dates a value, and makes its record if it is to be kept.
-    pub(super) fn appraise(&self, key: &[u8], value: V) -> (Fresh<V>, Result<Option<Record>>) {
-        let terms = self.core.common.terms();
-        let (own, born) = tier::now(terms);
-        let lifetime = self.core.lifetime(&value).map(|lifetime| lifetime.min(terms.ttl));
-        let Some(lifetime) = lifetime.filter(|lifetime| *lifetime.min(&terms.idle) > 0) else {
-            return (Fresh { value, times: None }, Ok(None));
-        };
-        let keep = lifetime.min(terms.idle).saturating_add(terms.stale);
-        let keep = (keep != NEVER).then(|| Duration::from_nanos(keep));
-        let bytes =
-            (self.codec.write)(key, &value, Life { born, expires: born.saturating_add(lifetime) });
-        let fresh = Fresh { value, times: Some((own, own.saturating_add(lifetime))) };
-        (fresh, bytes.map(|bytes| Some(Record { bytes, keep })))
     }
 
     /// Does all that follows the body and need not wait.
@@ -184,37 +127,21 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         &mut self,
         returned: R,
     ) -> ControlFlow<R, Ended<V, P::Parked>> {
-        self.miss.trace.returned(S::value(&returned).is_some());
-        let returned = match S::into_value(returned) {
-            Ok(value) => return self.succeed(value),
-            Err(returned) => returned,
-        };
-        let now = self.core.common.terms().clock.now();
-        let answer = match self.stale.take().filter(|stale| stale.stale_until > Some(now)) {
-            Some(stale) => {
-                self.miss.tell(Source::Stale);
-                S::from_value(self.complete(Fresh { value: stale.value, times: None }, false))
+        let Self { standing, miss, .. } = self;
+        miss.returned::<V, R, S>(&returned);
+        let failed = match S::into_value(returned) {
+            Ok(value) => {
+                let leased = standing.succeed(miss, value).map_break(S::from_value)?;
+                return Continue(Ended::Value(leased.0, leased.1));
             }
-            None => self.miss.finish::<R, S>(returned, None),
+            Err(failed) => failed,
         };
-        if self.lease.is_none() {
+        let (stale, answer) = (standing.stand_in(miss), miss.complete::<R, S>(failed, None));
+        let answer = stale.map_or(answer, S::from_value);
+        if standing.lease.is_none() {
             return Break(answer);
         }
         P::park(answer).map_or_else(Break, |parked| Continue(Ended::Failed(parked)))
-    }
-
-    fn succeed<Parked>(&mut self, value: V) -> ControlFlow<R, Ended<V, Parked>> {
-        let tier = Tier::of(self.core);
-        if let Some(lease) = &self.lease {
-            let (fresh, record) = self.appraise(&lease.key, value);
-            return Continue(Ended::Value(fresh, tier.count(record).ok().flatten()));
-        }
-        if let (Outdates::AllVersions, Some(key), Ok(namespace)) =
-            (self.outdates, self.key.take(), tier.namespace())
-        {
-            namespace.invalidate_later(key);
-        }
-        Break(self.miss.finish::<R, S>(S::from_value(value), None))
     }
 
     /// Ends the lease, and then the run.
@@ -222,15 +149,14 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         mut self: Box<Self>,
         ended: Ended<V, P::Parked>,
     ) -> R {
-        let tier = Tier::of(self.core);
-        let lease = self.lease.take().expect("a run without a lease has ended");
+        let Self { standing, miss, .. } = &mut *self;
         match ended {
             Ended::Value(fresh, record) => {
-                let current = tier.commit(self.pace, lease, record, self.outdates).await;
-                S::from_value(self.complete(fresh, current))
+                let current = standing.commit(standing.pace, record).await;
+                S::from_value(standing.complete(miss, fresh, current))
             }
             Ended::Failed(parked) => {
-                _ = tier.count(lease.release(None).await);
+                standing.release().expect("a run without a lease has ended").await;
                 P::resume(parked)
             }
         }

@@ -3,26 +3,22 @@
 use std::any::Any;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant};
 
 use once_cell::sync::{Lazy, OnceCell};
 
+use super::contest::Contest;
 use super::error::{Result, StoreError};
 use super::format::Life;
-use super::link::{IfHeld, Key, Lease, Link, Namespace, Released, Turn};
+use super::link::{Key, Lease, Link, Namespace, Released, Turn};
 use super::{Record, Store, unix_time};
 use crate::cache::{self, AnyCore, Mode, Terms};
-use crate::call::miss::FAILURES;
 use crate::clock::{NEVER, nanos};
 use crate::control::registry::Shared;
 use crate::front::CacheBuilder;
 use crate::stats::Stats;
 use crate::sync::AtomicU64;
-use crate::trace::{self, WaitTrace};
+use crate::trace;
 use crate::wait::Pace;
-
-/// The pauses between looks at another process's run double from the first to the second.
-const PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(100)];
 
 /// What `store =` may name.
 #[diagnostic::on_unimplemented(
@@ -243,75 +239,71 @@ impl Tier {
         &self,
         pace: Pace,
         key: &Key,
-        caller: (Mode, Option<Duration>),
+        mut contest: Contest,
         open: impl Fn(Option<Vec<u8>>) -> Result<Option<Found<V>>>,
     ) -> Result<Verdict<V>> {
-        let record = if caller.0 == Mode::Refresh { None } else { self.get(pace, key).await? };
-        let stale = match self.count(open(record)).ok().flatten() {
-            Some(found @ Found { stale_until: None, .. }) => {
-                return Ok(Verdict::Answer { found, waited: false });
+        loop {
+            match self.attempt(pace, key, &mut contest, &open).await {
+                Some(verdict) => return verdict,
+                None => Box::pin(contest.pause(pace)).await,
             }
-            stale => stale,
-        };
-        let mut trace = None;
-        // Boxed, to keep the future of a hit in the store small.
-        let verdict = Box::pin(self.contend(pace, key, caller, open, stale, &mut trace)).await;
-        if let Some(trace) = trace {
-            trace.end(matches!(verdict, Ok(Verdict::Answer { .. })));
         }
-        verdict
     }
 
-    /// Asks for the lease until it is ours, or its holder has left a record.
+    /// As [`Self::consult`], but returns `None` in place of waiting.
+    pub async fn attempt<V>(
+        &self,
+        pace: Pace,
+        key: &Key,
+        contest: &mut Contest,
+        open: &impl Fn(Option<Vec<u8>>) -> Result<Option<Found<V>>>,
+    ) -> Option<Result<Verdict<V>>> {
+        let (refreshes, waited) = (contest.mode == Mode::Refresh, contest.holder.is_some());
+        let record = if refreshes { Ok(None) } else { self.get(pace, key).await };
+        // A record that cannot be read is counted once.
+        let opened = record.map(open).map(|it| if waited { it } else { self.count(it) });
+        let verdict = match opened.map(|found| found.ok().flatten()) {
+            Ok(Some(found @ Found { stale_until: None, .. })) => {
+                Ok(Verdict::Answer { found, waited })
+            }
+            // Boxed, to keep the future of a hit in the store small.
+            Ok(stale) => Ok(Box::pin(self.contend(pace, key, contest, open, stale)).await?),
+            Err(error) => Err(error),
+        };
+        if let Some(trace) = contest.trace.take() {
+            trace.end(matches!(verdict, Ok(Verdict::Answer { .. })));
+        }
+        Some(verdict)
+    }
+
+    /// Asks for the lease. Returns `None` if another run holds it, and has left no record.
     async fn contend<V>(
         &self,
         pace: Pace,
         key: &Key,
-        (mode, patience): (Mode, Option<Duration>),
-        open: impl Fn(Option<Vec<u8>>) -> Result<Option<Found<V>>>,
+        contest: &mut Contest,
+        open: &impl Fn(Option<Vec<u8>>) -> Result<Option<Found<V>>>,
         stale: Option<Found<V>>,
-        trace: &mut Option<WaitTrace>,
-    ) -> Result<Verdict<V>> {
-        let deadline = patience.and_then(|patience| Instant::now().checked_add(patience));
-        let (mut holder, mut failures, mut pause) = (None, 0, PAUSES[0]);
-        loop {
-            let out_of_time = holder.is_some() && deadline.is_some_and(|at| at <= Instant::now());
-            let if_held = match mode {
-                Mode::Refresh => IfHeld::Take,
-                Mode::Share if failures < FAILURES && !out_of_time => IfHeld::Leave,
-                _ => IfHeld::Share,
-            };
-            let asked = async { self.namespace()?.lease(pace, key, if_held)?.await };
-            let Ok((turn, record)) = self.count(asked.await) else {
-                let outdates = Outdates::of(mode, false);
-                return Ok(Verdict::Run { lease: None, stale, outdates });
-            };
-            let outdates = Outdates::of(mode, record.is_some());
-            let found = (mode != Mode::Refresh).then(|| open(record).ok()?).flatten();
-            match (turn, found) {
-                (Turn::Ours(lease), Some(found @ Found { stale_until: None, .. })) => {
-                    _ = self.count(lease.release(None).await);
-                    return Ok(Verdict::Answer { found, waited: holder.is_some() });
-                }
-                (Turn::Ours(lease), stale) => {
-                    return Ok(Verdict::Run { lease: Some(lease), stale, outdates });
-                }
-                (Turn::Theirs(_), Some(found)) => {
-                    return Ok(Verdict::Answer { found, waited: holder.is_some() });
-                }
-                (Turn::Theirs(owner), None) => {
-                    failures += u32::from(holder.replace(owner).is_some_and(|last| last != owner));
-                }
+    ) -> Option<Verdict<V>> {
+        let (mode, if_held, waited) = (contest.mode, contest.if_held(), contest.holder.is_some());
+        let asked = async { self.namespace()?.lease(pace, key, if_held)?.await };
+        let Ok((turn, record)) = self.count(asked.await) else {
+            return Some(Verdict::Run { lease: None, stale, outdates: Outdates::of(mode, false) });
+        };
+        let outdates = Outdates::of(mode, record.is_some());
+        let found = (mode != Mode::Refresh).then(|| open(record).ok()?).flatten();
+        match (turn, found) {
+            (Turn::Ours(lease), Some(found @ Found { stale_until: None, .. })) => {
+                _ = self.count(lease.release(None).await);
+                Some(Verdict::Answer { found, waited })
             }
-            trace.get_or_insert_with(|| WaitTrace::begin(self.name(), true));
-            let wake = Instant::now() + pause;
-            super::pause(pace, deadline.map_or(wake, |at| at.min(wake))).await;
-            pause = PAUSES[1].min(pause * 2);
-            if mode != Mode::Refresh {
-                let opened = open(self.get(pace, key).await?);
-                if let Ok(Some(found @ Found { stale_until: None, .. })) = opened {
-                    return Ok(Verdict::Answer { found, waited: true });
-                }
+            (Turn::Ours(lease), stale) => {
+                Some(Verdict::Run { lease: Some(lease), stale, outdates })
+            }
+            (Turn::Theirs(_), Some(found)) => Some(Verdict::Answer { found, waited }),
+            (Turn::Theirs(owner), None) => {
+                contest.lose_to(owner, self.name());
+                None
             }
         }
     }

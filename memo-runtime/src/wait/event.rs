@@ -94,7 +94,7 @@ impl Event {
     }
 
     /// Makes it happen, and releases the threads and tasks.
-    pub(super) fn set(&self) {
+    pub(crate) fn set(&self) {
         let mut state = lock(&self.state);
         state.over = true;
         state.flag.iter().for_each(|flag| flag.store(true, Relaxed));

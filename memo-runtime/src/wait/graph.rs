@@ -50,12 +50,20 @@ pub(crate) struct Target {
 }
 
 impl Target {
+    /// Stands for a run that has not started, and must not be waited for. No run has this number.
+    pub(crate) const POSTPONED: Self = Self { run: RunId::MAX, executor: None };
+
+    /// A run that the caller has just begun.
+    pub(crate) fn of(run: RunId, pace: Pace) -> Self {
+        if pace == Pace::Async { Self::task(run) } else { Self::blocking(run) }
+    }
+
     pub(crate) fn blocking(run: RunId) -> Self {
         Self { run, executor: None }
     }
 
     /// A run that the calling task has just begun.
-    pub(crate) fn task(run: RunId) -> Self {
+    fn task(run: RunId) -> Self {
         let around = RUNS.try_with(|runs| blocking(&runs.borrow()).next_back()).ok().flatten();
         Self { run, executor: Some((thread::current().id(), around)) }
     }

@@ -8,4 +8,4 @@ mod signal;
 pub(crate) use event::Event;
 pub use event::{Pace, at_once};
 pub(crate) use graph::{Inside, RunId, Target, Waiting, is_tracked, keeps_record, tracked_run};
-pub(crate) use signal::{SharedError, Signal, Waiters};
+pub(crate) use signal::{Accepts, SharedError, Signal, Waiters};

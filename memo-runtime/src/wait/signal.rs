@@ -10,8 +10,24 @@ use once_cell::sync::OnceCell;
 use super::event::Event;
 use super::graph::Target;
 
-/// Untyped, because functions with different errors can share a cache.
-pub(crate) type SharedError = Box<dyn Any + Send + Sync>;
+/// Untyped, because functions with different errors can share a cache. It is boxed twice to be one
+/// word, since a recursion has room for one on the stack at each level.
+#[derive(Clone)]
+#[allow(clippy::redundant_allocation)]
+pub struct SharedError(Arc<Box<dyn Any + Send + Sync>>);
+
+/// Whether another's error is one that the caller can return.
+pub(crate) type Accepts = fn(&SharedError) -> bool;
+
+impl SharedError {
+    pub(crate) fn new(error: impl Any + Send + Sync) -> Self {
+        Self(Arc::new(Box::new(error)))
+    }
+
+    pub(crate) fn get<E: Any>(&self) -> Option<&E> {
+        self.0.downcast_ref()
+    }
+}
 
 /// The end of a run. A blocking run that nobody waits for has none, and so allocates nothing.
 pub struct Signal<V> {

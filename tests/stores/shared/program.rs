@@ -101,6 +101,26 @@ async fn square(n: usize) -> usize {
     n * n
 }
 
+/// The body's value for an id is the id and its result.
+#[memoize(store = STORE, name = "many", batch = ids, in_order, handle)]
+fn many(ids: &[&str]) -> Result<Vec<String>, String> {
+    body().map(|result| ids.iter().map(|id| format!("{id}={result}")).collect())
+}
+
+#[memoize(store = STORE, name = "cubes", batch = ids, in_order, capacity = 0, handle)]
+fn cubes(ids: Vec<usize>) -> Vec<usize> {
+    ids.iter().map(|n| n.pow(3)).collect()
+}
+
+/// Asks for the same ids in rounds, each time in an order that depends on `stride`.
+fn overlap(stride: usize) -> String {
+    for round in 0..30 {
+        let ids: Vec<usize> = (0..11).map(|n| round * 11 + n * stride % 11).collect();
+        assert!(cubes(ids.clone()).into_iter().eq(ids.iter().map(|n| n.pow(3))));
+    }
+    cubes::stats().misses.to_string()
+}
+
 /// Makes this many calls at once.
 fn burst(size: usize) -> String {
     let mut calls: Vec<_> =
@@ -204,6 +224,14 @@ fn answer(command: &str, rest: &str) -> Result<String, String> {
         "newer-peek" => newer::peek(rest).unwrap_or("nothing".into()),
         "newer-invalidate" => newer::invalidate(rest).map_err(shown)?.to_string(),
         "newer-refresh" => newer::refresh(rest)?,
+        "many" => many(&rest.split(' ').collect::<Vec<&str>>())?.join(" "),
+        "many-invalidate" => many::invalidate(rest).map_err(shown)?.to_string(),
+        "overlap" => overlap(number()),
+        "cubes" => {
+            assert_eq!(cubes((0..number()).collect()).len(), number());
+            let stats = cubes::stats();
+            format!("{} hits, {} misses, {} errors", stats.hits, stats.misses, stats.store_errors)
+        }
         "burst" => burst(number()),
         "blob" => {
             assert!(blob(number()) == blob_value(number()));

@@ -24,6 +24,11 @@ macro_rules! scenarios {
             the_first_of_overlapping_runs_to_succeed_is_stored
             stale_values_are_served_while_another_process_refreshes
             a_burst_is_written_and_read_in_full
+            a_batch_stores_its_own_ids_before_it_waits_for_others
+            a_batch_takes_over_the_ids_of_one_that_fails_or_is_killed
+            invalidation_beats_one_id_of_a_batch_elsewhere
+            batches_in_any_order_run_each_id_once
+            a_large_batch_is_written_and_read_in_full
             changes_reach_every_version
             a_change_beats_a_run_of_another_version
             ten_mebibytes_are_stored
@@ -267,6 +272,45 @@ pub fn a_burst_is_written_and_read_in_full(store: &[String]) {
     let [mut writer, mut reader] = processes(store);
     assert_eq!(writer.ask("burst 3000"), "0 hits, 3000 misses, 0 errors");
     assert_eq!(reader.ask("burst 3000"), "3000 hits, 0 misses, 0 errors");
+}
+
+pub fn a_batch_stores_its_own_ids_before_it_waits_for_others(store: &[String]) {
+    let [mut first, mut second, mut third] = processes(store);
+    assert_eq!([first.ask("many a b"), second.ask("many c b a")], ["run"; 2]);
+    second.send("2");
+    assert_eq!(third.ask("many c"), "c=2");
+    assert_eq!([first.ask("1"), second.read()], ["a=1 b=1", "c=2 b=1 a=1"]);
+}
+
+pub fn a_batch_takes_over_the_ids_of_one_that_fails_or_is_killed(store: &[String]) {
+    let [mut failing, mut killed, mut survivor] = processes(store);
+    assert_eq!(
+        [failing.ask("many a"), killed.ask("many b"), survivor.ask("many a b c")],
+        ["run"; 3]
+    );
+    assert_eq!([failing.ask("fail"), survivor.ask("1")], ["fail", "run"]);
+    drop(killed);
+    assert_eq!([survivor.ask("2"), survivor.ask("3")], ["run", "a=2 b=3 c=1"]);
+}
+
+pub fn invalidation_beats_one_id_of_a_batch_elsewhere(store: &[String]) {
+    let [mut runner, mut other] = processes(store);
+    assert_eq!([runner.ask("many a b"), other.ask("many-invalidate b")], ["run", "false"]);
+    assert_eq!(runner.ask("old"), "a=old b=old");
+    assert_eq!([other.ask("many a b"), other.ask("new")], ["run", "a=old b=new"]);
+    assert_eq!(runner.ask("many a b"), "a=old b=new");
+}
+
+pub fn batches_in_any_order_run_each_id_once(store: &[String]) {
+    let mut all: [Process; 3] = processes(store);
+    all.iter_mut().zip([1, 10, 4]).for_each(|(it, stride)| it.send(&format!("overlap {stride}")));
+    assert_eq!(all.iter_mut().map(|it| it.read().parse::<u32>().unwrap()).sum::<u32>(), 330);
+}
+
+pub fn a_large_batch_is_written_and_read_in_full(store: &[String]) {
+    let [mut writer, mut reader] = processes(store);
+    assert_eq!(writer.ask("cubes 3000"), "0 hits, 3000 misses, 0 errors");
+    assert_eq!(reader.ask("cubes 3001"), "3000 hits, 1 misses, 0 errors");
 }
 
 pub fn changes_reach_every_version(store: &[String]) {

@@ -4,15 +4,19 @@
 //! jobs fail only when the store has been silent towards a batch for the whole time-out.
 
 mod mailbox;
+mod step;
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::task::Poll;
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use self::mailbox::Mailbox;
+pub(super) use self::step::in_step;
 use super::error::{Result, StoreError, contain};
 use super::op::{Answer, Answers, Op};
 use crate::clock::{Clock, nanos};
@@ -230,6 +234,12 @@ impl Queue {
     }
 }
 
+impl step::Errand for Queue {
+    fn run(self: Arc<Self>) {
+        self.summon(self.state.lock());
+    }
+}
+
 impl Batch {
     fn silent_for(&self) -> Duration {
         lock(&self.heard).elapsed()
@@ -259,6 +269,10 @@ pub(super) struct Reply<'a> {
 
 impl Reply<'_> {
     pub async fn wait(mut self, pace: Pace) -> Result<Vec<Answer>> {
+        let put_off = |waker: &_| self.queue.is_some_and(|queue| step::put_off(waker, queue));
+        if pace == Pace::Async && poll_fn(|context| Poll::Ready(put_off(context.waker()))).await {
+            self.queue = None;
+        }
         self.send();
         match pace {
             Pace::Blocking => self.mailbox.block(),
@@ -310,5 +324,25 @@ mod tests {
             }
         }
         assert_eq!(*lock(&BATCHES), [2000; 3]);
+    }
+
+    #[test]
+    fn futures_in_step_share_each_of_their_round_trips() {
+        static BATCHES: Mutex<Vec<usize>> = Mutex::new(Vec::new());
+        let limits = Limits { timeout: Duration::from_secs(30), workers: 4, jobs: 1024 };
+        let queue = Queue::new(limits, |ops, _| {
+            lock(&BATCHES).push(ops.len());
+            Ok(ops.iter().map(|_| Ok(Answer::Done)).collect())
+        });
+        let talk = async |n: usize| {
+            for _ in 0..n % 4 {
+                let reply = queue.submit(Priority::High, vec![Op::Announce(Vec::new())]);
+                reply.wait(Pace::Async).await.unwrap();
+            }
+            n
+        };
+        let outputs = at_once(in_step(Pace::Blocking, (0..1000).map(talk).collect()));
+        assert!(outputs.into_iter().eq(0..1000));
+        assert_eq!(*lock(&BATCHES), [750, 500, 250]);
     }
 }
