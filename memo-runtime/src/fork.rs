@@ -26,6 +26,8 @@ static GENERATION: AtomicU32 = AtomicU32::new(0);
 static BUSY: AtomicUsize = AtomicUsize::new(0);
 /// How many threads are about to fork.
 static FORKING: AtomicUsize = AtomicUsize::new(0);
+/// How many [`Finite`]s there are.
+static FINITE: AtomicUsize = AtomicUsize::new(0);
 static LASTING: Mutex<Vec<Lasting>> = Mutex::new(Vec::new());
 
 thread_local! {
@@ -117,6 +119,26 @@ impl Drop for Busy {
     }
 }
 
+/// Marks work that is sure to end, so that a fork does not take its thread for one that hangs.
+/// The thread must not be [`idle`] meanwhile.
+#[cfg(feature = "sqlite-system")]
+pub(crate) struct Finite(());
+
+#[cfg(feature = "sqlite-system")]
+impl Finite {
+    pub(crate) fn begin() -> Self {
+        FINITE.fetch_add(1, SeqCst);
+        Self(())
+    }
+}
+
+#[cfg(feature = "sqlite-system")]
+impl Drop for Finite {
+    fn drop(&mut self) {
+        FINITE.fetch_sub(1, SeqCst);
+    }
+}
+
 /// Takes notice of forks from now on.
 pub(crate) fn watch() {
     static WATCHING: Once = Once::new();
@@ -125,9 +147,12 @@ pub(crate) fn watch() {
 
 extern "C" fn before() {
     FORKING.fetch_add(1, SeqCst);
-    let start = Instant::now();
+    let mut start = Instant::now();
     while BUSY.load(SeqCst) > usize::from(COUNTED.get()) && start.elapsed() < PATIENCE {
         thread::sleep(Duration::from_micros(100));
+        if FINITE.load(SeqCst) > 0 {
+            start = Instant::now();
+        }
     }
     if let Some(hook) = BEFORE_FORK.get() {
         hook();
@@ -142,6 +167,7 @@ extern "C" fn in_child() {
     GENERATION.fetch_add(1, SeqCst);
     BUSY.store(usize::from(COUNTED.get()), SeqCst);
     FORKING.store(0, SeqCst);
+    FINITE.store(0, SeqCst);
     let Ok(lasting) = LASTING.try_lock() else { return };
     for &(name, work) in lasting.iter() {
         spawn(name, move || {

@@ -248,6 +248,27 @@ fn a_result_whose_lease_was_removed_counts_as_an_error() {
 }
 
 #[test]
+#[cfg(unix)]
+fn a_fork_waits_for_a_long_write_and_leaves_the_child_no_lock() {
+    let (_folder, store) = database();
+    let mut process = Process::start(&store);
+    process.runs("get first", "value");
+    let db = Connection::open(&store[0]).unwrap();
+    db.execute_batch("BEGIN IMMEDIATE").unwrap();
+    assert_eq!(process.ask("abandon 1"), "abandoned");
+    std::thread::sleep(Duration::from_millis(300));
+    process.send("fork");
+    // Longer than a fork waits for a thread that hangs.
+    std::thread::sleep(Duration::from_millis(2500));
+    db.execute_batch("COMMIT").unwrap();
+
+    assert_eq!(process.read(), "child");
+    process.runs("get key", "the child's");
+    assert_eq!([process.ask("errors"), process.ask("exit")], ["0", "parent 0"]);
+    assert_eq!(Process::start(&store).ask("peek key"), "the child's");
+}
+
+#[test]
 fn calls_do_without_a_file_that_cannot_be_made() {
     let (folder, store) = database();
     fs::write(folder.file("new"), "a file where the folder should be").unwrap();

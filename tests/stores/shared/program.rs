@@ -246,6 +246,11 @@ fn answer(command: &str, rest: &str) -> Result<String, String> {
             }
             "hanging".into()
         }
+        "abandon" => {
+            let waker = &mut Context::from_waker(Waker::noop());
+            _ = Box::pin(square::invalidate(number())).as_mut().poll(waker);
+            "abandoned".into()
+        }
         "join" => format!("{} {}", hangs_in_memory(None), hangs_in_store(None)),
         "litter" => (0..number()).map(swept).count().to_string(),
         "unswept" => swept::stats().entries.to_string(),

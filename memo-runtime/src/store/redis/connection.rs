@@ -33,9 +33,9 @@ pub(super) enum Verb {
     Scan(usize),
 }
 
-/// How a command is to be sent this time.
+/// How a command is sent after a refusal. The default is for its first attempt.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Manner {
+pub(super) struct Retry {
     pub with_text: bool,
     /// To a node that is still importing the key's slot.
     pub asking: bool,
@@ -71,17 +71,17 @@ impl Connection {
     /// Sends commands without waiting for their replies.
     pub fn send<'a>(
         &mut self,
-        commands: impl IntoIterator<Item = (&'a Command<'a>, Manner)>,
+        commands: impl IntoIterator<Item = (&'a Command<'a>, Retry)>,
         progress: &dyn Fn(),
     ) -> RedisResult<()> {
-        for (Command { verb, key, arguments }, manner) in commands {
-            if manner.asking {
+        for (Command { verb, key, arguments }, retry) in commands {
+            if retry.asking {
                 self.buffer.extend(b"*1\r\n$6\r\nASKING\r\n");
             }
             let words: &[&[u8]] = match *verb {
                 Verb::Read => &[b"HGET", key, b"record"],
                 Verb::Unlink => &[b"UNLINK", key],
-                Verb::Script(_, text) if manner.with_text => &[b"EVAL", text.as_bytes(), b"1", key],
+                Verb::Script(_, text) if retry.with_text => &[b"EVAL", text.as_bytes(), b"1", key],
                 Verb::Script(script, _) => &[b"EVALSHA", script.get_hash().as_bytes(), b"1", key],
                 Verb::Scan(_) => &[b"SCAN", key],
             };
@@ -109,11 +109,11 @@ impl Connection {
     }
 
     /// The next command's reply. After an error, the connection is of no more use.
-    pub fn receive(&mut self, manner: Manner) -> RedisResult<Value> {
+    pub fn receive(&mut self, retry: Retry) -> RedisResult<Value> {
         loop {
             match self.inner.recv_response()? {
                 Value::Push { .. } => {}
-                _ if manner.asking => return self.receive(Manner::default()),
+                _ if retry.asking => return self.receive(Retry::default()),
                 reply => {
                     self.reusable &= !matches!(&reply, Value::BulkString(all) if all.len() > LARGE);
                     return Ok(reply);

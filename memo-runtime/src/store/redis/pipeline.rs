@@ -2,7 +2,7 @@
 
 use redis::{ConnectionInfo, ErrorKind, RedisError, RedisResult, Value};
 
-use super::connection::{Command, Manner, Verb};
+use super::connection::{Command, Retry, Verb};
 use super::pool::{Loan, Pool};
 use super::topology::{Map, Topology, sibling};
 
@@ -13,7 +13,7 @@ const ROUNDS: usize = 5;
 #[derive(Default)]
 struct Attempt {
     command: usize,
-    manner: Manner,
+    retry: Retry,
     /// The node that it was sent on to.
     redirected: Option<Box<ConnectionInfo>>,
     reconnected: bool,
@@ -37,14 +37,14 @@ impl Pool {
             let send = |(server, group): &(ConnectionInfo, Vec<Attempt>)| {
                 let mut loan = self.lend(server)?;
                 let batch =
-                    group.iter().map(|attempt| (&commands[attempt.command], attempt.manner));
+                    group.iter().map(|attempt| (&commands[attempt.command], attempt.retry));
                 loan.connection.send(batch, progress).map(|()| loan)
             };
             let loans: Vec<RedisResult<Loan>> = groups.iter().map(send).collect();
             for ((server, group), mut loan) in groups.into_iter().zip(loans) {
                 let mut repeated: Option<&[u8]> = None;
                 for mut attempt in group {
-                    let reply = receive(&mut loan, attempt.manner).inspect(|_| progress());
+                    let reply = receive(&mut loan, attempt.retry).inspect(|_| progress());
                     let (at, broken) = (attempt.command, reply.is_err());
                     replies[at] = reply.and_then(Value::extract_error);
                     let again = match &replies[at] {
@@ -75,8 +75,8 @@ impl Pool {
     pub fn try_run(&self, command: &Command<'_>) -> Option<RedisResult<Value>> {
         let map = self.known_map()?;
         let mut loan = self.reuse(&map.primaries[map.primary(&command.key)])?;
-        let sent = loan.connection.send([(command, Manner::default())], &|| ());
-        match sent.and_then(|()| loan.connection.receive(Manner::default())) {
+        let sent = loan.connection.send([(command, Retry::default())], &|| ());
+        match sent.and_then(|()| loan.connection.receive(Retry::default())) {
             Ok(reply) => {
                 self.give_back(loan);
                 reply.extract_error().ok().map(Ok)
@@ -97,7 +97,7 @@ impl Pool {
                 address.rsplit_once(':').map(|(host, port)| (host, port.parse()))
         {
             attempt.redirected = Some(Box::new(sibling(server, host, port)));
-            attempt.manner.asking = code == "ASK";
+            attempt.retry.asking = code == "ASK";
             if code == "MOVED" {
                 self.forget_map();
             }
@@ -110,7 +110,7 @@ impl Pool {
         }
         // A user may have the right to `EVAL` and not to `EVALSHA`.
         let needs_text = code == "NOSCRIPT" || refusal.to_string().contains("'evalsha'");
-        needs_text && !std::mem::replace(&mut attempt.manner.with_text, true)
+        needs_text && !std::mem::replace(&mut attempt.retry.with_text, true)
     }
 }
 
@@ -134,7 +134,7 @@ fn by_server(
 }
 
 /// The first failure of a connection stands for all replies after it.
-fn receive(loan: &mut RedisResult<Loan>, manner: Manner) -> RedisResult<Value> {
-    let reply = loan.as_mut().map_err(|error| error.clone())?.connection.receive(manner);
+fn receive(loan: &mut RedisResult<Loan>, retry: Retry) -> RedisResult<Value> {
+    let reply = loan.as_mut().map_err(|error| error.clone())?.connection.receive(retry);
     reply.inspect_err(|error| *loan = Err(error.clone()))
 }

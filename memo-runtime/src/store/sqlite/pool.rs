@@ -127,6 +127,8 @@ impl Pool {
         start: Instant,
         work: impl Fn(Tables<'_>) -> rusqlite::Result<T>,
     ) -> Result<T> {
+        // A `VACUUM` or a long time-out can outlast a fork's patience, with locks held.
+        let _finite = fork::Finite::begin();
         loop {
             let error = match self.attempt(&work) {
                 Ok(answer) => return Ok(answer),
