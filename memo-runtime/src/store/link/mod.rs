@@ -22,7 +22,7 @@ use super::backend::{DEFAULT_GRACE, DEFAULT_TIMEOUT, Store};
 use super::error::{Result, StoreError, contain};
 pub(super) use super::op::Key;
 use super::op::{self, Answer, Op};
-use super::queue::{Limits, Priority, Queue};
+use super::queue::{Limits, Priority, Queue, Reply};
 use crate::clock::{Clock, nanos};
 use crate::fork;
 use crate::sync::lock;
@@ -115,25 +115,31 @@ impl Link {
     }
 
     /// Queues `ops` now, even if the store is resting. See [`Queue::submit`].
+    fn submit(&'static self, lane: Lane, ops: Vec<Op>) -> Reply<'static> {
+        match lane {
+            Lane::Read => self.reads.submit(Priority::High, ops),
+            Lane::Write => self.writes.submit(Priority::High, ops),
+            Lane::Lease => self.writes.submit(Priority::Low, ops),
+        }
+    }
+
+    /// Apart from `submit`, since a future that holds another until it awaits it has room for two.
+    async fn receive(&self, pace: Pace, lane: Lane, reply: Reply<'_>) -> Result<Vec<Answer>> {
+        reply.wait(pace).await.inspect_err(|_| {
+            self.feed.note_failure();
+            if lane == Lane::Read {
+                self.reads.rest();
+            }
+        })
+    }
+
     fn ask(
         &'static self,
         pace: Pace,
         lane: Lane,
         ops: Vec<Op>,
     ) -> impl Future<Output = Result<Vec<Answer>>> {
-        let reply = match lane {
-            Lane::Read => self.reads.submit(Priority::High, ops),
-            Lane::Write => self.writes.submit(Priority::High, ops),
-            Lane::Lease => self.writes.submit(Priority::Low, ops),
-        };
-        async move {
-            reply.wait(pace).await.inspect_err(|_| {
-                self.feed.note_failure();
-                if lane == Lane::Read {
-                    self.reads.rest();
-                }
-            })
-        }
+        self.receive(pace, lane, self.submit(lane, ops))
     }
 
     fn ask_one(
@@ -142,8 +148,8 @@ impl Link {
         lane: Lane,
         op: Op,
     ) -> impl Future<Output = Result<Answer>> {
-        let answers = self.ask(pace, lane, vec![op]);
-        async { Ok(answers.await?.remove(0)) }
+        let reply = self.submit(lane, vec![op]);
+        async move { Ok(self.receive(pace, lane, reply).await?.remove(0)) }
     }
 
     /// Reads a record without a worker, if the store offers that.

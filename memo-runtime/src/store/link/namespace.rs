@@ -59,13 +59,13 @@ impl Namespace {
         key: &Key,
     ) -> Result<impl Future<Output = Result<Option<Vec<u8>>>> + use<>> {
         self.readable(key)?;
-        let answer = self.link.ask_one(pace, Lane::Read, Op::Get(Arc::clone(key)));
+        let reply = self.link.submit(Lane::Read, vec![Op::Get(Arc::clone(key))]);
         Ok(async move {
             if self.versions.start_check() {
                 // A store that cannot be written is read all the same.
                 _ = Box::pin(self.enrol(pace)).await;
             }
-            Ok(answer.await?.record())
+            Ok(self.link.receive(pace, Lane::Read, reply).await?.remove(0).record())
         })
     }
 

@@ -36,8 +36,7 @@ impl Pool {
             let groups = by_server(&*self.map()?, commands, std::mem::take(&mut attempts))?;
             let send = |(server, group): &(ConnectionInfo, Vec<Attempt>)| {
                 let mut loan = self.lend(server)?;
-                let batch =
-                    group.iter().map(|attempt| (&commands[attempt.command], attempt.retry));
+                let batch = group.iter().map(|attempt| (&commands[attempt.command], attempt.retry));
                 loan.connection.send(batch, progress).map(|()| loan)
             };
             let loans: Vec<RedisResult<Loan>> = groups.iter().map(send).collect();
