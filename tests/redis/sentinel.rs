@@ -55,7 +55,9 @@ fn a_master_that_is_replaced_while_it_runs_is_left() {
     // The old master is never told, so it goes on taking writes.
     master.query::<()>("ACL SETUSER default -slaveof -replicaof -client");
     eventually(|| sentinels[0].try_query::<()>(&["SENTINEL", "FAILOVER", "shop"]).is_ok());
-    eventually(|| replica.query::<String>("INFO").contains("role:master"));
+    // The sentinel closes the connections of the server that it promotes.
+    let info = || replica.try_query::<String>(&["INFO"]).unwrap_or_default();
+    eventually(|| info().contains("role:master"));
     process.resumes(&[format!("{}/3", replica.url())]);
 }
 
