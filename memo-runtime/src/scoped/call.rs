@@ -34,9 +34,12 @@ pub struct Outermost(PhantomData<Rc<()>>);
 
 impl Outermost {
     #[inline(never)]
-    fn open<M: 'static, K: 'static, V: Clone + 'static>(configure: Configure<K, V>) -> Self {
+    fn open<M: 'static, K: 'static, V: Clone + 'static>(
+        configure: Configure<K, V>,
+        same: fn(&K, &K) -> bool,
+    ) -> Self {
         let CacheBuilder { config, hooks, .. } = configure(CacheBuilder::new());
-        let scope = Marked::local::<M, _>(Rc::new(Scope::new(config, hooks)));
+        let scope = Marked::local::<M, _>(Rc::new(Scope::new(config, hooks, same)));
         OPEN.with(|open| open.borrow_mut().push(Open { scope, user: tracked_run() }));
         Self(PhantomData)
     }
@@ -94,22 +97,23 @@ impl<M: 'static, Q: Query<Owned: 'static>, V: Clone + 'static, R, S> ScopedKey<M
         let find = |open: &Open| {
             open.scope.get::<M, Rc<Scope<Q::Owned, V>>>().filter(|_| open.user == user).cloned()
         };
-        let Some(scope) = OPEN.with(|open| open.borrow().iter().rev().find_map(find)) else {
-            return ScopedCall::Outermost(Outermost::open::<M, _, _>(self.configure));
+        // Unlike `with`, `try_with` is inlined.
+        let Ok(Some(scope)) = OPEN.try_with(|open| open.borrow().iter().rev().find_map(find))
+        else {
+            return ScopedCall::Outermost(Outermost::open::<M, _, _>(self.configure, Q::same));
         };
-        let hash = scope.hash(&Hashed(self.query));
+        let hash = scope.hash(Hashed(self.query));
         if let Some(value) = scope.get(hash, |key| self.query.matches(key)) {
             return ScopedCall::Hit(value);
         }
         let (key, began) = (self.query.own(), scope.now());
-        ScopedCall::Miss(Miss { scope, key, same: Q::same, began, hash }, self.outcome)
+        ScopedCall::Miss(Miss { scope, key, began, hash }, self.outcome)
     }
 }
 
 pub struct Miss<K, V> {
     scope: Rc<Scope<K, V>>,
     key: K,
-    same: fn(&K, &K) -> bool,
     began: u64,
     hash: u32,
 }
@@ -136,7 +140,7 @@ impl<K, V: Clone, R, S: Split<V, R>> ScopedCall<K, V, R, S> {
     #[inline(never)]
     fn finish(self, value: Option<&V>) {
         if let (Self::Miss(miss, _), Some(value)) = (self, value) {
-            miss.scope.put(miss.hash, miss.key, value, miss.began, miss.same);
+            miss.scope.put(miss.hash, miss.key, value, miss.began);
         }
     }
 }

@@ -17,24 +17,33 @@ pub(super) struct Scope<K, V> {
     /// A key's `Eq` and a value's `Clone` run while this is borrowed. If they call the function,
     /// that call goes without the cache.
     contents: RefCell<Contents<K, V>>,
+    same: fn(&K, &K) -> bool,
     seed: Seed,
     config: Config,
     hooks: Hooks<K, V>,
 }
 
 impl<K, V: Clone> Scope<K, V> {
-    pub(super) fn new(config: Config, hooks: Hooks<K, V>) -> Self {
+    pub(super) fn new(config: Config, hooks: Hooks<K, V>, same: fn(&K, &K) -> bool) -> Self {
         if config.policy == Policy::Cost {
             config.clock.need();
         }
         let bound = config.capacity.map(|capacity| Bound::new(config.policy, capacity as u64));
         let contents = RefCell::new(Contents { table: Table::new(), bound });
-        Self { contents, seed: Seed::random(), config, hooks }
+        Self { contents, same, seed: Seed::random(), config, hooks }
     }
 
     #[inline]
-    pub(super) fn hash(&self, key: &impl Hash) -> u32 {
-        self.seed.place(self.config.hasher.as_ref(), key, 1).hash()
+    pub(super) fn hash(&self, key: impl Hash) -> u32 {
+        if self.config.hasher.is_some() {
+            return self.custom_hash(key);
+        }
+        self.seed.place(None, &key, 1).hash()
+    }
+
+    #[inline(never)]
+    fn custom_hash(&self, key: impl Hash) -> u32 {
+        self.seed.place(self.config.hasher.as_ref(), &key, 1).hash()
     }
 
     /// The time, if the policy goes by how long runs take.
@@ -56,7 +65,18 @@ impl<K, V: Clone> Scope<K, V> {
     /// Stores the value of a run that `began` then, if the options allow. It replaces that of a
     /// call which the run made with its own key.
     #[inline]
-    pub(super) fn put(&self, hash: u32, key: K, value: &V, began: u64, same: fn(&K, &K) -> bool) {
+    pub(super) fn put(&self, hash: u32, key: K, value: &V, began: u64) {
+        if self.config.capacity.is_some() || self.hooks.cache_if.is_some() {
+            return self.put_if_allowed(hash, key, value, began);
+        }
+        let value = value.clone();
+        let Ok(mut contents) = self.contents.try_borrow_mut() else { return };
+        let replaced = contents.table.insert(hash, key, value, self.same);
+        drop((contents, replaced));
+    }
+
+    #[inline(never)]
+    fn put_if_allowed(&self, hash: u32, key: K, value: &V, began: u64) {
         let wanted = self.hooks.cache_if.as_ref().is_none_or(|wanted| wanted(value));
         let (mut weight, mut cost, mut fits) = (1, 0, true);
         if let Some(capacity) = self.config.capacity.filter(|_| wanted) {
@@ -69,7 +89,7 @@ impl<K, V: Clone> Scope<K, V> {
         let (mut value, mut removed) = ((wanted && fits).then(|| value.clone()), Vec::new());
         let Ok(mut contents) = self.contents.try_borrow_mut() else { return };
         let Contents { table, bound } = &mut *contents;
-        if let Some((old, _)) = table.find(hash, |other| same(&key, other)) {
+        if let Some((old, _)) = table.find(hash, |other| (self.same)(&key, other)) {
             bound.iter_mut().for_each(|bound| bound.remove(old));
             removed.push(table.remove(old));
         }
@@ -77,7 +97,7 @@ impl<K, V: Clone> Scope<K, V> {
         while let Some(victim) = bound.as_mut().and_then(|bound| bound.victim(weight)) {
             removed.push(table.remove(victim));
         }
-        let id = table.insert(hash, key, value);
+        let (id, _) = table.insert(hash, key, value, self.same);
         if let Some(bound) = bound {
             bound.insert(id, hash, weight, cost);
         }

@@ -1,10 +1,21 @@
 //! The entries of a scope, in the order in which they were made, which is how a solver reads them.
 
 use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
 
 enum Slot<K, V> {
     Vacant,
     Entry { hash: u32, key: K, value: V },
+}
+
+impl<K, V> Slot<K, V> {
+    #[inline]
+    fn get(&self, wanted: u32, matches: impl Fn(&K) -> bool) -> Option<&V> {
+        match self {
+            Self::Entry { hash, key, value } if *hash == wanted && matches(key) => Some(value),
+            _ => None,
+        }
+    }
 }
 
 pub(super) struct Table<K, V> {
@@ -29,36 +40,41 @@ impl<K, V> Table<K, V> {
     pub(super) fn find(&self, hash: u32, matches: impl Fn(&K) -> bool) -> Option<(u32, &V)> {
         let mut found = None;
         self.index.find(widen(hash), |&id| {
-            found = match &self.slots[id as usize] {
-                Slot::Entry { hash: own, key, value } if *own == hash && matches(key) => {
-                    Some((id, value))
-                }
-                _ => None,
-            };
+            found = self.slots[id as usize].get(hash, &matches).map(|value| (id, value));
             found.is_some()
         });
         found
     }
 
-    /// Adds an entry for a key that has none, and returns its id.
+    /// Returns the id of the new entry, and the entry that its key had under that id, if any.
     #[inline]
-    pub(super) fn insert(&mut self, hash: u32, key: K, value: V) -> u32 {
+    pub(super) fn insert(
+        &mut self,
+        hash: u32,
+        key: K,
+        value: V,
+        same: fn(&K, &K) -> bool,
+    ) -> (u32, Option<(K, V)>) {
         if self.index.len() == self.index.capacity() {
             self.grow();
         }
-        let entry = Slot::Entry { hash, key, value };
-        let id = match self.vacant.pop() {
-            Some(id) => {
-                self.slots[id as usize] = entry;
-                id
-            }
-            None => {
-                self.slots.push(entry);
-                u32::try_from(self.slots.len() - 1).expect("a cache holds at most 2³² entries")
+        let is_old = |&id: &u32| self.slots[id as usize].get(hash, |old| same(&key, old)).is_some();
+        let id = match self.index.entry(widen(hash), is_old, |_| unreachable!("there is room")) {
+            Entry::Occupied(old) => *old.get(),
+            Entry::Vacant(new) => {
+                let next = u32::try_from(self.slots.len()).expect("there are under 2³² entries");
+                *new.insert(self.vacant.pop().unwrap_or(next)).get()
             }
         };
-        self.index.insert_unique(widen(hash), id, |_| unreachable!("there is room"));
-        id
+        let entry = Slot::Entry { hash, key, value };
+        let Some(slot) = self.slots.get_mut(id as usize) else {
+            self.slots.push(entry);
+            return (id, None);
+        };
+        match std::mem::replace(slot, entry) {
+            Slot::Vacant => (id, None),
+            Slot::Entry { key, value, .. } => (id, Some((key, value))),
+        }
     }
 
     /// Left to itself, the index would read the hashes in no order.
