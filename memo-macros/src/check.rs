@@ -29,7 +29,6 @@ const CONFLICTS: &[(&str, &[&str], &str)] = &[
     ("track", &["local"], "a change on another thread could not reach the entries"),
     ("track", &["store"], "a store keeps no record of what an entry was made from"),
     ("track", &["callback"], "the calls that lead to the result may come after the body"),
-    ("track", &["batch"], "one run makes the entries of many ids"),
     ("track", &["last"], "a tracked entry is found by its hash, and `last` hashes nothing"),
     (
         "cache_errors",

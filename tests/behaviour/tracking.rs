@@ -648,3 +648,168 @@ fn a_long_chain_overflows_no_stack_when_it_is_invalidated_or_dropped() {
         link::cache().set_capacity(0);
     });
 }
+
+#[test]
+fn each_id_of_a_batch_is_a_use_whether_it_hits_or_runs() {
+    #[memoize(batch = ids, in_order, handle)]
+    fn inputs(ids: &[u32]) -> Vec<u32> {
+        ids.to_vec()
+    }
+    #[memoize(track, handle)]
+    fn total() -> u32 {
+        inputs(&[1, 2, 3, 4]).iter().sum()
+    }
+    for changed in 1..=4 {
+        inputs::clear();
+        inputs(&[2, 5]);
+        total();
+        inputs::invalidate(5);
+        assert_eq!(total::peek(), Some(10));
+        inputs::invalidate(changed);
+        assert_eq!(total::peek(), None);
+    }
+}
+
+#[test]
+fn each_entry_of_a_tracked_batch_is_made_from_all_that_its_run_used() {
+    static CLOCK: ManualClock = ManualClock::new();
+    #[memoize(handle, ttl = 10, clock = &CLOCK)]
+    fn input(id: u32) -> Result<u32, ()> {
+        if id == 0 { Err(()) } else { Ok(id) }
+    }
+    #[memoize(track, batch = ids, in_order, handle, clock = &CLOCK)]
+    async fn doubles(ids: &[u32]) -> Vec<u32> {
+        pause().await;
+        ids.iter().map(|&id| 2 * input(id).unwrap_or(0)).collect()
+    }
+    #[memoize(track, handle)]
+    fn top() -> u32 {
+        finish(doubles(&[2, 3])).iter().sum()
+    }
+    let kept = || (0..6).filter(|&id| doubles::peek(id).is_some()).collect::<Vec<u32>>();
+    let fill = || [&[1, 2, 3][..], &[3, 4]].map(|ids| finish(doubles(ids)));
+    fill();
+    assert_eq!((top(), kept()), (10, vec![1, 2, 3, 4]));
+    doubles::invalidate(1);
+    assert_eq!((top::peek(), kept()), (Some(10), vec![2, 3, 4]));
+    input::invalidate(1);
+    assert_eq!((top::peek(), kept()), (None, vec![4]));
+
+    // An id that is invalidated during the run takes no other with it.
+    let running = start(doubles(&[1, 2, 3]));
+    doubles::invalidate(1);
+    finish(running);
+    finish(doubles(&[5, 0]));
+    assert_eq!(kept(), [2, 3, 4]);
+    CLOCK.advance(secs(10));
+    assert_eq!(kept(), []);
+
+    drop(start(doubles(&[1, 2])));
+    top();
+    input::invalidate(3);
+    assert_eq!((top::peek(), kept()), (None, vec![]));
+}
+
+#[test]
+fn a_batch_that_is_given_a_stale_value_spoils_its_caller_and_not_its_other_ids() {
+    static CLOCK: ManualClock = ManualClock::new();
+    #[memoize(track, batch = ids, in_order, handle, idle = 10, stale = 100, clock = &CLOCK)]
+    async fn inputs(ids: &[u32]) -> Vec<u32> {
+        pause().await;
+        ids.to_vec()
+    }
+    #[memoize(track, handle)]
+    fn top() {
+        finish(inputs(&[1, 2]));
+    }
+    finish(inputs(&[2]));
+    CLOCK.advance(secs(10));
+    let _refresh = start(inputs(&[2]));
+    top();
+    assert_eq!((top::peek(), inputs::peek(1)), (None, Some(1)));
+}
+
+#[test]
+fn a_background_job_records_its_own_uses_and_its_caller_is_not_kept() {
+    static CLOCK: ManualClock = ManualClock::new();
+    static JOBS: Log<Box<dyn FnOnce() + Send>> = Log::new();
+    #[memoize(handle)]
+    fn input(run: usize) -> usize {
+        run
+    }
+    #[memoize(track, handle, idle = 10, stale = 100, clock = &CLOCK, background = |job| JOBS.push(job))]
+    fn middle() -> usize {
+        input(run!())
+    }
+    #[memoize(track, handle)]
+    fn top() -> usize {
+        let value = middle();
+        JOBS.take().into_iter().for_each(elsewhere);
+        value
+    }
+    middle();
+    CLOCK.advance(secs(10));
+    assert_eq!((top(), top::peek(), top()), (1, None, 2));
+    input::invalidate(1);
+    assert_eq!(top::peek(), Some(2));
+    input::invalidate(2);
+    assert_eq!((middle::peek(), top::peek()), (None, None));
+}
+
+#[test]
+fn what_is_made_from_a_remembered_error_is_not_kept_and_a_change_forgets_the_error() {
+    #[memoize(handle)]
+    fn input() {}
+    #[memoize(track, retry_after = "1h")]
+    fn middle() -> Result<(), usize> {
+        input();
+        Err(run!())
+    }
+    #[memoize(track)]
+    fn top() -> (usize, usize) {
+        (middle().unwrap_err(), run!())
+    }
+    assert_eq!([top(), top(), top()], [(1, 1), (1, 2), (1, 3)]);
+    input::invalidate();
+    assert_eq!(top(), (2, 4));
+}
+
+#[test]
+fn an_entry_expires_with_an_input_that_has_jitter() {
+    static CLOCK: ManualClock = ManualClock::new();
+    #[memoize(handle, ttl = 100, jitter = 50, clock = &CLOCK)]
+    fn input(_id: u32) {}
+    #[memoize(track, handle, clock = &CLOCK)]
+    fn top(id: u32) {
+        input(id);
+    }
+    (0..10).for_each(input);
+    (0..20).for_each(top);
+    for _ in 0..100 {
+        CLOCK.advance(secs(1));
+        (0..20).for_each(|id| assert_eq!(top::peek(id), input::peek(id)));
+    }
+}
+
+#[test]
+fn a_run_that_holds_a_stale_value_is_not_joined_once_that_values_input_has_changed() {
+    static CLOCK: ManualClock = ManualClock::new();
+    #[memoize(handle)]
+    fn input() {}
+    #[memoize(track, ttl = 10, stale = 100, clock = &CLOCK)]
+    fn middle() -> Result<(), ()> {
+        (run!() == 1).then(input).ok_or(())
+    }
+    #[memoize(track)]
+    async fn top() -> Result<(), ()> {
+        let result = middle();
+        pause().await;
+        result
+    }
+    assert_eq!(middle(), Ok(()));
+    CLOCK.advance(secs(10));
+    let early = start(top());
+    input::invalidate();
+    let late = start(top());
+    assert_eq!((finish(early), finish(late)), (Ok(()), Err(())));
+}

@@ -66,7 +66,6 @@ const CONFLICTS: &[(&str, &str)] = &[
     ("local", "async sweep tags callback"),
     ("scoped", "async ttl refresh_if idle expires stale sweep wait importance on_evict"),
     ("scoped", "background jitter retry_after batch in_order"),
-    ("track", "batch in_order"),
     ("scoped", "last eq local callback cache handle name tags clock"),
     ("track", "local scoped last eq callback"),
     ("callback", "async wait"),

@@ -18,7 +18,7 @@ use crate::call::body::Body;
 use crate::call::miss::{Answer, Miss};
 use crate::call::outcome::{Outcome, Split, Whole};
 use crate::key::Query;
-use crate::wait::{Inside, Pace, RunId, SharedError, Signal};
+use crate::wait::{Inside, Pace, RunId, SharedError, Signal, tracked_run};
 
 /// An id that has no value yet.
 pub(crate) struct Wanted<H: Deref<Target = Core<K, V>>, K, V, I> {
@@ -125,9 +125,9 @@ where
     /// Claims every id that nobody else is running.
     pub(crate) fn claim(&mut self, pace: Pace) -> Result<(), SharedError> {
         // A later claim may call the user's code, which must not wait for an earlier one.
-        let mut inside = None;
+        let (mut inside, user) = (None, tracked_run());
         for mut wanted in take(&mut self.unclaimed) {
-            let claim = wanted.miss.claim_within(self.run_id(), pace, S::accepts);
+            let claim = wanted.miss.claim_within(self.run_id(), user, pace, S::accepts);
             match wanted.miss.settle(claim) {
                 Ok(Some(answer)) => self.accept(wanted, answer)?,
                 Ok(None) => self.claimed.push(wanted),

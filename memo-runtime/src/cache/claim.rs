@@ -8,7 +8,6 @@ use super::invalidations::{Overlap, predicate_tag};
 use super::shard::{Age, is_inherited};
 use crate::raw::{Slots, State};
 use crate::stats::{Cause, Source};
-use crate::track::graph;
 use crate::wait::{Accepts, Pace, RunId, SharedError, Signal, Target, tracked_run};
 
 /// How a caller that found no value goes about getting one.
@@ -51,6 +50,8 @@ pub(crate) struct Claimant<'a> {
     pub(crate) accepts: Accepts,
     /// The run, claimed for another key, that is to give this one its value too.
     pub(crate) within: Option<RunId>,
+    /// The tracked run that the call was made in.
+    pub(crate) user: Option<RunId>,
 }
 
 /// What else there was for a run's key when the run began.
@@ -151,10 +152,10 @@ impl<K, V: Clone> Core<K, V> {
     pub(crate) fn claim(
         &self,
         request: &mut Request<K>,
-        &Claimant { tags, pace, accepts, within }: &Claimant<'_>,
+        &Claimant { tags, pace, accepts, within, user }: &Claimant<'_>,
         ticket: &mut Option<Ticket>,
     ) -> Claim<V> {
-        let (common, user) = (&self.common, request.user());
+        let (common, user) = (&self.common, user.filter(|_| request.recorded));
         let may_use = |shard: &mut TypedShard<'_, K, V>, id: u32| {
             user.is_none_or(|user| shard.untyped().record_use(user, id))
         };
@@ -197,8 +198,10 @@ impl<K, V: Clone> Core<K, V> {
                 }
                 (None, _) if error.is_some() => {
                     let error = error.cloned().expect("it is there");
+                    if !failed.is_some_and(|(_, id)| may_use(&mut shard, id)) {
+                        continue;
+                    }
                     shard.records.counts.hits += 1;
-                    user.inspect(|&user| graph().spoil(user));
                     return Claim::Failed(error);
                 }
                 // Dropping an entry is the user's code, so these two unlock and start over.
@@ -240,7 +243,7 @@ impl<K, V: Clone> Core<K, V> {
                 shard.records.tags.insert(id, &[predicate_tag(invalidation)]);
             }
             if request.tracked || user.is_some() {
-                shard.untyped().begin_node(run, id, user);
+                shard.untyped().begin_node(id, user, within);
             }
             if overlaps || request.mode == Mode::Bypass {
                 shard.untyped().detach(id);

@@ -13,7 +13,7 @@ use crate::clock::{NEVER, nanos};
 use crate::identity::{Found, inspect};
 use crate::policy::Policy;
 use crate::raw::{Slots, State};
-use crate::wait::{SharedError, Waiters};
+use crate::wait::{SharedError, Waiters, is_tracked};
 
 /// How a run ended.
 pub(crate) enum Completion<'a, V> {
@@ -158,9 +158,7 @@ impl<K, V> Core<K, V> {
     pub(crate) fn abandon(&self, ticket: &Ticket) {
         let (number, mut waiters) = (usize::from(ticket.shard), None);
         let _removed = self.change(self.table.lock(number), number, &mut |shard| {
-            if let Some(nodes) = &shard.records.nodes {
-                nodes.end(ticket.run, ticket.id, None, &self.common);
-            }
+            shard.untyped().end_node(ticket.id, None);
             let panicked = std::thread::panicking() && !Self::is_postponed(shard, ticket.id);
             if panicked {
                 self.common.count_failure();
@@ -219,8 +217,15 @@ impl<K, V: Clone> Core<K, V> {
             let time_all = common.config.policy == Policy::Cost;
             shard.records.counts.end_run(own.stands_for, own.began, now, time_all);
         }
-        if let Some(nodes) = &shard.records.nodes {
-            let limit = nodes.end(own.run, own.id, life, common);
+        if shard.records.nodes.is_some() {
+            let shard = shard.untyped();
+            // The stale value that stands in for an error has inputs of its own.
+            if let Some(old) =
+                shard.servable(&rivals).filter(|_| value.is_none() && is_tracked(own.run))
+            {
+                shard.record_use(shard.run(own.id), old);
+            }
+            let limit = shard.end_node(own.id, life);
             new.iter_mut().for_each(|(_, new)| new.life.limit = new.life.limit.min(limit));
         }
         let outdated = if outdates { &rivals[..] } else { &[] };

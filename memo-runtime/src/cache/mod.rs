@@ -22,6 +22,7 @@ mod shard;
 mod tags;
 mod tracked;
 pub(crate) mod upkeep;
+mod uses;
 mod write;
 
 pub(crate) use self::claim::{Claim, Claimant, Mode, Request, Rivals, Ticket};

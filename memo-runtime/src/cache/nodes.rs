@@ -50,12 +50,19 @@ impl Nodes {
         graph.record(user, node)
     }
 
-    /// For a `run` that is tracked, or has a `user`.
-    pub(super) fn begin(&mut self, run: RunId, entry: Entry<'_>, user: Option<RunId>) {
+    /// For a `run` that is tracked, or has a `user`. In a batch it is `within` another.
+    pub(super) fn begin(
+        &mut self,
+        run: RunId,
+        entry: Entry<'_>,
+        user: Option<RunId>,
+        within: Option<RunId>,
+    ) {
         let mut graph = graph();
         let node = self.get_or_add(&mut graph, entry);
         if wait::is_tracked(run) {
             graph.begin(run, node);
+            within.inspect(|&within| graph.join(run, within));
             if !wait::keeps_record() {
                 graph.spoil(run);
             }

@@ -9,7 +9,7 @@ use super::claim::Ticket;
 use super::core::{Core, TypedShard};
 use super::shard::Age;
 use crate::raw::{Slots, State};
-use crate::wait::{Pace, Signal, Target};
+use crate::wait::{Pace, RunId, Signal, Target};
 
 impl<K, V> Core<K, V> {
     /// The old value's entry, if that can be served and the run can still replace it.
@@ -34,10 +34,13 @@ impl<K, V> Core<K, V> {
 
 impl<K, V: Clone> Core<K, V> {
     /// Puts off a run that has just been claimed, if there is a stale value to return meanwhile.
-    pub(crate) fn postpone(&self, ticket: &Ticket) -> Option<V> {
+    pub(crate) fn postpone(&self, ticket: &Ticket, user: Option<RunId>) -> Option<V> {
         let mut guard = self.table.lock(ticket.shard.into());
         let shard = &mut self.edit(&mut guard, ticket.shard.into());
         let old = self.refreshed_by(shard, ticket)?;
+        if user.is_some_and(|user| !shard.untyped().record_use(user, old)) {
+            return None;
+        }
         let signal = shard.entries.pending(ticket.id);
         if signal.as_ref().is_some_and(|signal| Arc::strong_count(signal) > 1) {
             return None;

@@ -243,7 +243,7 @@ impl Shard<'_> {
         }
     }
 
-    fn life(&self, id: u32) -> Life {
+    pub(super) fn life(&self, id: u32) -> Life {
         self.lookup.life(id, self.entries.header(id))
     }
 
@@ -523,39 +523,6 @@ impl Shard<'_> {
         for (id, (metadata, tags)) in ids.into_iter().zip(described) {
             self.enter(id, &metadata);
             self.records.tags.insert(id, &tags);
-        }
-    }
-}
-
-/// Its part in `track`.
-impl<'a> Shard<'a> {
-    fn entry(&self, id: u32) -> Entry<'a> {
-        Entry { common: self.common, shard: self.number, hash: self.entries.header(id).hash(), id }
-    }
-
-    /// Notes that the tracked run `user` uses a ready or pending entry. If that is outdated, this
-    /// removes it instead, and returns false. Whoever outdated it will collect it.
-    pub(super) fn record_use(&mut self, user: RunId, id: u32) -> bool {
-        let life = (self.entries.header(id).state() == State::Ready).then(|| self.life(id));
-        let recorded = self.records.record_use(user, self.entry(id), life);
-        if !recorded {
-            self.invalidate(id);
-        }
-        recorded
-    }
-
-    /// As [`Nodes::begin`].
-    pub(super) fn begin_node(&mut self, run: RunId, id: u32, user: Option<RunId>) {
-        let entry = self.entry(id);
-        self.records.nodes.get_or_insert_default().begin(run, entry, user);
-    }
-
-    pub(super) fn discard_outdated(&mut self, hash: u32) {
-        while let Some(id) = self.lookup.index.find(hash, &mut |id| {
-            let nodes = self.records.nodes.as_ref();
-            self.entries.header(id).hash() == hash && nodes.is_some_and(|it| it.is_outdated(id))
-        }) {
-            self.invalidate(id);
         }
     }
 }

@@ -23,7 +23,7 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
     /// If the run that was just claimed is a refresh, puts it off and returns the stale value.
     fn postpone(&mut self) -> Option<V> {
         let ticket = self.ticket.filter(|ticket| ticket.rivals == Rivals::Stale)?;
-        let stale = self.core.postpone(&ticket)?;
+        let stale = self.core.postpone(&ticket, self.request.user())?;
         self.extras().postponed = true;
         self.tell(Source::Stale);
         Some(stale)

@@ -48,10 +48,7 @@ where
         };
         loop {
             let signal = match miss.claim(Pace::Blocking, S::accepts) {
-                Claim::Hit(value, source) => {
-                    miss.tell(source);
-                    return done(S::from_value(value));
-                }
+                Claim::Hit(value, _) => return done(S::from_value(value)),
                 Claim::Failed(error) => return done(Answer::Error(error).into_returned::<R, S>()),
                 Claim::Run => break,
                 Claim::Wait(signal) => signal,

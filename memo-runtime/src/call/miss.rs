@@ -11,7 +11,9 @@ use crate::platform;
 use crate::stats::Source;
 use crate::trace::{RunTrace, WaitTrace};
 use crate::track::graph;
-use crate::wait::{Accepts, Inside, Pace, RunId, SharedError, Signal, Waiters, Waiting, at_once};
+use crate::wait::{
+    Accepts, Inside, Pace, RunId, SharedError, Signal, Waiters, Waiting, at_once, tracked_run,
+};
 
 /// A caller that has waited through this many failed runs waits no more, so that an outage builds
 /// no queue.
@@ -103,12 +105,8 @@ impl<H: Deref<Target = Core<K, V>>, K, V> Miss<H, K, V> {
         self.request.tracked = true;
     }
 
-    /// Says where the answer came from, if it was not the caller's own run: to the caller if it
-    /// asked, and to a tracked run, which must not keep what it makes from a stale value.
+    /// Says where the answer came from, if the caller asked and it was not the caller's own run.
     pub(crate) fn tell(&self, source: Source) {
-        if let Some(user) = self.request.user().filter(|_| source == Source::Stale) {
-            graph().spoil(user);
-        }
         if let Some(told) = self.extras.as_ref().and_then(|extras| extras.source.as_ref()) {
             let _ = told.set(source);
         }
@@ -157,7 +155,7 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
         if self.ticket.is_some() {
             return Claim::Run;
         }
-        self.claim_within(None, pace, accepts)
+        self.claim_within(None, tracked_run(), pace, accepts)
     }
 
     /// See [`Claimant::within`].
@@ -165,13 +163,14 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
     pub(crate) fn claim_within(
         &mut self,
         within: Option<RunId>,
+        user: Option<RunId>,
         pace: Pace,
         accepts: Accepts,
     ) -> Claim<V> {
         let tags = self.extras.as_ref().map_or(&[][..], |extras| &extras.tags);
         self.core.claim(
             &mut self.request,
-            &Claimant { tags, pace, accepts, within },
+            &Claimant { tags, pace, accepts, within, user },
             &mut self.ticket,
         )
     }
@@ -272,6 +271,10 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
             Err(error) if accepts(error) => Answer::Error(error.clone()),
             Err(_) => return None,
         };
+        // The run may yet give its entry a value that can be kept.
+        if let Some(user) = self.request.user().filter(|_| source == Source::Stale) {
+            graph().spoil(user);
+        }
         self.core.common.count_wait();
         self.tell(source);
         Some(answer)

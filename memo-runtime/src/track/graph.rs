@@ -44,8 +44,10 @@ impl State {
     const RUNNING: u8 = 1;
     /// One of its inputs has changed. It gains no more dependants, and its entry is about to go.
     const OUTDATED: u8 = 2;
+    /// Its run was given a stale value.
+    const SPOILED: u8 = 4;
     /// The search under way has been here.
-    const SEEN: u8 = 4;
+    const SEEN: u8 = 8;
 
     fn has(self, flag: u8) -> bool {
         self.0 & flag != 0
@@ -72,10 +74,10 @@ struct Edge {
 /// A tracked run in flight.
 struct Run {
     node: NodeId,
+    /// Where its uses go: to `node`, or to one that all the entries of a batch are made from.
+    uses: NodeId,
     /// How many more edges it may gain before it is searched for repeats.
     allowance: u32,
-    /// It was given a stale value.
-    spoiled: bool,
 }
 
 /// It has a cycle only among runs in flight, so a node can be freed by counting.
@@ -146,12 +148,33 @@ impl Graph {
 
     pub(crate) fn begin(&mut self, run: RunId, node: NodeId) {
         self.nodes[node].state.replace(State::RUNNING, true);
-        self.runs.insert(run, Run { node, allowance: FEW_USES, spoiled: false });
+        self.runs.insert(run, Run { node, uses: node, allowance: FEW_USES });
+    }
+
+    /// Makes `run` part of the one `within` which a batch's body runs. They get a node in common, so
+    /// that each use is one edge however many ids there are.
+    pub(crate) fn join(&mut self, run: RunId, within: RunId) {
+        let Run { node: first, mut uses, .. } = self.runs[&within];
+        if uses == first {
+            uses = self.add(&Arc::clone(&self.nodes[first].owner), 0, 0);
+            self.nodes[uses].held = false;
+            self.nodes[uses].state.replace(State::RUNNING, true);
+            self.record(within, uses);
+        }
+        // An outdated node takes no more dependants.
+        if !self.record(run, uses) {
+            return self.spoil(run);
+        }
+        for run in [run, within] {
+            self.runs.get_mut(&run).into_iter().for_each(|run| run.uses = uses);
+        }
     }
 
     /// Keeps the result of `run` from being stored.
     pub(crate) fn spoil(&mut self, run: RunId) {
-        self.runs.get_mut(&run).into_iter().for_each(|run| run.spoiled = true);
+        if let Some(run) = self.runs.get(&run) {
+            self.nodes[run.uses].state.replace(State::SPOILED, true);
+        }
     }
 
     /// Notes that the run `user` uses `input`, unless that is outdated, for which it returns false.
@@ -162,7 +185,7 @@ impl Graph {
         }
         // The user's closures, such as `on_evict`, are still inside a run that has ended.
         let Some(run) = self.runs.get_mut(&user) else { return true };
-        let dependant = run.node;
+        let dependant = run.uses;
         if first.is_some_and(|first| self.edges[first].dependant == dependant) {
             return true;
         }
@@ -198,19 +221,29 @@ impl Graph {
     /// Ends a tracked run, and returns when its result must expire, by its inputs. `deadline` says,
     /// given that, when the result does.
     pub(crate) fn end(&mut self, run: RunId, deadline: impl FnOnce(u64) -> u64) -> u64 {
-        let Run { node, spoiled, .. } = self.runs.remove(&run).expect("a run ends once");
+        let Run { node, uses, .. } = self.runs.remove(&run).expect("a run ends once");
         if self.runs.capacity() > 8 * self.runs.len() + 1024 {
             self.runs.shrink_to_fit();
         }
-        let mut limit = if spoiled || self.is_outdated(node) { 0 } else { NEVER };
+        if uses != node && self.nodes[uses].state.has(State::RUNNING) {
+            self.nodes[uses].deadline = self.close(uses);
+        }
+        let limit = self.close(node);
+        self.nodes[node].deadline = deadline(limit);
+        self.free_if_unused(node);
+        limit
+    }
+
+    /// Notes that `node` has all of its inputs, and returns the first of their deadlines.
+    fn close(&mut self, node: NodeId) -> u64 {
+        let unfit = self.nodes[node].state.has(State::SPOILED | State::OUTDATED);
+        let mut limit = if unfit { 0 } else { NEVER };
         self.retain_inputs(node, |graph, input| {
             limit = limit.min(graph.limit(node, input));
             // This run got no value from it, and the edge might close a cycle.
             !graph.nodes[input].state.has(State::RUNNING)
         });
         self.nodes[node].state.replace(State::RUNNING, false);
-        self.nodes[node].deadline = deadline(limit);
-        self.free_if_unused(node);
         limit
     }
 

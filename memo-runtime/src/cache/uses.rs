@@ -1,0 +1,54 @@
+//! A shard's part in `track`: noting who uses its entries, and removing those that are outdated.
+
+use super::expiry::Life;
+use super::nodes::Entry;
+use super::shard::{Age, Shard};
+use crate::clock::NEVER;
+use crate::raw::State;
+use crate::track::graph;
+use crate::wait::RunId;
+
+impl<'a> Shard<'a> {
+    fn entry(&self, id: u32) -> Entry<'a> {
+        Entry { common: self.common, shard: self.number, hash: self.entries.header(id).hash(), id }
+    }
+
+    /// Notes that the tracked run `user` uses a ready or pending entry. If that is outdated, this
+    /// removes it instead, and returns false. Whoever outdated it will collect it.
+    pub(super) fn record_use(&mut self, user: RunId, id: u32) -> bool {
+        let life = (self.entries.header(id).state() == State::Ready).then(|| self.life(id));
+        let recorded = self.records.record_use(user, self.entry(id), life);
+        if !recorded {
+            self.invalidate(id);
+        } else if life.is_some() && self.age(id) != Age::Fresh {
+            graph().spoil(user);
+        }
+        recorded
+    }
+
+    /// The number of a pending entry's own run, even if a batch has made that part of another.
+    pub(super) fn run(&self, id: u32) -> RunId {
+        self.entries.header(id).time()
+    }
+
+    /// As [`Nodes::begin`](super::nodes::Nodes::begin).
+    pub(super) fn begin_node(&mut self, id: u32, user: Option<RunId>, within: Option<RunId>) {
+        let (run, entry) = (self.run(id), self.entry(id));
+        self.records.nodes.get_or_insert_default().begin(run, entry, user, within);
+    }
+
+    /// As [`Nodes::end`](super::nodes::Nodes::end).
+    pub(super) fn end_node(&self, id: u32, life: Option<Life>) -> u64 {
+        let nodes = self.records.nodes.as_ref();
+        nodes.map_or(NEVER, |nodes| nodes.end(self.run(id), id, life, self.common))
+    }
+
+    pub(super) fn discard_outdated(&mut self, hash: u32) {
+        while let Some(id) = self.lookup.index.find(hash, &mut |id| {
+            let nodes = self.records.nodes.as_ref();
+            self.entries.header(id).hash() == hash && nodes.is_some_and(|it| it.is_outdated(id))
+        }) {
+            self.invalidate(id);
+        }
+    }
+}
