@@ -207,3 +207,30 @@ fn an_invalidation_that_is_cancelled_is_completed() {
     eventually(|| one::stats().entries == 0);
     assert_eq!(STORE.inner.get(b"n:0:u").unwrap(), None);
 }
+
+#[test]
+fn a_write_that_fails_after_its_caller_was_cancelled_is_counted() {
+    static GATE: RwLock<()> = RwLock::new(());
+    static RAN: AtomicBool = AtomicBool::new(false);
+    static STORE: LazyLock<Gated> = LazyLock::new(|| {
+        let fail_after_the_run = || match RAN.load(SeqCst) {
+            true => GATE.read().map_err(StoreError::new).and(Err(StoreError::new("full"))),
+            false => Ok(()),
+        };
+        Gated { timeout: HANG, ..Gated::new("unconfirmed.db", fail_after_the_run) }
+    });
+    #[memoize(store = STORE, name = "n", handle)]
+    async fn double(n: u32) -> u32 {
+        RAN.store(true, SeqCst);
+        n * 2
+    }
+
+    let closed = GATE.write().unwrap();
+    let mut call = Box::pin(double(1));
+    while !RAN.load(SeqCst) {
+        assert_eq!((&mut call).now_or_never(), None);
+        thread::yield_now();
+    }
+    drop((call, closed));
+    assert_eq!(double::stats().store_errors, 1);
+}

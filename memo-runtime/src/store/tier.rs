@@ -153,6 +153,18 @@ impl Outdates {
     }
 }
 
+/// Counts a write whose caller is cancelled, since nobody is left to hear whether it failed.
+struct Unconfirmed<'a>(Option<&'a Tier>);
+
+impl Drop for Unconfirmed<'_> {
+    fn drop(&mut self) {
+        if let Some(tier) = self.0 {
+            let error = StoreError::new("the call was cancelled before its result was confirmed");
+            _ = tier.count::<()>(Err(error));
+        }
+    }
+}
+
 impl Tier {
     /// Called once, before the cache's first use.
     fn attach(memory: Arc<Shared>) {
@@ -214,10 +226,12 @@ impl Tier {
         outdates: Outdates,
     ) -> bool {
         let (namespace, key, stores) = (lease.namespace, Arc::clone(&lease.key), record.is_some());
+        let mut unconfirmed = Unconfirmed(stores.then_some(self));
         let released = match (record, outdates) {
             (Some(record), Outdates::AllVersions) => namespace.refresh(pace, lease, record).await,
             (record, _) => lease.release(record).await,
         };
+        unconfirmed.0 = None;
         if let Ok(Released::Lost) = released {
             _ = self.count::<()>(Err(StoreError::new(
                 "the lease lapsed or was evicted during the run",
