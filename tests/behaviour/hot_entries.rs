@@ -25,8 +25,8 @@ fn race(call: fn(u64), disturb: fn(u64)) {
     });
 }
 
-/// For each way to disturb the entry of `f(n)`, a race on values of one word, of several, and with
-/// padding.
+/// For each way to disturb the entry of `f(n)`, a race on values of one word, of several, with
+/// padding, and on an array, which is never copied.
 macro_rules! disturbances {
     ($($name:ident: ($($options:tt)*) |$n:pat_param| $disturb:expr;)*) => {$(
         #[test]
@@ -46,6 +46,7 @@ macro_rules! disturbances {
                 }};
             }
             check!(u64, |n| !n);
+            check!((u64, u64, u64), |n| (!n, !n, !n));
             check!([u64; 3], |n| [!n; 3]);
             check!((u8, Option<u32>), |n| (n as u8, (n != 1).then_some(!n as u32)));
         }
@@ -70,11 +71,11 @@ mod a_hit_is_whole_beside {
 
     #[test]
     fn the_clear_of_a_slot() {
-        static SLOT: Slot<[usize; 3]> = Slot::new();
+        static SLOT: Slot<(usize, usize, usize)> = Slot::new();
         #[memoize(cache = SLOT)]
-        fn f() -> [usize; 3] {
-            [crate::run!(); 3]
+        fn f() -> (usize, usize, usize) {
+            [crate::run!(); 3].into()
         }
-        race(|_| assert!(matches!(f(), [a, b, c] if a == b && b == c)), |_| SLOT.clear());
+        race(|_| assert!(matches!(f(), (a, b, c) if a == b && b == c)), |_| SLOT.clear());
     }
 }

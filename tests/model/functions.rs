@@ -166,6 +166,6 @@ follow_the_model! {
     plain: u64, u64 => u64;
     with_drop: Key<u64>, Key<u64> => Value<u64>;
     borrowed_text: str, String => u64;
-    zero_sized_key: (), () => [u64; 2];
+    zero_sized_key: (), () => (u8, u64);
     large_and_aligned: [u64; 5], [u64; 5] => Align256<Value<u64>>;
 }

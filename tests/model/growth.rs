@@ -9,7 +9,7 @@ use memo_runtime::{Cache, Policy, memoize};
 
 use crate::effort::effort;
 
-/// A weighted cache has one shard, which here grows through many indexes and from a row into pages.
+/// A weighted cache has one shard, which here grows through many indexes and pages.
 #[test]
 fn a_growing_table_agrees_with_a_map() {
     for seed in 0..4 * effort() {
@@ -40,7 +40,7 @@ fn a_growing_table_agrees_with_a_map() {
     }
 }
 
-/// A hit under the default policy holds its slot from a seat, and one under `lru` by a pin.
+/// The first hit holds its entry from the sole seat, which the writes in its clone must do without.
 #[test]
 fn a_value_stays_in_place_while_its_clone_grows_the_table() {
     struct Value(Cell<u32>, Cell<Option<Box<dyn FnOnce()>>>);

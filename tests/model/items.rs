@@ -1,4 +1,4 @@
-//! Keys and values of every layout that the cache stores differently. Each stands for a number.
+//! Keys and values of many layouts. Each stands for a number.
 
 use std::hash::{Hash, Hasher};
 
@@ -60,7 +60,6 @@ impl Item for (u8, u64) {
     }
 }
 
-/// Four words are the most that are stored in place.
 impl<const N: usize> Item for [u64; N] {
     fn new(number: u64) -> Self {
         [number; N]

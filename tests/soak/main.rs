@@ -115,7 +115,7 @@ fn rest(targets: &[Target]) -> isize {
 }
 
 fn emptied(targets: &[Target]) -> isize {
-    targets.iter().for_each(Target::stretch_and_clear);
+    targets.iter().for_each(|target| target.cache.clear());
     rest(targets)
 }
 

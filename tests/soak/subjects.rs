@@ -214,12 +214,12 @@ mod tracked {
 pub fn all() -> Vec<Target> {
     vec![
         cache!(plain, u64 => u64, None, []),
-        cache!(plain_small, u64 => [u64; 2], Some(8), []),
+        cache!(plain_small, u64 => (u64, u64, u64), Some(8), []),
         cache!(plain_sharded, u64 => [u64; 4], Some(512), [ttl = HOUR]).without_bulk_writes(),
         cache!(plain_brief, u64 => u64, None, [ttl = TTL])
             .with_endless_keys()
             .without_bulk_writes(),
-        cache!(boxed_lru, u64 => [u64; 9], Some(50), [policy = Policy::Lru]),
+        cache!(large_lru, u64 => [u64; 9], Some(50), [policy = Policy::Lru]),
         cache!(drop_unbounded, String => Counted, None, []),
         cache!(drop_small, u64 => Counted, Some(8), []),
         cache!(drop_sharded, String => Counted, Some(512), []).without_bulk_writes(),
@@ -230,7 +230,7 @@ pub fn all() -> Vec<Target> {
         ]),
         function!(plain_function, u64 => u64, None, []),
         function!(plain_bounded, u64 => u64, Some(64), [capacity = 64, ttl = HOUR]),
-        function!(plain_async, u64 => [u64; 3], Some(64), [capacity = 64, ttl = HOUR], async),
+        function!(plain_async, u64 => (u64, u64, u64), Some(64), [capacity = 64, ttl = HOUR], async),
         function!(text_function, String => u64, Some(64), [capacity = 64]).without_bulk_writes(),
         function!(drop_async, String => Counted, None, [ttl = TTL], async).with_endless_keys(),
         Target::new::<Counted>(Box::new(tracked::Chain), Some(64)),

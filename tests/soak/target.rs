@@ -174,16 +174,6 @@ impl Target {
         count(&EVENTS.invalidations);
     }
 
-    /// A cache keeps the room that it has made for copies of hot entries. Taking that to its limit
-    /// first makes the sizes of an emptied cache comparable.
-    pub fn stretch_and_clear(&self) {
-        const MANY: u64 = 5000;
-        self.capacity.inspect(|_| self.cache.set_capacity(MANY as usize));
-        (0..MANY).for_each(|key| self.subject.insert(key, self.stamp(key, 0)));
-        self.cache.clear();
-        self.capacity.inspect(|&capacity| self.cache.set_capacity(capacity));
-    }
-
     /// What must hold once all calls have returned.
     pub fn assert_at_rest(&self) -> Stats {
         let (stats, name) = (self.cache.stats(), self.cache.name());

@@ -41,6 +41,17 @@ impl<const N: usize> Value for [u64; N] {
     }
 }
 
+/// Unlike an array, it has copies that are read without a lock.
+impl Value for (u64, u64, u64) {
+    fn new(stamp: Stamp) -> Self {
+        <[u64; 3]>::new(stamp).into()
+    }
+
+    fn stamp(&self) -> Stamp {
+        <[u64; 3]>::from(*self).stamp()
+    }
+}
+
 /// How many values of type [`Counted`] exist.
 pub static COUNTED: AtomicI64 = AtomicI64::new(0);
 
