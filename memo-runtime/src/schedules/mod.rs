@@ -71,9 +71,10 @@ fn together(threads: &[&(dyn Fn() + Sync)]) {
     });
 }
 
-/// Lets the scheduler run another thread here.
+/// Lets the scheduler run another thread here. Half the time it urges that, which even a schedule of
+/// few switches heeds.
 fn pause() {
-    thread::sleep(Duration::ZERO);
+    if random() % 2 == 0 { thread::yield_now() } else { thread::sleep(Duration::ZERO) }
 }
 
 #[derive(Default)]

@@ -3,7 +3,7 @@
 use std::hash::{Hash, Hasher};
 
 use super::{SEATS, explore, explore_times, together};
-use crate::raw::move_to_seat;
+use crate::raw::{move_to_seat, usual_seat};
 use crate::{Cache, Policy};
 
 /// Holds the keys below `capacity`, of which the lowest is the next victim.
@@ -29,21 +29,26 @@ fn contents<K: 'static>(cache: &Cache<K, u32>) -> Vec<u32> {
 fn no_hit_is_lost_on_its_way_to_the_policy() {
     for policy in [Policy::Lru, Policy::Cost] {
         explore(move || {
-            let cache = full(policy, 6, u32::from);
+            let cache = full(policy, 10, u32::from);
             let read = |keys: &[u32]| keys.iter().for_each(|key| assert!(cache.get(key).is_some()));
-            together(&[&|| read(&[0, 1, 1, 1]), &|| read(&[2, 3, 4])]);
-            cache.insert(6, 6);
-            assert_eq!(contents(&cache), [0, 1, 2, 3, 4, 6]);
+            together(&[&|| read(&[0, 1, 2, 3, 4]), &|| read(&[5, 6, 7, 8])]);
+            cache.insert(10, 10);
+            assert_eq!(contents(&cache), [0, 1, 2, 3, 4, 5, 6, 7, 8, 10]);
         });
     }
 }
 
 #[test]
-fn a_threads_hits_stay_in_order_when_it_changes_seats() {
+fn a_lone_readers_hits_stay_in_order_when_it_changes_seats() {
     explore(|| {
         let cache = full(Policy::Lru, 3, u32::from);
-        let read = || [1, 0, 1, 0].iter().for_each(|key| assert!(cache.get(key).is_some()));
-        together(&[&read, &|| (0..3).for_each(|_| assert!(cache.get(&2).is_some()))]);
+        // It goes right round, to the seat whose buffer is applied first.
+        let read = |(seat, key)| {
+            move_to_seat(usual_seat().max(seat));
+            assert!(cache.get(&key).is_some());
+        };
+        let hits = [(0, 0), (1, 0), (1, 1), (2, 0)];
+        together(&[&|| hits.into_iter().for_each(read), &|| assert_eq!(cache.len(), 3)]);
         assert!(cache.invalidate(&2));
         (3..5).for_each(|key| cache.insert(key, key));
         assert_eq!(contents(&cache), [0, 3, 4]);

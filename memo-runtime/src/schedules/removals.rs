@@ -1,6 +1,6 @@
 //! `clear`, a tag and a predicate each take effect at one instant, across shards and caches.
 
-use super::{Count, explore, together};
+use super::{Count, explore, explore_times, pause, together};
 use crate::{Cache, clear_all, invalidate_tag, memoize};
 
 type Table = Cache<u32, u32>;
@@ -63,7 +63,7 @@ fn all_caches_are_cleared_at_once() {
 }
 
 #[test]
-fn the_end_of_one_removal_does_not_end_another() {
+fn runs_are_stored_again_after_removals_that_overlapped() {
     let ways: [fn(&Table); 2] = [|cache| cache.clear(), |_| invalidate_tag("tag")];
     for remove in ways {
         explore(move || {
@@ -77,7 +77,75 @@ fn the_end_of_one_removal_does_not_end_another() {
             };
             together(&[&write, &write, &|| _ = top()]);
             top();
-            assert_eq!(cache.get(&TOP), Some(1), "runs are stored again afterwards");
+            assert_eq!(cache.get(&TOP), Some(1));
         });
     }
+}
+
+/// The runs of a predicate are spared by its own `invalidate_if`, and by no other removal.
+#[test]
+fn a_predicate_carries_nothing_past_a_clear() {
+    for same_cache in [true, false] {
+        explore(move || {
+            let (cache, other, source) = (Table::new(), Table::new(), Count::default());
+            let top = || chain([&cache; 2], TOP, &source);
+            chain([&cache; 2], TOP - 1, &source);
+            other.insert(0, 0);
+            let tested = if same_cache { &cache } else { &other };
+            let write = || {
+                source.add();
+                cache.clear();
+            };
+            together(&[&|| tested.invalidate_if(|_, _| top() > 1), &write]);
+            assert_eq!(top(), 1);
+        });
+    }
+}
+
+#[test]
+fn the_removal_of_another_tag_leaves_runs_alone() {
+    explore(|| {
+        let (cache, source) = (Table::new(), Count::default());
+        together(&[&|| _ = chain([&cache; 2], 1, &source), &|| invalidate_tag("another")]);
+        assert_eq!(cache.len(), 2);
+    });
+}
+
+/// The predicate keeps the refresh from being stored, whether it comes before it or in the middle.
+#[test]
+fn a_refresh_leaves_no_old_value_beside_a_predicate() {
+    #[memoize(crate = crate, cache = cache, key = 1_u32, refresh_if = refresh)]
+    fn call(cache: &Table, source: &Count, refresh: bool) -> u32 {
+        let number = source.get();
+        pause();
+        number
+    }
+    explore_times(4, || {
+        let (cache, source) = (Table::new(), Count::default());
+        (2..6).for_each(|key| cache.insert(key, 0));
+        let write = || {
+            source.add();
+            assert_eq!([call(&cache, &source, true), call(&cache, &source, false)], [1, 1]);
+        };
+        let spare_all = |_: &u32, _: &u32| {
+            pause();
+            false
+        };
+        together(&[&|| _ = call(&cache, &source, false), &write, &|| {
+            cache.invalidate_if(spare_all)
+        }]);
+        assert_eq!(call(&cache, &source, false), 1);
+    });
+}
+
+#[test]
+fn an_entry_keeps_its_tags_when_it_moves() {
+    explore(|| {
+        let (cache, source) = (Table::builder().weight(|_| 1).build(), Count::default());
+        (1..4).for_each(|key| cache.insert(key, 0));
+        chain([&cache; 2], 0, &source);
+        let compact = || (1..4).for_each(|key| assert!(cache.invalidate(&key)));
+        together(&[&compact, &|| invalidate_tag("tag")]);
+        assert!(cache.is_empty());
+    });
 }

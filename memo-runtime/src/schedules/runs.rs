@@ -85,7 +85,7 @@ fn different_keys_run_at_the_same_time() {
 }
 
 #[test]
-fn keys_that_the_users_eq_matches_share_one_run() {
+fn keys_share_a_run_just_if_the_users_eq_matches_them() {
     #[memoize(crate = crate, cache = cache, key = key)]
     fn call(cache: &Table, key: u32, runs: &Count) -> Value {
         slowly(runs.add())
@@ -95,6 +95,12 @@ fn keys_that_the_users_eq_matches_share_one_run() {
         let runs = Count::default();
         let call = |key| assert_eq!(call(&cache, key, &runs).number(), 0);
         together(&[&|| call(11), &|| call(12), &|| call(13)]);
+    });
+    explore(|| {
+        let cache = Table::builder().capacity(1).__eq(|a, b| a == b).build();
+        let runs = Count::default();
+        together(&[&|| drop(call(&cache, 1, &runs)), &|| drop(call(&cache, 2, &runs))]);
+        assert_eq!(runs.get(), 2);
     });
 }
 

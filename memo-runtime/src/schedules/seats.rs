@@ -70,6 +70,25 @@ fn a_writer_waits_for_those_who_compare_a_key() {
     });
 }
 
+/// The writer sees that its seat is the sole one. By the time it sits down, the seat has lost that
+/// right and been admitted again, beside another.
+#[test]
+fn a_seat_that_is_no_longer_the_sole_one_does_not_write() {
+    explore_times(8, || {
+        let cache = Cache::new();
+        cache.insert(key(0), 0);
+        let write = || {
+            move_to_seat(0);
+            assert!(cache.invalidate(&key(0)));
+        };
+        let read = |seat| {
+            move_to_seat(seat);
+            assert!(cache.get(&key(0)).is_none_or(|value| value == 0));
+        };
+        together(&[&write, &|| [1, 0, 1].into_iter().for_each(read)]);
+    });
+}
+
 #[test]
 fn one_writer_at_a_time_is_in_a_shard() {
     with_each_lock(|cache| {
@@ -138,15 +157,18 @@ fn a_clone_may_remove_the_very_entry_that_it_reads() {
     });
 }
 
-/// How many steps a hit on key 0 takes at each seat, once that is admitted.
-fn steps_of_a_hit(cache: &Cache<u32, Value>) -> [usize; SEATS] {
-    std::array::from_fn(|seat| {
+/// How many steps a hit on key 0 takes once its seat is admitted, which another seat's hit must not
+/// change.
+fn steps_of_a_hit(cache: &Cache<u32, Value>) -> usize {
+    let hit = |seat| {
         move_to_seat(seat);
-        (0..3).for_each(|_| drop(cache.get(&0)));
         let before = context_switches();
         assert!(cache.get(&0).is_some());
         context_switches() - before
-    })
+    };
+    let [.., first, other, again, repeated] = [1, 0, 1, 0, 0, 1, 0, 0].map(hit);
+    assert_eq!([first, other, again], [repeated; 3], "a hit took the lock");
+    repeated
 }
 
 /// The writer asks the reader to collect the entry, and then sees it let go after all.
