@@ -147,3 +147,16 @@ fn a_listener_still_has_a_cache_during_a_predicate() {
     CACHE.invalidate_if(|&n, _| n == 100);
     assert_eq!(RUNS.take().len(), 21);
 }
+
+#[test]
+fn a_predicate_that_keeps_a_refresh_from_being_stored_leaves_no_old_value() {
+    static CACHE: Cache<(), usize> = Cache::new();
+    #[memoize(cache = CACHE, skip(refresh), refresh_if = refresh)]
+    fn f(refresh: bool) -> usize {
+        if refresh {
+            CACHE.invalidate_if(|_, _| false);
+        }
+        crate::run!()
+    }
+    assert_eq!([f(false), f(true), f(false)], [1, 2, 3]);
+}

@@ -209,8 +209,10 @@ impl<K, V: Clone> Core<K, V> {
                     self.change(guard, number, &mut |it| it.untyped().remove(id, Cause::Expired));
                     continue;
                 }
-                // This refresh will not be stored, so it must not leave the old value.
-                (Some((id, _)), _) if overlaps && request.mode == Mode::Refresh => {
+                // This refresh will not be stored, so it must leave no old value or older run.
+                (Some((id, _)), _) | (_, Some((_, id)))
+                    if overlaps && request.mode == Mode::Refresh =>
+                {
                     self.change(guard, number, &mut |it| _ = it.untyped().invalidate(id));
                     continue;
                 }

@@ -214,7 +214,7 @@ impl Shard<'_> {
         ids.iter().copied().find(|&id| ready(id) && self.age(id) != Age::Expired)
     }
 
-    fn ids(&self, state: State) -> Vec<u32> {
+    pub(super) fn ids(&self, state: State) -> Vec<u32> {
         let mut ids = Vec::new();
         self.entries.for_each(&mut |id, header| {
             if header.state() == state {

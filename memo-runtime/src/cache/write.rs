@@ -6,6 +6,7 @@ use super::invalidations::Invalidation;
 use super::shard::Age;
 use super::upkeep;
 use crate::key::Query;
+use crate::raw::State;
 use crate::track::Outdated;
 
 impl<K, V> Core<K, V> {
@@ -73,6 +74,21 @@ impl<K, V> Core<K, V> {
         served
     }
 
+    /// Detaches every run. One that was to replace a fresh value must not leave that in its place.
+    fn discard_runs(&self, shard: &mut TypedShard<'_, K, V>) {
+        for id in shard.untyped().ids(State::Pending) {
+            if shard.records.failure(id).is_none() {
+                let rivals = self.rivals(shard, id);
+                let shard = shard.untyped();
+                if let Some(old) = shard.servable(&rivals).filter(|&id| shard.age(id) == Age::Fresh)
+                {
+                    shard.invalidate(old);
+                }
+            }
+        }
+        shard.untyped().detach_all();
+    }
+
     /// Runs in flight have no value to show `test`, so none of them is stored.
     pub(crate) fn invalidate_if(&self, test: &mut dyn FnMut(&K, &V) -> bool) {
         let underway = Invalidation::of_cache(&self.common.invalidations);
@@ -80,7 +96,7 @@ impl<K, V> Core<K, V> {
         for number in 0..self.common.shards {
             // Each entry is held until the next is, which keeps the ids from changing.
             let mut held = None;
-            self.change(self.table.lock(number), number, &mut |it| it.untyped().detach_all());
+            self.change(self.table.lock(number), number, &mut |shard| self.discard_runs(shard));
             let mut guard = self.table.lock(number);
             let mut ids = 0..guard.view().0.id_bound();
             loop {

@@ -144,7 +144,8 @@ impl<K: 'static, V: 'static> Cache<K, V> {
         upkeep::set_enabled(&**self.core(), enabled);
     }
 
-    /// Removes the entries that pass the test. No run now in flight is stored, whatever its key.
+    /// Removes the entries that pass the test. No run now in flight is stored, whatever its key, so
+    /// an entry that is being refreshed on demand goes too.
     ///
     /// ```
     /// let cache = memo_runtime::Cache::new();
