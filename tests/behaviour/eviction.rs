@@ -154,3 +154,16 @@ fn on_evict_is_not_told_of_a_value_that_never_entered() {
     f::clear();
     assert_eq!(LEFT.take(), [2]);
 }
+
+/// Its hits are on a copy, of which the policy hears nothing.
+#[test]
+fn the_default_policy_keeps_the_hottest_number_among_other_hot_ones() {
+    #[memoize(capacity = 50)]
+    fn f(_n: u32) -> usize {
+        run!()
+    }
+    for n in 0..2000 {
+        (0..5).for_each(|_| _ = f(n));
+        assert_eq!(f(0), 1);
+    }
+}

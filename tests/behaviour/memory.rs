@@ -114,3 +114,26 @@ fn an_async_wrapper_holds_the_future_of_the_body_once() {
         [size_of_val(&free("")), size_of_val(&free::refresh("")), size_of_val(&Owner.method())];
     assert!(sizes.iter().all(|&size| size < SIZE + 2048), "{sizes:?}");
 }
+
+#[test]
+fn a_local_value_that_its_own_clone_removes_is_dropped_after_that() {
+    struct Value(Token, bool);
+    impl Clone for Value {
+        fn clone(&self) -> Self {
+            let token = self.0.clone();
+            if self.1 {
+                f::clear();
+                assert_eq!(token.copies(), 2, "the entry went while it was in use");
+            }
+            Self(token, false)
+        }
+    }
+    #[memoize(local, handle)]
+    fn f() -> Value {
+        Value(Token::default(), false)
+    }
+    let token = Token::default();
+    f::prime(Value(token.clone(), true));
+    drop(f());
+    assert_eq!(token.copies(), 0);
+}

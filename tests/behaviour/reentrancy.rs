@@ -313,3 +313,33 @@ fn an_entry_stays_whole_while_a_predicate_that_is_looking_at_it_evicts_it() {
         (vec!["old".into()], None, Some("new".into()))
     );
 }
+
+/// `first` waits twice for `second`, and gives up some of those waits. Then `second` calls it.
+#[test]
+fn a_cycle_lasts_just_as_long_as_one_of_its_waits() {
+    static GATE: Gate = Gate::new();
+    #[memoize(skip(outermost))]
+    async fn first(kept: usize, outermost: bool) -> bool {
+        if outermost {
+            let mut waits = vec![start(second(kept)), start(second(kept))];
+            waits.truncate(kept);
+            GATE.hold_async().await;
+            futures::future::join_all(waits).await;
+        }
+        outermost
+    }
+    #[memoize]
+    async fn second(kept: usize) -> bool {
+        pause().await;
+        again(kept).await
+    }
+    fn again(kept: usize) -> BoxFuture<'static, bool> {
+        Box::pin(first(kept, false))
+    }
+    for kept in [0, 1] {
+        let both = join(start(second(kept)), start(first(kept, true)));
+        GATE.open(kept + 1);
+        let shared = kept == 0;
+        assert_eq!(finish(both), (shared, true));
+    }
+}
