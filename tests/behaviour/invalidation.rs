@@ -249,3 +249,31 @@ fn a_primed_entry_has_its_tags() {
     invalidate_tag("primed:1");
     assert_eq!(f(1), 1);
 }
+
+#[test]
+fn a_refresh_is_joined_and_stored_though_an_older_run_ends_first() {
+    static GATE: Gate = Gate::new();
+    #[memoize(handle)]
+    async fn f() -> usize {
+        GATE.hold_async().await
+    }
+    let (older, refresh, later) = (start(f::refresh()), start(f::refresh()), start(f()));
+    GATE.open(1);
+    assert_eq!(finish(older), 1);
+    GATE.open(2);
+    assert_eq!([finish(refresh), finish(later), finish(f())], [2; 3]);
+}
+
+#[test]
+fn under_eq_an_invalidation_beats_every_run_whose_key_it_matches() {
+    static GATE: Gate = Gate::holding(1, 2);
+    #[memoize(handle, last, eq = |old, new| old.abs_diff(*new) <= 1)]
+    async fn f(_n: u8) -> usize {
+        GATE.hold_async().await
+    }
+    let (low, high) = (start(f(1)), start(f(3)));
+    f::invalidate(2);
+    (1..=2).for_each(|run| GATE.open(run));
+    assert_eq!([finish(low), finish(high)], [1, 2]);
+    assert_eq!(f::peek(2), None);
+}
