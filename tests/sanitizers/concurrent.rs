@@ -1,5 +1,11 @@
 //! The subjects of `tests/behaviour` in which threads or tasks meet. `.ci/run sanitizers` runs them.
 
+#[path = "../behaviour/background.rs"]
+mod background;
+#[path = "../behaviour/backoff.rs"]
+mod backoff;
+#[path = "../behaviour/batches.rs"]
+mod batches;
 #[path = "../behaviour/callbacks.rs"]
 mod callbacks;
 #[path = "../behaviour/capacity.rs"]
