@@ -3,25 +3,13 @@
 use std::sync::Arc;
 
 use super::core::{Core, TypedShard};
+use super::decide::{Claimant, Decision, Matches, Mode, Rivals};
 use super::hashing::Place;
 use super::invalidations::{Overlap, predicate_tag};
-use super::shard::{Age, is_inherited};
+use super::lookup::Age;
 use crate::raw::{Slots, State};
-use crate::stats::{Cause, Source};
-use crate::wait::{Accepts, Pace, RunId, SharedError, Signal, Target, tracked_run};
-
-/// How a caller that found no value goes about getting one.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Mode {
-    /// Joins a run in flight, or else begins one.
-    Share,
-    /// Begins a run beside any other, having waited long enough.
-    Impatient,
-    /// Begins a run even if there is a value, to replace it.
-    Refresh,
-    /// Begins a run that nobody joins and that is not stored.
-    Bypass,
-}
+use crate::stats::Source;
+use crate::wait::{Pace, RunId, SharedError, Signal, Target, tracked_run};
 
 /// A call that needs a run, its own or another's.
 pub(crate) struct Request<K> {
@@ -41,27 +29,6 @@ impl<K> Request<K> {
     pub(crate) fn user(&self) -> Option<RunId> {
         tracked_run().filter(|_| self.recorded)
     }
-}
-
-/// Who makes a claim.
-pub(crate) struct Claimant<'a> {
-    pub(crate) tags: &'a [String],
-    pub(crate) pace: Pace,
-    pub(crate) accepts: Accepts,
-    /// The run, claimed for another key, that is to give this one its value too.
-    pub(crate) within: Option<RunId>,
-    /// The tracked run that the call was made in.
-    pub(crate) user: Option<RunId>,
-}
-
-/// What else there was for a run's key when the run began.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Rivals {
-    None,
-    /// An entry or another run, which its result will outdate, or for a refresh an evicted entry.
-    Some,
-    /// A stale value, which also stands in for an error.
-    Stale,
 }
 
 /// The right to complete a pending entry. It borrows nothing, so it can move to another thread, and
@@ -105,6 +72,20 @@ impl<K, V> Core<K, V> {
             }
             false
         });
+    }
+
+    #[inline]
+    fn matches(&self, shard: &TypedShard<'_, K, V>, hash: u32, key: &K) -> Matches {
+        let mut all = Matches::default();
+        let mut note = |id, state, run| match state {
+            State::Ready => all.ready = Some(id),
+            _ if shard.records.failure(id).is_some() => {
+                all.failed = all.failed.max(Some((run, id)))
+            }
+            _ => all.running = all.running.max(Some((run, id))),
+        };
+        Self::each_match(shard, hash, &|other| self.same(key, other), &mut note);
+        all
     }
 
     /// Adds a pending entry, and returns its id and the number of its run.
@@ -156,9 +137,6 @@ impl<K, V: Clone> Core<K, V> {
         ticket: &mut Option<Ticket>,
     ) -> Claim<V> {
         let (common, user) = (&self.common, user.filter(|_| request.recorded));
-        let may_use = |shard: &mut TypedShard<'_, K, V>, id: u32| {
-            user.is_none_or(|user| shard.untyped().record_use(user, id))
-        };
         loop {
             let key = request.key.as_ref().expect("the run has not begun");
             let (mut guard, place) = self.lock_key(key, request.place);
@@ -167,76 +145,35 @@ impl<K, V: Clone> Core<K, V> {
             if !common.is_enabled() {
                 request.mode = Mode::Bypass;
             }
-            let (mut ready, mut newest, mut failed) = (None, None, None);
-            let mut note = |id, state, run| match state {
-                State::Ready => ready = Some(id),
-                _ if shard.records.failure(id).is_some() => failed = failed.max(Some((run, id))),
-                _ => newest = newest.max(Some((run, id))),
-            };
-            Self::each_match(&shard, place.hash(), &|other| self.same(key, other), &mut note);
-            let ready = ready.map(|id| (id, shard.untyped().age(id)));
-            let wants_value = matches!(request.mode, Mode::Share | Mode::Impatient);
+            let matches = self.matches(&shard, place.hash(), key);
             let broadcast = common.config.broadcasts().cover(common.name().is_some(), tags);
             let overlap = common.invalidations.overlap(broadcast);
             let overlaps = overlap == Overlap::Covered;
 
-            let mut error = None;
-            if let Some((_, id)) = failed {
-                let failure = shard.records.failure(id).expect("it was there a moment ago");
-                if request.mode == Mode::Refresh || common.clock.before(failure.until).is_none() {
-                    self.change(guard, number, &mut |it| it.untyped().detach(id));
-                    continue;
+            let mut rivals = Rivals::None;
+            if matches != Matches::default() || request.mode == Mode::Refresh {
+                match shard.untyped().decide(matches, request.mode, accepts, overlaps, user) {
+                    Decision::Run(found) => rivals = found,
+                    Decision::Serve(id, age) => {
+                        shard.lookup.touch(id, shard.entries.header(id), common);
+                        let source = if age == Age::Fresh { Source::Hit } else { Source::Stale };
+                        return Claim::Hit(self.serve(guard, number, id, age), source);
+                    }
+                    Decision::Repeat(error) => return Claim::Failed(error),
+                    Decision::Join(run, id) => {
+                        if Self::is_postponed(&mut shard, id) {
+                            shard.untyped().detach(id);
+                        } else if shard.untyped().may_use(user, id) {
+                            return Claim::Wait(Self::signal(&mut shard, id, run));
+                        }
+                        continue;
+                    }
+                    Decision::Again => {
+                        self.change(guard, number, &mut |_| {});
+                        continue;
+                    }
                 }
-                error = failure.error.as_ref().filter(|error| wants_value && accepts(error));
             }
-
-            let rivals = match (ready, newest.or(failed)) {
-                (None, None) if request.mode != Mode::Refresh => Rivals::None,
-                (_, Some((run, id))) if is_inherited(run) => {
-                    shard.untyped().detach(id);
-                    continue;
-                }
-                (None, _) if error.is_some() => {
-                    let error = error.cloned().expect("it is there");
-                    if !failed.is_some_and(|(_, id)| may_use(&mut shard, id)) {
-                        continue;
-                    }
-                    shard.records.counts.hits += 1;
-                    return Claim::Failed(error);
-                }
-                // Dropping an entry is the user's code, so these two unlock and start over.
-                (Some((id, Age::Expired)), _) => {
-                    self.change(guard, number, &mut |it| it.untyped().remove(id, Cause::Expired));
-                    continue;
-                }
-                // This refresh will not be stored, so it must leave no old value or older run.
-                (Some((id, _)), _) | (_, Some((_, id)))
-                    if overlaps && request.mode == Mode::Refresh =>
-                {
-                    self.change(guard, number, &mut |it| _ = it.untyped().invalidate(id));
-                    continue;
-                }
-                (Some((id, age @ Age::Fresh)), _) | (Some((id, age)), Some(_)) if wants_value => {
-                    if !may_use(&mut shard, id) {
-                        continue;
-                    }
-                    shard.lookup.touch(id, shard.entries.header(id), common);
-                    let source = if age == Age::Fresh { Source::Hit } else { Source::Stale };
-                    return Claim::Hit(self.serve(guard, number, id, age), source);
-                }
-                (_, Some((run, id))) if request.mode == Mode::Share && newest.is_some() => {
-                    if Self::is_postponed(&mut shard, id) {
-                        shard.untyped().detach(id);
-                        continue;
-                    }
-                    if !may_use(&mut shard, id) {
-                        continue;
-                    }
-                    return Claim::Wait(Self::signal(&mut shard, id, run));
-                }
-                (Some(_), _) if wants_value => Rivals::Stale,
-                _ => Rivals::Some,
-            };
 
             let key = request.key.take().expect("it was there a moment ago");
             let (id, run) = Self::begin(&mut shard, place.hash(), key, tags, request.tracked);

@@ -4,8 +4,9 @@ use std::mem::needs_drop;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::claim::{Rivals, Ticket};
+use super::claim::Ticket;
 use super::core::{Core, Pending, Removed, TypedShard};
+use super::decide::Rivals;
 use super::expiry::Life;
 use super::shard::Metadata;
 use super::upkeep;
@@ -13,7 +14,7 @@ use crate::clock::{NEVER, nanos};
 use crate::identity::{Found, inspect};
 use crate::policy::Policy;
 use crate::raw::{Slots, State};
-use crate::wait::{SharedError, Waiters, is_tracked};
+use crate::wait::{SharedError, Waiters};
 
 /// How a run ended.
 pub(crate) enum Completion<'a, V> {
@@ -158,7 +159,7 @@ impl<K, V> Core<K, V> {
     pub(crate) fn abandon(&self, ticket: &Ticket) {
         let (number, mut waiters) = (usize::from(ticket.shard), None);
         let _removed = self.change(self.table.lock(number), number, &mut |shard| {
-            shard.untyped().end_node(ticket.id, None);
+            shard.untyped().end_node(ticket.id, None, &[]);
             let panicked = std::thread::panicking() && !Self::is_postponed(shard, ticket.id);
             if panicked {
                 self.common.count_failure();
@@ -218,14 +219,8 @@ impl<K, V: Clone> Core<K, V> {
             shard.records.counts.end_run(own.stands_for, own.began, now, time_all);
         }
         if shard.records.nodes.is_some() {
-            let shard = shard.untyped();
-            // The stale value that stands in for an error has inputs of its own.
-            if let Some(old) =
-                shard.servable(&rivals).filter(|_| value.is_none() && is_tracked(own.run))
-            {
-                shard.record_use(shard.run(own.id), old);
-            }
-            let limit = shard.end_node(own.id, life);
+            let stand_ins = if value.is_none() { &rivals[..] } else { &[] };
+            let limit = shard.untyped().end_node(own.id, life, stand_ins);
             new.iter_mut().for_each(|(_, new)| new.life.limit = new.life.limit.min(limit));
         }
         let outdated = if outdates { &rivals[..] } else { &[] };
@@ -256,9 +251,9 @@ impl<K, V: Clone> Core<K, V> {
         }
         // Now, since a panic in a drop on the way out would leak the result.
         removed.announce();
-        drop(dependants);
-        drop(trimmed);
-        drop((new, error));
+        if dependants.is_some() || trimmed.is_some() || new.is_some() || error.is_some() {
+            drop((dependants, trimmed, new, error));
+        }
         let stale = stale.map(|held| V::clone(&held));
         Completed { waiters, stale }
     }

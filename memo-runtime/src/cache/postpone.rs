@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::claim::Ticket;
 use super::core::{Core, TypedShard};
-use super::shard::Age;
+use super::lookup::Age;
 use crate::raw::{Slots, State};
 use crate::wait::{Pace, RunId, Signal, Target};
 
@@ -38,7 +38,7 @@ impl<K, V: Clone> Core<K, V> {
         let mut guard = self.table.lock(ticket.shard.into());
         let shard = &mut self.edit(&mut guard, ticket.shard.into());
         let old = self.refreshed_by(shard, ticket)?;
-        if user.is_some_and(|user| !shard.untyped().record_use(user, old)) {
+        if !shard.untyped().may_use(user, old) {
             return None;
         }
         let signal = shard.entries.pending(ticket.id);

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::core::{Core, Guard, Pending};
 use super::hashing::Place;
+use super::lookup::{Age, Lookup};
 use super::nodes::Entry;
-use super::shard::{Age, Lookup};
 use super::upkeep;
 use crate::clock::NEVER;
 use crate::copies::{self, Copies, Scalar, Words};

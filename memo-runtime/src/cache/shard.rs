@@ -1,163 +1,22 @@
 //! A shard under its lock, which keeps its entries, index, policy, expiry and tags in step.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::common::Common;
-use super::counts::Counts;
 use super::expiry::{Expiry, Life};
-use super::failures::{Failure, Failures};
-use super::index::Index;
-use super::nodes::{Entry, Nodes};
-use super::tags::Tags;
+use super::lookup::{Age, Lookup};
+use super::records::Records;
 use crate::clock::NEVER;
-use crate::collections::Column;
-use crate::copies::Words;
-use crate::fork;
-use crate::policy::{self, Evictor, MAX_USES};
-use crate::raw::{Header, Slots, State};
+use crate::policy;
+use crate::raw::{Slots, State};
 use crate::stats::Cause;
 use crate::sync::size;
-use crate::wait::{RunId, SharedError};
 
 /// A shard is sparse when it has over `ROOMY` slots, and under one in `SPARSE` is in use.
 const ROOMY: usize = size(128, 2);
 const SPARSE: usize = size(8, 2);
 /// The most entries whose deadline `idle` has moved that are queued anew in one go.
 const MAX_REQUEUED: usize = 1024;
-/// How many numbers for runs a shard takes at once.
-const RUN_BLOCK: u64 = 1 << 16;
-/// The bits of a run's number from this one up count the forks before it.
-const FORKS: u32 = 56;
-
-/// Whether a run began before this process was forked, so that it may never end here.
-#[inline]
-pub(super) fn is_inherited(run: RunId) -> bool {
-    (run >> FORKS) as u8 != fork::generation() as u8
-}
-
-/// The part of a shard that hits read.
-#[derive(Default)]
-pub(super) struct Lookup {
-    pub(super) index: Index,
-    pub(super) expiry: Option<Box<Expiry>>,
-}
-
-impl Lookup {
-    /// If a ready entry is fresh, records a use of it, and says whether others are due to be freed.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn touch(&self, id: u32, header: &Header, common: &Common) -> Option<bool> {
-        let due = match &self.expiry {
-            None => false,
-            Some(expiry) => expiry.touch(id, header.time(), common.clock)? >= common.due(),
-        };
-        let uses = header.mark.load(Relaxed);
-        if uses < MAX_USES {
-            header.mark.store(uses + 1, Relaxed);
-        }
-        Some(due)
-    }
-
-    /// Copies a ready entry, which is `words`.
-    pub(super) fn copy(&self, id: u32, header: &Header, words: Words, common: &Common) {
-        // Short of never, so that hits on it still free the entries that do expire.
-        let timed = |expiry: &Expiry| expiry.deadline(id, header.time()).min(NEVER - 1);
-        let deadline = self.expiry.as_deref().map_or(NEVER, timed);
-        header.copied.store(true, Relaxed);
-        common.copies.insert(header.hash(), words, deadline, common.config.counted);
-    }
-
-    pub(super) fn life(&self, id: u32, header: &Header) -> Life {
-        let born = header.time();
-        self.expiry.as_ref().map_or(Life::from(born), |expiry| expiry.life(id, born))
-    }
-
-    pub(super) fn age(&self, id: u32, header: &Header, common: &Common) -> Age {
-        let Some(expiry) = &self.expiry else { return Age::Fresh };
-        let deadline = expiry.deadline(id, header.time());
-        if common.clock.before(deadline).is_some() {
-            Age::Fresh
-        } else if common.clock.before(deadline.saturating_add(common.stale)).is_some() {
-            Age::Stale
-        } else {
-            Age::Expired
-        }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Age {
-    Fresh,
-    Stale,
-    Expired,
-}
-
-/// The part of a shard that only the holder of its lock sees.
-///
-/// What every miss writes comes first, to take few cache lines.
-#[derive(Default)]
-#[repr(C, align(64))]
-pub(super) struct Records {
-    pub(super) policy: Option<Box<dyn Evictor>>,
-    /// The number of the latest run, rounded up to an even one.
-    pub(super) last_run: RunId,
-    pub(super) counts: Counts,
-    /// Where the search for identities that are gone has got to.
-    pub(super) cursor: u32,
-    weights: Column<u64>,
-    pub(super) tags: Tags,
-    pub(super) nodes: Option<Box<Nodes>>,
-    pub(super) failures: Option<Box<Failures>>,
-}
-
-impl Records {
-    /// Tells the policy of the hits that the seats in `readers` have noted.
-    pub(super) fn apply_reads(&mut self, readers: u64, common: &Common) {
-        if let (Some(reads), Some(policy)) = (&common.reads, &mut self.policy) {
-            reads.drain(readers, &mut |ids| policy.touch(ids));
-        }
-    }
-
-    #[inline]
-    pub(super) fn next_run(&mut self, tracked: bool) -> RunId {
-        static BLOCKS: AtomicU64 = AtomicU64::new(0);
-        if self.last_run % RUN_BLOCK == 0 || is_inherited(self.last_run) {
-            fork::watch();
-            let forks = u64::from(fork::generation()) << FORKS;
-            self.last_run = forks + BLOCKS.fetch_add(1, Relaxed) * RUN_BLOCK;
-        }
-        self.last_run += 2;
-        self.last_run - u64::from(tracked)
-    }
-
-    /// Forgets what an entry has only while it is in the index.
-    #[inline]
-    fn unindex(&mut self, id: u32) {
-        if let Some(nodes) = &mut self.nodes {
-            nodes.release(id, &self.tags);
-        }
-        self.tags.remove(id);
-    }
-
-    /// As [`Nodes::record`].
-    pub(super) fn record_use(&mut self, user: RunId, entry: Entry<'_>, life: Option<Life>) -> bool {
-        self.nodes.get_or_insert_default().record(user, entry, life)
-    }
-
-    /// What is remembered of a pending entry's run, if that has failed.
-    #[inline]
-    pub(super) fn failure(&self, id: u32) -> Option<&Failure> {
-        self.failures.as_ref()?.get(id)
-    }
-
-    fn first_failure(&self) -> Option<(u64, u32)> {
-        self.failures.as_ref()?.first()
-    }
-
-    fn weight(&self, id: u32) -> u64 {
-        self.weights.get(id).copied().unwrap_or(1)
-    }
-}
 
 /// What a new value counts for.
 #[derive(Clone, Copy)]
@@ -273,7 +132,7 @@ impl Shard<'_> {
     }
 
     /// Tells the cache when this shard next has an entry to free: at the end of its stale period.
-    fn publish_due(&self) {
+    pub(super) fn publish_due(&self) {
         if let Some(expiry) = &self.lookup.expiry {
             let first = expiry.queue.first().map_or(NEVER, |first| first.0);
             let failure = self.records.first_failure().map_or(NEVER, |first| first.0);
@@ -332,33 +191,6 @@ impl Shard<'_> {
         if let Some(expiry) = &mut self.lookup.expiry {
             expiry.insert(id, new.life);
             self.publish_due();
-        }
-    }
-
-    /// Keeps a pending entry whose run has failed, to hold back the next one.
-    pub(super) fn remember(&mut self, id: u32, error: Option<SharedError>) {
-        let until = self.common.clock.now().saturating_add(self.common.retry_after);
-        self.records.failures.get_or_insert_default().insert(id, Failure { until, error });
-        self.common.remembered.fetch_add(1, SeqCst);
-        self.shed_failures();
-        self.refit(NEVER);
-        self.publish_due();
-    }
-
-    /// Forgets those of `ids` that are failures.
-    pub(super) fn forget_failures(&mut self, ids: &[u32]) {
-        for &id in ids {
-            if self.records.failure(id).is_some() {
-                self.detach(id);
-            }
-        }
-    }
-
-    /// Forgets this shard's oldest failures while the cache has more than its capacity.
-    pub(super) fn shed_failures(&mut self) {
-        while self.common.remembered.load(SeqCst) > self.common.capacity() {
-            let Some((_, id)) = self.records.first_failure() else { break };
-            self.detach(id);
         }
     }
 

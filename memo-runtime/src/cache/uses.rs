@@ -1,12 +1,13 @@
 //! A shard's part in `track`: noting who uses its entries, and removing those that are outdated.
 
 use super::expiry::Life;
+use super::lookup::Age;
 use super::nodes::Entry;
-use super::shard::{Age, Shard};
+use super::shard::Shard;
 use crate::clock::NEVER;
 use crate::raw::State;
 use crate::track::graph;
-use crate::wait::RunId;
+use crate::wait::{RunId, is_tracked};
 
 impl<'a> Shard<'a> {
     fn entry(&self, id: u32) -> Entry<'a> {
@@ -26,6 +27,11 @@ impl<'a> Shard<'a> {
         recorded
     }
 
+    /// As [`Self::record_use`], if the call was made in a tracked run.
+    pub(super) fn may_use(&mut self, user: Option<RunId>, id: u32) -> bool {
+        user.is_none_or(|user| self.record_use(user, id))
+    }
+
     /// The number of a pending entry's own run, even if a batch has made that part of another.
     pub(super) fn run(&self, id: u32) -> RunId {
         self.entries.header(id).time()
@@ -37,8 +43,12 @@ impl<'a> Shard<'a> {
         self.records.nodes.get_or_insert_default().begin(run, entry, user, within);
     }
 
-    /// As [`Nodes::end`](super::nodes::Nodes::end).
-    pub(super) fn end_node(&self, id: u32, life: Option<Life>) -> u64 {
+    /// As [`Nodes::end`](super::nodes::Nodes::end). If the run failed, a stale value among
+    /// `stand_ins` is returned for it, and that has inputs of its own.
+    pub(super) fn end_node(&mut self, id: u32, life: Option<Life>, stand_ins: &[u32]) -> u64 {
+        if let Some(old) = self.servable(stand_ins).filter(|_| is_tracked(self.run(id))) {
+            self.record_use(self.run(id), old);
+        }
         let nodes = self.records.nodes.as_ref();
         nodes.map_or(NEVER, |nodes| nodes.end(self.run(id), id, life, self.common))
     }

@@ -3,7 +3,7 @@
 use super::core::{Core, Guard, TypedShard};
 use super::hashing::Place;
 use super::invalidations::Invalidation;
-use super::shard::Age;
+use super::lookup::Age;
 use super::upkeep;
 use crate::key::Query;
 use crate::raw::State;
