@@ -90,8 +90,8 @@ impl Shard<'_> {
                 self.remove(id, Cause::Expired);
                 Decision::Again
             }
-            // This refresh will not be stored, so it must not leave the old value.
-            (Some((id, _)), ..) if overlaps && mode == Mode::Refresh => {
+            // This refresh will not be stored, so it must leave no old value or older run.
+            (Some((id, _)), ..) | (_, Some((_, id)), _) if overlaps && mode == Mode::Refresh => {
                 self.invalidate(id);
                 Decision::Again
             }
