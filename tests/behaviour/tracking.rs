@@ -813,3 +813,23 @@ fn a_run_that_holds_a_stale_value_is_not_joined_once_that_values_input_has_chang
     let late = start(top());
     assert_eq!((finish(early), finish(late)), (Ok(()), Err(())));
 }
+
+#[test]
+fn whoever_outdates_an_entry_drops_it_though_another_thread_visits_its_shard_meanwhile() {
+    static THREADS: Log<std::thread::ThreadId> = Log::new();
+    static VISITED: AtomicBool = AtomicBool::new(false);
+    #[memoize(handle)]
+    fn input() {}
+    #[memoize(track, handle, on_evict = |_, (), _| {
+        THREADS.push(std::thread::current().id());
+        if !VISITED.swap(true, SeqCst) {
+            std::thread::spawn(|| top::cache().sweep()).join().unwrap();
+        }
+    })]
+    fn top(_id: u32) {
+        input();
+    }
+    (0..50).for_each(top);
+    input::invalidate();
+    assert_eq!(THREADS.take(), [std::thread::current().id(); 50]);
+}

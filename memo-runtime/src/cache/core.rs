@@ -1,6 +1,7 @@
 //! The cache with its types: locking a shard, and seeing off the entries that leave it.
 
 use std::mem::needs_drop;
+use std::ops::Deref;
 use std::sync::Arc;
 
 use once_cell::sync::OnceCell;
@@ -83,13 +84,21 @@ impl<K, V> Core<K, V> {
 
     /// Takes out the entries that have left a shard, for the caller to drop once it has unlocked.
     #[inline]
-    pub(super) fn reclaim(&self, shard: &mut TypedShard<'_, K, V>, into: &mut Removed<'_, K, V>) {
+    pub(super) fn reclaim(
+        &self,
+        shard: &mut TypedShard<'_, K, V>,
+        into: &mut Removed<impl Deref<Target = Self>, K, V>,
+    ) {
         if shard.entries.has_retired() {
             self.reclaim_some(shard, into);
         }
     }
 
-    fn reclaim_some(&self, shard: &mut TypedShard<'_, K, V>, into: &mut Removed<'_, K, V>) {
+    fn reclaim_some(
+        &self,
+        shard: &mut TypedShard<'_, K, V>,
+        into: &mut Removed<impl Deref<Target = Self>, K, V>,
+    ) {
         let matters = needs_drop::<(K, V)>() || self.hooks.on_evict.is_some();
         shard.entries.reclaim(|key, value, cause| match &mut into.first {
             _ if !matters => {}
@@ -111,7 +120,7 @@ impl<K, V> Core<K, V> {
         mut guard: Guard<'_, K, V>,
         number: usize,
         action: &mut dyn FnMut(&mut TypedShard<'_, K, V>),
-    ) -> Removed<'_, K, V> {
+    ) -> Removed<&Self, K, V> {
         let mut shard = self.edit(&mut guard, number);
         action(&mut shard);
         let mut removed = Removed::new(self);
@@ -170,7 +179,7 @@ impl<K, V> AnyCore for Core<K, V> {
         let mut guard = self.table.lock(number);
         if guard.view().2.is_some() {
             let removed = self.change(guard, number, &mut |shard| action(shard.untyped()));
-            if removed.first.is_some() || !removed.errors.is_empty() {
+            if !removed.is_empty() {
                 garbage.push(Box::new(removed));
             }
         }
@@ -203,18 +212,22 @@ impl<K, V> AnyCore for Core<K, V> {
 type Left<K, V> = (K, Option<V>, Option<Cause>);
 
 /// Entries that have left a cache. Dropping this tells `on_evict` of them, and drops them.
-pub(super) struct Removed<'a, K, V> {
-    core: &'a Core<K, V>,
+pub(super) struct Removed<C: Deref<Target = Core<K, V>>, K, V> {
+    core: C,
     /// Apart from the rest, so that the usual single eviction allocates nothing.
     first: Option<Left<K, V>>,
     rest: Vec<Left<K, V>>,
     errors: Vec<SharedError>,
 }
 
-impl<'a, K, V> Removed<'a, K, V> {
+impl<C: Deref<Target = Core<K, V>>, K, V> Removed<C, K, V> {
     #[inline]
-    pub(super) fn new(core: &'a Core<K, V>) -> Self {
+    pub(super) fn new(core: C) -> Self {
         Self { core, first: None, rest: Vec::new(), errors: Vec::new() }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.first.is_none() && self.errors.is_empty()
     }
 
     /// Does now what dropping it would.
@@ -240,9 +253,9 @@ impl<'a, K, V> Removed<'a, K, V> {
     }
 }
 
-impl<K, V> Removal for Removed<'_, K, V> {}
+impl<K, V> Removal for Removed<&Core<K, V>, K, V> {}
 
-impl<K, V> Drop for Removed<'_, K, V> {
+impl<C: Deref<Target = Core<K, V>>, K, V> Drop for Removed<C, K, V> {
     #[inline]
     fn drop(&mut self) {
         self.announce();

@@ -1,28 +1,35 @@
 //! Lets a change in another cache remove this one's tracked entries.
 
+use std::any::Any;
+use std::ops::Deref;
 use std::sync::{Arc, Weak};
 
-use super::core::Core;
+use super::core::{Core, Removed};
 use crate::track::Tracked;
 
-impl<K: Send + Sync, V: Send + Sync> Tracked for &Core<K, V> {
-    fn discard(&self, shard: u8, hash: u32) {
-        let mut guard = self.table.lock(shard.into());
-        self.edit(&mut guard, shard.into()).untyped().discard_outdated(hash);
-    }
+fn discard<K: 'static, V: 'static>(
+    core: impl Deref<Target = Core<K, V>> + Clone + 'static,
+    number: u8,
+    hash: u32,
+) -> Option<Box<dyn Any>> {
+    let mut removed = Removed::new(core.clone());
+    let mut guard = core.table.lock(number.into());
+    let shard = &mut core.edit(&mut guard, number.into());
+    shard.untyped().discard_outdated(hash);
+    core.reclaim(shard, &mut removed);
+    drop(guard);
+    if removed.is_empty() { None } else { Some(Box::new(removed)) }
+}
 
-    fn collect(&self, shard: u8) {
-        Core::collect(self, shard.into());
+impl<K: Send + Sync, V: Send + Sync> Tracked for &'static Core<K, V> {
+    fn discard(&self, shard: u8, hash: u32) -> Option<Box<dyn Any>> {
+        discard(*self, shard, hash)
     }
 }
 
-impl<K: Send + Sync, V: Send + Sync> Tracked for Weak<Core<K, V>> {
-    fn discard(&self, shard: u8, hash: u32) {
-        self.upgrade().inspect(|core| Tracked::discard(&&**core, shard, hash));
-    }
-
-    fn collect(&self, shard: u8) {
-        self.upgrade().inspect(|core| core.collect(shard.into()));
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Tracked for Weak<Core<K, V>> {
+    fn discard(&self, shard: u8, hash: u32) -> Option<Box<dyn Any>> {
+        discard(self.upgrade()?, shard, hash)
     }
 }
 

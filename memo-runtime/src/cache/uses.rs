@@ -15,7 +15,7 @@ impl<'a> Shard<'a> {
     }
 
     /// Notes that the tracked run `user` uses a ready or pending entry. If that is outdated, this
-    /// removes it instead, and returns false. Whoever outdated it will collect it.
+    /// removes it instead, and returns false.
     pub(super) fn record_use(&mut self, user: RunId, id: u32) -> bool {
         let life = (self.entries.header(id).state() == State::Ready).then(|| self.life(id));
         let recorded = self.records.record_use(user, self.entry(id), life);

@@ -1,5 +1,6 @@
 //! Removes the entries that were made from outdated results.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use super::graph::{Graph, NodeId, graph};
@@ -19,10 +20,9 @@ pub(crate) enum Outdated {
     All,
 }
 
-/// Entries that have been removed, by cache, shard and hash. Dropping this drops them, which runs
-/// the user's code.
+/// Entries that have been removed. Dropping this drops them, which runs the user's code.
 #[derive(Default)]
-pub(crate) struct Dependants(Vec<(Arc<Owner>, u8, u32)>);
+pub(crate) struct Dependants(Vec<Box<dyn Any>>);
 
 pub(crate) fn outdate(owner: &Owner, which: Outdated) -> Dependants {
     let find = |graph: &Graph, labels| graph.labels.find(owner.address(), labels);
@@ -50,21 +50,15 @@ fn remove(too: bool, roots: impl FnOnce(&Graph) -> Vec<NodeId>) -> Dependants {
     let roots = roots(&graph);
     let outdated = graph.outdate(&roots, too);
     let held = outdated.iter().map(|&id| &graph.nodes[id]).filter(|node| node.held);
-    let entries = Dependants(held.map(|it| (Arc::clone(&it.owner), it.shard, it.hash)).collect());
+    let entries: Vec<_> = held.map(|it| (Arc::clone(&it.owner), it.shard, it.hash)).collect();
     drop(graph);
-    for (owner, shard, hash) in &entries.0 {
-        owner.tracked.get().inspect(|cache| cache.discard(*shard, *hash));
-    }
-    entries
+    let discard =
+        |(owner, shard, hash): &(Arc<Owner>, u8, u32)| owner.tracked.get()?.discard(*shard, *hash);
+    Dependants(entries.iter().filter_map(discard).collect())
 }
 
 impl Drop for Dependants {
     fn drop(&mut self) {
-        let shard = |entry: &(Arc<Owner>, u8, u32)| (entry.0.address(), entry.1);
-        self.0.sort_unstable_by_key(shard);
-        self.0.dedup_by_key(|entry| shard(entry));
-        unwind::for_each(&self.0, |(owner, shard, _)| {
-            owner.tracked.get().inspect(|cache| cache.collect(*shard));
-        });
+        unwind::for_each(self.0.drain(..), drop);
     }
 }

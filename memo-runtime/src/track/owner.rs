@@ -1,16 +1,16 @@
 //! All that the graph knows of a cache.
 
+use std::any::Any;
+
 use once_cell::sync::OnceCell;
 
 use crate::clock::Clock;
 
 /// A cache that has tracked entries, without its types.
 pub trait Tracked: Send + Sync {
-    /// Removes the entries with `hash` whose nodes are outdated. It calls no code of the user's.
-    fn discard(&self, shard: u8, hash: u32);
-
-    /// Tells `on_evict` of what was discarded, and drops it.
-    fn collect(&self, shard: u8);
+    /// Removes the entries with `hash` whose nodes are outdated. Dropping the result tells `on_evict`
+    /// of them, and drops them.
+    fn discard(&self, shard: u8, hash: u32) -> Option<Box<dyn Any>>;
 }
 
 /// Each of the cache's nodes keeps this alive, so its address names the cache even once that is gone.
