@@ -30,6 +30,8 @@ impl Row {
 /// As many as there have ever been threads that needed one at once.
 static ROWS: Row = Row::new();
 static COLUMNS_TAKEN: [AtomicBool; COLUMNS] = [const { AtomicBool::new(false) }; COLUMNS];
+/// Spares the hits of a cache that has none a search for a free column. It is only a hint.
+static ALL_TAKEN: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
     /// Apart from `LEASE`, because a variable with no destructor is quicker to read.
@@ -90,8 +92,12 @@ impl Counter {
         if !counted {
             return Some(Self { column: UNREAD, before: 0 });
         }
-        let column = (UNREAD + 1..COLUMNS).find(|&column| take(&COLUMNS_TAKEN[column]))?;
-        Some(Self { column, before: sum(column) })
+        if ALL_TAKEN.load(Relaxed) {
+            return None;
+        }
+        let column = (UNREAD + 1..COLUMNS).find(|&column| take(&COLUMNS_TAKEN[column]));
+        ALL_TAKEN.store(column.is_none(), Relaxed);
+        column.map(|column| Self { column, before: sum(column) })
     }
 
     /// Returns false if this thread has no row.
@@ -112,6 +118,7 @@ impl Drop for Counter {
     fn drop(&mut self) {
         if self.column != UNREAD {
             COLUMNS_TAKEN[self.column].store(false, Release);
+            ALL_TAKEN.store(false, Relaxed);
         }
     }
 }
