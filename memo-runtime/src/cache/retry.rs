@@ -11,8 +11,10 @@ impl Shard<'_> {
     /// Keeps a pending entry whose run has failed, to hold back the next one.
     pub(super) fn remember(&mut self, id: u32, error: Option<SharedError>) {
         let until = self.common.clock.now().saturating_add(self.common.retry_after);
-        self.records.failures.get_or_insert_default().insert(id, Failure { until, error });
         self.common.remembered.fetch_add(1, SeqCst);
+        // Others go first, even those that failed at the same instant.
+        self.shed_failures();
+        self.records.failures.get_or_insert_default().insert(id, Failure { until, error });
         self.shed_failures();
         self.refit(NEVER);
         self.publish_due();
