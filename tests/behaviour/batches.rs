@@ -33,6 +33,7 @@ fn the_body_gets_the_missing_ids_once_each_in_their_order() {
     assert_eq!((f(10, &[3, 1]).len(), f(7, &[1])[&1]), (2, 7));
     assert_eq!(ASKED.take(), [vec![2, 0, 1], vec![4, 3], vec![1]]);
     assert_eq!((f::stats().hits, f::stats().misses), (4, 6));
+    assert_eq!((f(10, &[1, 1, 0, 0, 2, 1, 2]).len(), f::stats().hits), (2, 7));
     assert_eq!([0, 1, 99].map(|id| f::peek(10, id)), [Some(None), Some(Some(10)), None]);
     f::prime(10, 0, Some(5));
     assert!(f::invalidate(10, 1));

@@ -49,8 +49,8 @@ impl Expansion<'_> {
         let id = quote!({ let #compare = __memo::ByHash; #id });
         let each = self.look_up_in_memory(site, &returns, caller);
         let look_up = blame(quote!(__memo::Batch::look_up), self.value_span());
-        let look_up =
-            quote!(#look_up(__memo::Ids::new(&#ids[..], |#ids| #id), #outcome, |#ids| #each));
+        let list = blame(quote!(__memo::Ids::new(&#ids[..], |#ids| #id)), self.value_span());
+        let look_up = quote!(#look_up(#outcome, #list, |#ids| #each));
         let look_up = self.stored(look_up, &returns);
         let (next, run) = (self.paced(&quote!(#batch.next)), self.run(&batch, body));
         let arguments = self.function.arguments.iter().map(|each| self.for_one_run(each));

@@ -10,8 +10,8 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::collection::Collection;
-use super::ids::Ids;
+use super::collection::{Collection, Found, Id};
+use super::ids::{Ids, Repeats};
 use crate::cache::{Completion, Core};
 use crate::call::Call;
 use crate::call::body::Body;
@@ -52,23 +52,34 @@ where
 {
     /// Looks up the entry of each id. The result borrows nothing.
     #[inline]
-    pub fn look_up<'a, T: PartialEq, Q: Query<Owned = I>>(
-        mut ids: Ids<'a, T, Q, impl Fn(&'a T) -> Q>,
+    pub fn look_up<'a, T: PartialEq, Q: Query<Owned: Id<I>>>(
         outcome: Outcome<C, R, S>,
+        ids: Ids<'a, T, Q, impl Fn(&'a T) -> Q>,
         mut look_up: impl FnMut(&'a T) -> Call<H, K, V, V, Whole>,
     ) -> Self {
         let (mut found, mut unclaimed) = (C::start(ids.list.len()), Vec::new());
+        let mut repeats = Repeats::default();
         for (at, element) in ids.list.iter().enumerate() {
-            if let Some(first) = ids.earlier(at) {
-                C::repeat(&mut found, at, first);
-                continue;
-            }
-            match look_up(element) {
-                Call::Hit(value) => C::put(&mut found, at, || ids.own(at), value),
-                Call::Miss(miss, _) => {
-                    unclaimed.push(Wanted { at, id: ids.own(at), miss, waits: 0 });
+            let find = || {
+                // A map finds its own repeats, until there is an id that it does not hold.
+                let noted = !C::IS_MAP || repeats.any_noted();
+                if let Some(first) = noted.then(|| repeats.note(&ids, at)).flatten() {
+                    return Found::Repeat(first);
                 }
-            }
+                let found = match look_up(element) {
+                    Call::Hit(value) if noted || !C::is_absent(&value) => return Found::Now(value),
+                    Call::Hit(value) => Found::Now(value),
+                    Call::Miss(miss, _) => {
+                        unclaimed.push(Wanted { at, id: ids.own(at).id(), miss, waits: 0 });
+                        Found::Later
+                    }
+                };
+                if !noted {
+                    repeats.note(&ids, at);
+                }
+                found
+            };
+            C::offer(&mut found, || ids.own(at).id(), find);
         }
         let (claimed, waiting) = (Vec::new(), Vec::new());
         Self { found: Some(found), unclaimed, claimed, waiting, deadline: None, _outcome: outcome }
@@ -106,7 +117,7 @@ where
     }
 
     pub(crate) fn put(&mut self, Wanted { at, id, .. }: Wanted<H, K, V, I>, value: V) {
-        C::put(self.found.as_mut().expect("the call has not returned"), at, || id, value);
+        C::put(self.found.as_mut().expect("the call has not returned"), at, id, value);
     }
 
     fn accept(&mut self, wanted: Wanted<H, K, V, I>, answer: Answer<V>) -> Result<(), SharedError> {
@@ -126,6 +137,7 @@ where
     pub(crate) fn claim(&mut self, pace: Pace) -> Result<(), SharedError> {
         // A later claim may call the user's code, which must not wait for an earlier one.
         let (mut inside, user) = (None, tracked_run());
+        self.claimed.reserve_exact(self.unclaimed.len());
         for mut wanted in take(&mut self.unclaimed) {
             let claim = wanted.miss.claim_within(self.run_id(), user, pace, S::accepts);
             match wanted.miss.settle(claim) {

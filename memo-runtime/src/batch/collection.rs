@@ -1,6 +1,6 @@
 //! What a batch function returns, and how that is made of entries.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, btree_map, hash_map};
 use std::hash::{BuildHasher, Hash};
 
 use crate::call::outcome::{Outcome, Whole};
@@ -10,22 +10,38 @@ pub trait Entries {
     type Entry: Clone;
 }
 
+/// What there is for a place in the caller's list.
+pub enum Found<V> {
+    Now(V),
+    Later,
+    /// The same id is at this earlier place.
+    Repeat(usize),
+}
+
 /// The values of ids whose stored form is `I`.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` is not a map from these ids; make its key `{I}`, the form in which they are stored",
-    label = "each id is looked up in this"
-)]
 pub trait Collection<I>: Entries + Sized {
     /// One that is being filled.
     type Partial;
 
     fn start(ids: usize) -> Self::Partial;
 
-    /// Adds the entry of the id that is first found `at` a place in the caller's list.
-    fn put(partial: &mut Self::Partial, at: usize, id: impl FnOnce() -> I, entry: Self::Entry);
+    /// Whether it is a map, which knows an id again once it has a value for it.
+    const IS_MAP: bool;
 
-    /// Notes that the id `at` a place is the one at `first`.
-    fn repeat(_partial: &mut Self::Partial, _at: usize, _first: usize) {}
+    /// Whether an entry leaves its id out of it.
+    fn is_absent(_entry: &Self::Entry) -> bool {
+        false
+    }
+
+    /// For each place in turn: adds the entry that `find` gives, unless the id is known already.
+    fn offer(
+        partial: &mut Self::Partial,
+        id: impl FnOnce() -> I,
+        find: impl FnOnce() -> Found<Self::Entry>,
+    );
+
+    /// Adds the entry of an id that was [`Found::Later`].
+    fn put(partial: &mut Self::Partial, at: usize, id: I, entry: Self::Entry);
 
     fn finish(partial: Self::Partial) -> Self;
 
@@ -33,6 +49,23 @@ pub trait Collection<I>: Entries + Sized {
     fn split<'a>(self, ids: impl ExactSizeIterator<Item = &'a I>) -> Vec<Self::Entry>
     where
         I: 'a;
+}
+
+/// `Self` is `I`.
+#[diagnostic::on_unimplemented(
+    message = "the ids are stored as `{Self}`, but this map's key is `{I}`; make its key `{Self}`",
+    label = "each id is looked up in this"
+)]
+pub trait Id<I> {
+    fn id(self) -> I;
+}
+
+#[diagnostic::do_not_recommend]
+impl<I> Id<I> for I {
+    #[inline]
+    fn id(self) -> I {
+        self
+    }
 }
 
 #[diagnostic::on_unimplemented(
@@ -48,7 +81,7 @@ pub trait ById: Entries {}
 pub trait InOrder: Entries {}
 
 macro_rules! maps {
-    ($([$($generics:tt)*] $map:ty, $start:expr;)*) => {$(
+    ($([$($generics:tt)*] $map:ty, $module:ident, $start:expr;)*) => {$(
         impl<V: Clone, $($generics)*> Entries for $map {
             type Entry = Option<V>;
         }
@@ -56,7 +89,6 @@ macro_rules! maps {
         #[diagnostic::do_not_recommend]
         impl<V: Clone, $($generics)*> ById for $map {}
 
-        #[diagnostic::do_not_recommend]
         impl<V: Clone, $($generics)*> Collection<K> for $map {
             type Partial = Self;
 
@@ -65,11 +97,23 @@ macro_rules! maps {
                 $start(ids)
             }
 
+            const IS_MAP: bool = true;
+
             #[inline]
-            fn put(map: &mut Self, _: usize, id: impl FnOnce() -> K, entry: Option<V>) {
-                if let Some(value) = entry {
-                    map.insert(id(), value);
+            fn is_absent(entry: &Option<V>) -> bool {
+                entry.is_none()
+            }
+
+            #[inline]
+            fn offer(map: &mut Self, id: impl FnOnce() -> K, find: impl FnOnce() -> Found<Option<V>>) {
+                let $module::Entry::Vacant(vacant) = map.entry(id()) else { return };
+                if let Found::Now(Some(value)) = find() {
+                    vacant.insert(value);
                 }
+            }
+
+            fn put(map: &mut Self, _: usize, id: K, entry: Option<V>) {
+                map.extend(entry.map(|value| (id, value)));
             }
 
             #[inline]
@@ -88,9 +132,9 @@ macro_rules! maps {
 }
 
 maps! {
-    [K: Hash + Eq, S: BuildHasher + Default] HashMap<K, V, S>,
+    [K: Hash + Eq, S: BuildHasher + Default] HashMap<K, V, S>, hash_map,
         |ids| HashMap::with_capacity_and_hasher(ids, S::default());
-    [K: Ord] BTreeMap<K, V>, |_| BTreeMap::new();
+    [K: Ord] BTreeMap<K, V>, btree_map, |_| BTreeMap::new();
 }
 
 impl<V: Clone> Entries for Vec<V> {
@@ -100,36 +144,45 @@ impl<V: Clone> Entries for Vec<V> {
 #[diagnostic::do_not_recommend]
 impl<V: Clone> InOrder for Vec<V> {}
 
-/// The values in the caller's order, and the places that are to get a copy of an earlier one.
+/// The values in the caller's order.
 pub struct Row<V> {
-    values: Vec<Option<V>>,
-    repeats: Vec<(usize, usize)>,
+    /// Up to the first place whose value was not there at once.
+    head: Vec<V>,
+    rest: Vec<Found<V>>,
 }
 
-#[diagnostic::do_not_recommend]
 impl<I, V: Clone> Collection<I> for Vec<V> {
     type Partial = Row<V>;
 
     #[inline]
     fn start(ids: usize) -> Row<V> {
-        Row { values: std::iter::repeat_with(|| None).take(ids).collect(), repeats: Vec::new() }
+        Row { head: Vec::with_capacity(ids), rest: Vec::new() }
     }
+
+    const IS_MAP: bool = false;
 
     #[inline]
-    fn put(row: &mut Row<V>, at: usize, _: impl FnOnce() -> I, value: V) {
-        row.values[at] = Some(value);
-    }
-
-    fn repeat(row: &mut Row<V>, at: usize, first: usize) {
-        row.repeats.push((at, first));
-    }
-
-    #[inline]
-    fn finish(Row { mut values, repeats }: Row<V>) -> Self {
-        for (at, first) in repeats {
-            values[at] = values[first].clone();
+    fn offer(row: &mut Row<V>, _: impl FnOnce() -> I, find: impl FnOnce() -> Found<V>) {
+        match find() {
+            Found::Now(value) if row.rest.is_empty() => row.head.push(value),
+            found => row.rest.push(found),
         }
-        values.into_iter().map(|value| value.expect("every id has a value")).collect()
+    }
+
+    fn put(row: &mut Row<V>, at: usize, _: I, value: V) {
+        row.rest[at - row.head.len()] = Found::Now(value);
+    }
+
+    #[inline]
+    fn finish(Row { mut head, rest }: Row<V>) -> Self {
+        for found in rest {
+            head.push(match found {
+                Found::Now(value) => value,
+                Found::Repeat(first) => head[first].clone(),
+                Found::Later => unreachable!("every id has a value"),
+            });
+        }
+        head
     }
 
     fn split<'a>(self, ids: impl ExactSizeIterator<Item = &'a I>) -> Self

@@ -1,7 +1,5 @@
 //! A call's list of ids, and which of them it has more than once.
 
-use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
 use once_cell::sync::Lazy;
 
 use crate::cache::Seed;
@@ -17,15 +15,13 @@ global! {
 pub struct Ids<'a, T, Q, F: Fn(&'a T) -> Q> {
     pub(super) list: &'a [T],
     key: F,
-    /// The places at which those seen so far came first.
-    firsts: HashTable<usize>,
     seed: &'a Seed,
 }
 
-impl<'a, T: PartialEq, Q: Query, F: Fn(&'a T) -> Q> Ids<'a, T, Q, F> {
+impl<'a, T, Q: Query, F: Fn(&'a T) -> Q> Ids<'a, T, Q, F> {
     #[inline]
     pub fn new(list: &'a [T], key: F) -> Self {
-        Self { list, key, firsts: HashTable::with_capacity(list.len()), seed: Lazy::force(&SEED) }
+        Self { list, key, seed: Lazy::force(&SEED) }
     }
 
     /// The id at a place, in its stored form.
@@ -34,19 +30,49 @@ impl<'a, T: PartialEq, Q: Query, F: Fn(&'a T) -> Q> Ids<'a, T, Q, F> {
         (self.key)(&self.list[at]).own()
     }
 
-    /// Notes the id at a place, and returns where it came before, if it did.
     #[inline]
-    pub(super) fn earlier(&mut self, at: usize) -> Option<usize> {
-        let hash = |at: usize| self.seed.hash(&Hashed((self.key)(&self.list[at])));
-        let own = hash(at);
-        // Zero and minus zero are equal, and yet are two keys.
-        let same = |&other: &usize| self.list[other] == self.list[at] && hash(other) == own;
-        match self.firsts.entry(own, same, |_| unreachable!("there is room")) {
-            Entry::Occupied(first) => Some(*first.get()),
-            Entry::Vacant(vacant) => {
-                vacant.insert(at);
-                None
-            }
+    fn hash(&self, at: usize) -> u64 {
+        self.seed.hash(&Hashed((self.key)(&self.list[at])))
+    }
+}
+
+/// An open-addressed table of places in a list, counted from one. It is at most a quarter full and
+/// never grows, so an id takes about one step.
+#[derive(Default)]
+pub(super) struct Repeats(Vec<u32>);
+
+impl Repeats {
+    #[inline]
+    pub(super) fn any_noted(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    /// Notes the id at a place, and returns where it was noted before, if it was.
+    #[inline]
+    pub(super) fn note<'a, T: PartialEq, Q: Query>(
+        &mut self,
+        ids: &Ids<'a, T, Q, impl Fn(&'a T) -> Q>,
+        at: usize,
+    ) -> Option<usize> {
+        if self.0.is_empty() {
+            self.make_room(ids.list.len());
         }
+        let (hash, mask) = (ids.hash(at), self.0.len() - 1);
+        let mut slot = hash as usize & mask;
+        while let Some(other) = (self.0[slot] as usize).checked_sub(1) {
+            // Zero and minus zero are equal, and yet are two keys.
+            if ids.list[other] == ids.list[at] && ids.hash(other) == hash {
+                return Some(other);
+            }
+            slot = (slot + 1) & mask;
+        }
+        self.0[slot] = at as u32 + 1;
+        None
+    }
+
+    #[inline(never)]
+    fn make_room(&mut self, ids: usize) {
+        assert!(u32::try_from(ids).is_ok(), "a batch has fewer than 2³² ids");
+        self.0 = vec![0; (4 * ids).next_power_of_two()];
     }
 }
