@@ -44,14 +44,16 @@ fn geometry_computes_only_what_has_changed() {
 fn service_shows_writes_rides_out_an_outage_and_reports() {
     let pieces = [
         "http://127.0.0.1:",
-        " 350\n",
-        " 350\n",
-        " 375\n",
-        "back end down",
-        " 375\n",
-        "coffee -> 503",
+        "2 coffee 420\n",
+        "2 coffee 450\n",
+        " 0.9\n",
+        " 0.9\n",
+        "upstream off",
+        "EUR -> 200",
+        "GBP -> 502",
         "report -> 200",
-        "service::price",
+        "2 queries for 4 ids",
+        "service::products",
     ];
     prints("service", &pieces);
 }

@@ -4,3 +4,4 @@ mod build;
 mod examples;
 mod pairs;
 mod replay;
+mod service;
