@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
 
 static COUNTING: AtomicBool = AtomicBool::new(false);
 static BYTES: AtomicIsize = AtomicIsize::new(0);
+static PEAK: AtomicIsize = AtomicIsize::new(0);
 
 /// The bytes that `work` leaves allocated, on any thread, as requested of the allocator.
 pub fn kept_by(work: impl FnOnce()) -> f64 {
@@ -16,9 +17,17 @@ pub fn kept_by(work: impl FnOnce()) -> f64 {
     BYTES.load(Relaxed) as f64
 }
 
+/// The most bytes that `work` has allocated at any one time.
+#[allow(dead_code, reason = "only the `servers` program asks")]
+pub fn peak_of(work: impl FnOnce()) -> f64 {
+    PEAK.store(0, Relaxed);
+    kept_by(work);
+    PEAK.load(Relaxed) as f64
+}
+
 fn count(change: isize) {
     if COUNTING.load(Relaxed) {
-        BYTES.fetch_add(change, Relaxed);
+        PEAK.fetch_max(BYTES.fetch_add(change, Relaxed) + change, Relaxed);
     }
 }
 

@@ -30,7 +30,8 @@ macro_rules! written_and_read {
             stored::clear().expect("the server is up");
             millis(|| {
                 drop(black_box(stored(&bytes)));
-                assert!($unwrap(stored(&[])) == bytes);
+                let read: Vec<u8> = $unwrap(stored(&[]));
+                assert!(read == bytes);
             })
         };
         let bare = || {

@@ -21,14 +21,15 @@ use memo_benches::table::{Row, markdown};
 
 type Section = (&'static str, fn() -> Result<Vec<Row>>);
 
-const SECTIONS: [Section; 5] = [
+const SECTIONS: [Section; 6] = [
     ("memory", memory::rows),
     ("sqlite", sqlite::rows),
     ("redis", redis::rows),
+    ("batch", redis::batch),
     ("bursts", bursts::rows),
     ("bytes", bytes::rows),
 ];
-const USAGE: &str = "usage: stores [memory] [sqlite] [redis] [bursts] [bytes]";
+const USAGE: &str = "usage: stores [memory] [sqlite] [redis] [batch] [bursts] [bytes]";
 
 static FOLDER: LazyLock<PathBuf> =
     LazyLock::new(|| env::temp_dir().join(format!("memo-stores-{}", process::id())));

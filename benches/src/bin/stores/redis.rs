@@ -8,7 +8,7 @@ use memo_runtime::memoize;
 use redis::cmd;
 
 use crate::server::{STORE, Server, connect, info};
-use crate::workload::{KEYS, Value, all_hit, figure, store_rows, verify};
+use crate::workload::{KEYS, User, Value, all_hit, figure, millis, row_in, store_rows, verify};
 
 /// JSON values under plain keys, on the store's server.
 struct Bare<V>(PhantomData<fn() -> V>);
@@ -47,6 +47,37 @@ fn round_trips() -> Result<Row> {
     let reads = (info("total_reads_processed")? - before) as f64 / (PASSES * KEYS) as f64;
     all_hit(stored::stats())?;
     Ok(figure("Redis, round trips", "a hit", Target::AtMost(1.01), reads))
+}
+
+/// The row for a batch of 100 `$value`s that are all in Redis, against a call for each.
+macro_rules! batch_row {
+    ($name:literal, $value:ty) => {{
+        #[memoize(store = STORE, name = concat!("batch ", $name), batch = keys, in_order, capacity = 0, handle)]
+        fn many(keys: &[u64]) -> Vec<$value> {
+            keys.iter().copied().map(Value::of).collect()
+        }
+        #[memoize(store = STORE, name = concat!("single ", $name), capacity = 0, handle)]
+        fn one(key: u64) -> $value {
+            Value::of(key)
+        }
+
+        verify(|key| many(&[key]).remove(0))?;
+        verify(one)?;
+        let keys: Vec<u64> = (0..100).collect();
+        let micros = |call: &dyn Fn() -> Vec<$value>| {
+            millis(|| (0..10).for_each(|_| drop(call()))) * 100.0
+        };
+        let singly = || keys.iter().copied().map(one).collect();
+        let samplers: [&dyn Fn() -> f64; 2] = [&|| micros(&|| many(&keys)), &|| micros(&singly)];
+        let row = row_in("µs", concat!("Redis, a batch of 100, ", $name), Some(0.1), samplers)?;
+        all_hit(many::stats()).and(all_hit(one::stats()))?;
+        row
+    }};
+}
+
+pub fn batch() -> Result<Vec<Row>> {
+    let _server = Server::start()?;
+    Ok(vec![batch_row!("u64", u64), batch_row!("struct", User)])
 }
 
 pub fn rows() -> Result<Vec<Row>> {
