@@ -53,6 +53,9 @@ fn next(targets: &'static [Target], rng: &mut Rng) -> &'static Target {
     if rng.u32(..if visit.is_multiple_of(2) { 200 } else { 6 }) == 0 {
         target.write(rng);
     }
+    if rng.u8(..8) == 0 {
+        subjects::end_a_job();
+    }
     target
 }
 
@@ -102,6 +105,7 @@ fn round(targets: &'static [Target], runtime: &Runtime, rng: &mut Rng) {
     on_thread(targets, calls, rng);
     threads.into_iter().for_each(|thread| thread.join().expect("a thread failed"));
     tasks.into_iter().for_each(|task| block_on(task).expect("a task failed"));
+    while subjects::end_a_job() {}
 }
 
 /// Checks the totals, and returns the size of the heap without the entries that expire soon.
@@ -143,7 +147,7 @@ fn soak(targets: &'static [Target]) {
     assert!(peak(late) <= peak(early) * 3 / 2, "the heap keeps growing");
     assert!(empty[1] <= empty[0] + SLACK, "memory is left behind");
     let waits: u64 = targets.iter().map(|target| target.cache.stats().waits).sum();
-    let mishaps = [&EVENTS.panics, &EVENTS.cancelled_runs, &EVENTS.cancelled_waits];
+    let mishaps = [&EVENTS.panics, &EVENTS.cancelled_runs, &EVENTS.cancelled_waits, &EVENTS.jobs];
     assert!(waits > 0 && mishaps.iter().all(|count| count.load(Relaxed) > 0), "nothing collided");
 }
 

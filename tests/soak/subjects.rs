@@ -1,6 +1,7 @@
 //! The caches and functions under load, behind one interface.
 
 use std::hash::Hash;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -17,8 +18,8 @@ const HOUR: Duration = Duration::from_secs(3600);
 pub type Answer = Result<Stamp, Failed>;
 
 pub trait Subject: Send + Sync {
-    fn call(&self, call: &Call<'_>) -> Answer;
-    fn call_async<'a>(&'a self, call: &'a Call<'_>) -> BoxFuture<'a, Answer>;
+    fn call(&self, call: &Call) -> Answer;
+    fn call_async<'a>(&'a self, call: &'a Call) -> BoxFuture<'a, Answer>;
     fn insert(&self, key: u64, stamp: Stamp);
     fn invalidate(&self, key: u64);
     fn invalidate_group(&self, group: u64);
@@ -50,7 +51,7 @@ impl Key for String {
     }
 }
 
-type Memoized<K, V> = fn(&Cache<K, V>, K, &Call<'_>) -> Result<V, Failed>;
+type Memoized<K, V> = fn(&Cache<K, V>, K, &Call) -> Result<V, Failed>;
 
 /// Threads and tasks share its runs, through its methods and through a memoized function.
 struct Owned<K, V> {
@@ -59,7 +60,7 @@ struct Owned<K, V> {
 }
 
 impl<K: Key, V: Value> Subject for Owned<K, V> {
-    fn call(&self, call: &Call<'_>) -> Answer {
+    fn call(&self, call: &Call) -> Answer {
         let (cache, key) = (&self.cache, K::of(call.key));
         let value = match fastrand::u8(..4) {
             0 => cache.try_get_or_insert_with(&key, || call.body().map(V::new)),
@@ -68,7 +69,7 @@ impl<K: Key, V: Value> Subject for Owned<K, V> {
         value.map(|value| value.stamp())
     }
 
-    fn call_async<'a>(&'a self, call: &'a Call<'_>) -> BoxFuture<'a, Answer> {
+    fn call_async<'a>(&'a self, call: &'a Call) -> BoxFuture<'a, Answer> {
         Box::pin(async {
             let body = || async { call.body_async().await.map(V::new) };
             Ok(self.cache.try_get_or_insert_with_async(&K::of(call.key), body).await?.stamp())
@@ -96,7 +97,7 @@ impl<K: Key, V: Value> Subject for Owned<K, V> {
 macro_rules! cache {
     ($name:ident, $key:ty => $value:ty, $capacity:expr, [$($option:ident = $given:expr),*]) => {{
         #[memoize(cache = cache, skip(cache, call))]
-        fn $name(cache: &Cache<$key, $value>, _key: $key, call: &Call<'_>) -> Result<$value, Failed> {
+        fn $name(cache: &Cache<$key, $value>, _key: $key, call: &Call) -> Result<$value, Failed> {
             call.body().map(Value::new)
         }
 
@@ -114,7 +115,7 @@ macro_rules! function {
         }
 
         #[memoize(handle, skip(call), tags = [tag(key.number())], $($options)*)]
-        $($async)? fn $name(key: $key, call: &Call<'_>) -> Result<$value, Failed> {
+        $($async)? fn $name(key: $key, call: &Call) -> Result<$value, Failed> {
             assert_eq!(key.number(), call.key);
             function!(@body call $($async)?).map(Value::new)
         }
@@ -146,20 +147,20 @@ macro_rules! function {
     (@body $call:ident) => { $call.body() };
     (@body $call:ident async) => { $call.body_async().await };
     (@calls $name:ident) => {
-        fn call(&self, call: &Call<'_>) -> Answer {
+        fn call(&self, call: &Call) -> Answer {
             $name(Key::of(call.key), call).map(|value| value.stamp())
         }
 
-        fn call_async<'a>(&'a self, call: &'a Call<'_>) -> BoxFuture<'a, Answer> {
+        fn call_async<'a>(&'a self, call: &'a Call) -> BoxFuture<'a, Answer> {
             Box::pin(async { self.call(call) })
         }
     };
     (@calls $name:ident async) => {
-        fn call(&self, call: &Call<'_>) -> Answer {
+        fn call(&self, call: &Call) -> Answer {
             block_on(self.call_async(call))
         }
 
-        fn call_async<'a>(&'a self, call: &'a Call<'_>) -> BoxFuture<'a, Answer> {
+        fn call_async<'a>(&'a self, call: &'a Call) -> BoxFuture<'a, Answer> {
             $name(Key::of(call.key), call).map(|value| Ok(value?.stamp())).boxed()
         }
     };
@@ -183,7 +184,7 @@ mod tracked {
     }
 
     #[memoize(track, handle, skip(call), capacity = 64)]
-    async fn top(key: u64, call: &Call<'_>) -> Result<Counted, Failed> {
+    async fn top(key: u64, call: &Call) -> Result<Counted, Failed> {
         middle(key);
         call.body_async().await.map(Value::new)
     }
@@ -211,6 +212,73 @@ mod tracked {
     }
 }
 
+/// The refreshes that have not started. Any caller takes one now and then.
+static JOBS: Mutex<Vec<Box<dyn FnOnce() + Send>>> = Mutex::new(Vec::new());
+
+/// Runs a job, or seldom drops it. Returns false if there is none.
+pub fn end_a_job() -> bool {
+    let mut jobs = JOBS.lock().unwrap();
+    let job = jobs.pop();
+    jobs.shrink_to_fit();
+    drop(jobs);
+    job.map(|job| (fastrand::u8(..8) != 0).then(job)).is_some()
+}
+
+/// An error that reaches no waiter, so that a batch fails only by a run of its own.
+struct Unshared;
+
+#[memoize(
+    batch = keys, in_order, handle, skip(call), tags = [Batches::tag(keys)],
+    capacity = 64, ttl = TTL, stale = TTL, jitter = TTL,
+)]
+async fn batches(keys: &[u64], call: &Call) -> Result<Vec<Counted>, Unshared> {
+    let stamps = call.batch_body(keys).await.map_err(|Failed| Unshared)?;
+    Ok(stamps.into_iter().map(Counted::new).collect())
+}
+
+struct Batches;
+
+impl Batches {
+    fn tag(key: u64) -> String {
+        format!("batches {}", key % GROUPS)
+    }
+}
+
+impl Subject for Batches {
+    fn call(&self, call: &Call) -> Answer {
+        block_on(self.call_async(call))
+    }
+
+    fn call_async<'a>(&'a self, call: &'a Call) -> BoxFuture<'a, Answer> {
+        Box::pin(async {
+            let others @ [a, b, c] = &call.companions();
+            let keys = [a.key, b.key, c.key, call.key];
+            let values = batches(&keys, call).await.map_err(|Unshared| Failed)?;
+            others
+                .iter()
+                .zip(&values)
+                .for_each(|(other, value)| other.check(Ok(Ok(value.stamp()))));
+            Ok(values[3].stamp())
+        })
+    }
+
+    fn insert(&self, key: u64, stamp: Stamp) {
+        batches::prime(key, Counted::new(stamp));
+    }
+
+    fn invalidate(&self, key: u64) {
+        batches::invalidate(key);
+    }
+
+    fn invalidate_group(&self, group: u64) {
+        invalidate_tag(&Self::tag(group));
+    }
+
+    fn any(&self) -> AnyCache {
+        batches::cache()
+    }
+}
+
 pub fn all() -> Vec<Target> {
     vec![
         cache!(plain, u64 => u64, None, []),
@@ -233,6 +301,13 @@ pub fn all() -> Vec<Target> {
         function!(plain_async, u64 => (u64, u64, u64), Some(64), [capacity = 64, ttl = HOUR], async),
         function!(text_function, String => u64, Some(64), [capacity = 64]).without_bulk_writes(),
         function!(drop_async, String => Counted, None, [ttl = TTL], async).with_endless_keys(),
+        function!(held_back, u64 => u64, None, [ttl = TTL, jitter = TTL, retry_after = TTL], async)
+            .with_endless_keys(),
+        function!(in_background, String => Counted, Some(64), [
+            capacity = 64, ttl = TTL / 10, stale = TTL / 2, retry_after = TTL / 10,
+            background = |job| JOBS.lock().unwrap().push(job)
+        ]),
+        Target::new::<Counted>(Box::new(Batches), Some(64)).with_batches(),
         Target::new::<Counted>(Box::new(tracked::Chain), Some(64)),
     ]
 }

@@ -46,6 +46,7 @@ pub struct Events {
     pub cancelled_runs: AtomicU64,
     pub cancelled_waits: AtomicU64,
     pub invalidations: AtomicU64,
+    pub jobs: AtomicU64,
 }
 
 pub static EVENTS: Events = Events {
@@ -54,6 +55,7 @@ pub static EVENTS: Events = Events {
     cancelled_runs: AtomicU64::new(0),
     cancelled_waits: AtomicU64::new(0),
     invalidations: AtomicU64::new(0),
+    jobs: AtomicU64::new(0),
 };
 
 fn count(counter: &AtomicU64) {
@@ -68,6 +70,7 @@ pub struct Target {
     capacity: Option<usize>,
     endless_keys: bool,
     bulk_writes: bool,
+    batches: bool,
     version: AtomicU64,
     settled_keys: Vec<AtomicU64>,
     settled_groups: [AtomicU64; GROUPS as usize],
@@ -78,8 +81,8 @@ pub struct Target {
     answered: AtomicU64,
 }
 
-pub struct Call<'a> {
-    target: &'a Target,
+pub struct Call {
+    target: &'static Target,
     pub key: u64,
     plan: Plan,
     /// Whether the body lets others run before it ends.
@@ -100,6 +103,7 @@ impl Target {
             capacity,
             endless_keys: capacity.is_some(),
             bulk_writes: true,
+            batches: false,
             version: AtomicU64::new(0),
             settled_keys: (0..KEYS).map(|_| AtomicU64::new(0)).collect(),
             settled_groups: Default::default(),
@@ -119,6 +123,11 @@ impl Target {
         Self { bulk_writes: false, ..self }
     }
 
+    /// A batch that fails or is dropped has had hits and waits that its caller never learns of.
+    pub fn with_batches(self) -> Self {
+        Self { batches: true, ..self }
+    }
+
     fn key(&self, rng: &mut Rng) -> u64 {
         match rng.u8(..20) {
             0..2 if self.endless_keys => rng.u64(KEYS..1 << KEY_BITS),
@@ -132,13 +141,13 @@ impl Target {
         Stamp { subject: self.number << KEY_BITS | key, version }
     }
 
-    fn begin(&self, key: u64, plan: Plan, slow: bool) -> Call<'_> {
+    fn begin(&'static self, key: u64, plan: Plan, slow: bool) -> Call {
         let of_key = self.settled_keys.get(key as usize).map_or(0, |key| key.load(Acquire));
         let least = of_key.max(self.settled_groups[(key % GROUPS) as usize].load(Acquire));
         Call { target: self, key, plan, slow, least, ran: AtomicBool::new(false) }
     }
 
-    pub fn random_call(&self, rng: &mut Rng) -> Call<'_> {
+    pub fn random_call(&'static self, rng: &mut Rng) -> Call {
         let plan = match rng.u8(..20) {
             0 => Plan::Fail,
             1 => Plan::Panic,
@@ -177,15 +186,35 @@ impl Target {
     /// What must hold once all calls have returned.
     pub fn assert_at_rest(&self) -> Stats {
         let (stats, name) = (self.cache.stats(), self.cache.name());
-        let counted = (self.runs.load(Relaxed), self.answered.load(Relaxed));
-        assert_eq!((stats.misses, stats.hits + stats.waits), counted, "{name}: runs and others");
+        assert_eq!(stats.misses, self.runs.load(Relaxed), "{name}: runs");
+        if !self.batches {
+            assert_eq!(
+                stats.hits + stats.waits,
+                self.answered.load(Relaxed),
+                "{name}: other calls"
+            );
+        }
         let fits = self.capacity.is_none_or(|capacity| stats.entries <= capacity as u64);
         assert!(fits, "{name} holds {} entries", stats.entries);
         stats
     }
 }
 
-impl Call<'_> {
+/// A job's copy, whose run is not its caller's.
+impl Clone for Call {
+    fn clone(&self) -> Self {
+        count(&EVENTS.jobs);
+        Self { ran: AtomicBool::new(false), ..*self }
+    }
+}
+
+impl Call {
+    /// Calls for the keys that share a batch with this one's, which may repeat it.
+    pub fn companions(&self) -> [Self; 3] {
+        let rng = &mut Rng::new();
+        [(); 3].map(|()| self.target.begin(self.target.key(rng), Plan::Return, false))
+    }
+
     pub fn make(&self) {
         self.check(catch_unwind(AssertUnwindSafe(|| self.target.subject.call(self))));
     }
@@ -210,7 +239,7 @@ impl Call<'_> {
         }
     }
 
-    fn check(&self, outcome: thread::Result<Answer>) {
+    pub fn check(&self, outcome: thread::Result<Answer>) {
         let Self { target, key, plan, least, .. } = *self;
         let (ran, name) = (self.ran.load(Relaxed), target.cache.name());
         if !ran {
@@ -233,11 +262,15 @@ impl Call<'_> {
 
     fn start(&self) -> Stamp {
         assert!(!self.ran.swap(true, Relaxed), "one call ran its body twice");
-        count(&self.target.runs);
-        self.target.stamp(self.key, self.target.version.load(SeqCst))
+        self.read(self.key)
     }
 
-    fn finish(&self, stamp: Stamp) -> Answer {
+    fn read(&self, key: u64) -> Stamp {
+        count(&self.target.runs);
+        self.target.stamp(key, self.target.version.load(SeqCst))
+    }
+
+    fn finish<T>(&self, stamp: T) -> Result<T, Failed> {
         match self.plan {
             Plan::Return | Plan::Nest(_) => Ok(stamp),
             Plan::Fail => {
@@ -263,7 +296,16 @@ impl Call<'_> {
     }
 
     pub async fn body_async(&self) -> Answer {
-        let stamp = self.start();
+        self.proceed(self.start()).await
+    }
+
+    /// It may run several times in one call.
+    pub async fn batch_body(&self, keys: &[u64]) -> Result<Vec<Stamp>, Failed> {
+        self.ran.store(true, Relaxed);
+        self.proceed(keys.iter().map(|&key| self.read(key)).collect()).await
+    }
+
+    async fn proceed<T>(&self, stamp: T) -> Result<T, Failed> {
         if self.slow {
             pause().await;
         }

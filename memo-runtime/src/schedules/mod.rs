@@ -10,6 +10,7 @@ mod reads;
 mod removals;
 mod runs;
 mod seats;
+mod servers;
 mod table;
 mod tracking;
 
