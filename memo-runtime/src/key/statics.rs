@@ -63,7 +63,7 @@ impl<T: ?Sized + Constant> Constant for &T {
     }
 }
 
-/// As [`arg`], for an argument that is written as a `&'static` to a [`Constant`]. Only the macro
+/// As [`arg`], for an argument that is written as a `&'static` to a `Constant`. Only the macro
 /// can see the lifetime, and only the compiler whether `Path` is the standard library's.
 #[inline]
 pub fn constant<'a, M, T: ?Sized>(compare: M, value: &'a &'static T) -> IfConstant<'a, T, M> {
