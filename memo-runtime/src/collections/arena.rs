@@ -39,9 +39,10 @@ fn split(id: Id) -> (usize, usize) {
     (index / PAGE, index % PAGE)
 }
 
+#[inline]
 fn join(page: usize, slot: usize) -> Id {
     let id = u32::try_from(page * PAGE + slot + 1).ok().and_then(Id::new);
-    id.expect("there are fewer than 2³² records")
+    id.expect("there are fewer than 2³² entries")
 }
 
 impl<T> Arena<T> {
@@ -49,6 +50,7 @@ impl<T> Arena<T> {
         Self { pages: Vec::new(), open: Vec::new() }
     }
 
+    #[inline]
     pub(crate) fn insert(&mut self, value: T) -> Id {
         if self.open.is_empty() {
             self.open.push(self.pages.len());
@@ -60,9 +62,10 @@ impl<T> Arena<T> {
         if at == page.slots.len() {
             // Only the first page grows in steps, for programs that need few.
             page.slots.reserve(if number == 0 { 1 } else { PAGE - at });
-            page.slots.push(Slot::Vacant(page.vacant + 1));
-        }
-        if let Slot::Vacant(next) = std::mem::replace(&mut page.slots[at], Slot::Used(value)) {
+            page.slots.push(Slot::Used(value));
+            page.vacant += 1;
+        } else if let Slot::Vacant(next) = std::mem::replace(&mut page.slots[at], Slot::Used(value))
+        {
             page.vacant = next;
         }
         page.used += 1;
@@ -87,10 +90,12 @@ impl<T> Arena<T> {
         value
     }
 
-    pub(crate) fn ids(&self) -> impl Iterator<Item = Id> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Id, &T)> {
         self.pages.iter().enumerate().flat_map(|(number, page)| {
-            let used = |at: &usize| matches!(page.slots[*at], Slot::Used(_));
-            (0..page.slots.len()).filter(used).map(move |at| join(number, at))
+            page.slots.iter().enumerate().filter_map(move |(at, slot)| match slot {
+                Slot::Used(value) => Some((join(number, at), value)),
+                Slot::Vacant(_) => None,
+            })
         })
     }
 }

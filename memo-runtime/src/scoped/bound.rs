@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use crate::collections::Column;
+use crate::collections::{Column, Id};
 use crate::policy::{self, Evictor, MAX_USES, Policy};
 
 #[derive(Default)]
@@ -38,26 +38,29 @@ impl Bound {
         Self { policy: policy.evictor(), records: Column::default(), room: capacity }
     }
 
-    pub(super) fn touch(&mut self, id: u32) {
+    pub(super) fn touch(&mut self, id: Id) {
+        let id = id.get();
         let mark = self.records[id].mark.get_mut();
         *mark = u32::from(MAX_USES).min(*mark + 1);
         self.policy.touch(&[id]);
     }
 
     /// The next entry that must go before `weight` fits, which is within the capacity.
-    pub(super) fn victim(&mut self, weight: u64) -> Option<u32> {
+    pub(super) fn victim(&mut self, weight: u64) -> Option<Id> {
         let id = (self.room < weight).then(|| self.policy.evict(&self.records))??;
         self.room += self.records[id].weight;
-        Some(id)
+        Id::new(id)
     }
 
-    pub(super) fn insert(&mut self, id: u32, hash: u32, weight: u64, cost: u64) {
+    pub(super) fn insert(&mut self, id: Id, hash: u32, weight: u64, cost: u64) {
+        let id = id.get();
         self.records.set(id, Record { weight, hash, mark: Cell::new(0) });
         self.policy.insert(&self.records, id, hash, cost);
         self.room -= weight;
     }
 
-    pub(super) fn remove(&mut self, id: u32) {
+    pub(super) fn remove(&mut self, id: Id) {
+        let id = id.get();
         self.policy.remove(&self.records, id);
         self.room += self.records[id].weight;
     }

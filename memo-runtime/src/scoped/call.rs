@@ -7,6 +7,7 @@ use std::mem::ManuallyDrop;
 use std::rc::Rc;
 
 use super::scope::Scope;
+use super::table::ShortHash;
 use crate::call::outcome::{Outcome, Split};
 use crate::front::{CacheBuilder, Configure};
 use crate::key::{Hashed, Query};
@@ -115,7 +116,7 @@ pub struct Miss<K, V> {
     scope: Rc<Scope<K, V>>,
     key: K,
     began: u64,
-    hash: u32,
+    hash: ShortHash,
 }
 
 pub enum ScopedCall<K, V, R, S> {

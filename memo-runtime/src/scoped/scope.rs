@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::hash::Hash;
 
 use super::bound::Bound;
-use super::table::Table;
+use super::table::{ShortHash, Table};
 use crate::cache::{Config, Hooks, Seed};
 use crate::policy::Policy;
 
@@ -34,11 +34,12 @@ impl<K, V: Clone> Scope<K, V> {
     }
 
     #[inline]
-    pub(super) fn hash(&self, key: impl Hash) -> u32 {
-        if self.config.hasher.is_some() {
-            return self.custom_hash(key);
-        }
-        self.seed.place(None, &key, 1).hash()
+    pub(super) fn hash(&self, key: impl Hash) -> ShortHash {
+        let hash = match self.config.hasher {
+            None => self.seed.place(None, &key, 1).hash(),
+            Some(_) => self.custom_hash(key),
+        };
+        ShortHash::new(hash).unwrap_or(ShortHash::MIN)
     }
 
     #[inline(never)]
@@ -53,7 +54,7 @@ impl<K, V: Clone> Scope<K, V> {
     }
 
     #[inline]
-    pub(super) fn get(&self, hash: u32, matches: impl Fn(&K) -> bool) -> Option<V> {
+    pub(super) fn get(&self, hash: ShortHash, matches: impl Fn(&K) -> bool) -> Option<V> {
         let Contents { table, bound } = &mut *self.contents.try_borrow_mut().ok()?;
         let (id, value) = table.find(hash, matches)?;
         if let Some(bound) = bound {
@@ -65,7 +66,7 @@ impl<K, V: Clone> Scope<K, V> {
     /// Stores the value of a run that `began` then, if the options allow. It replaces that of a
     /// call which the run made with its own key.
     #[inline]
-    pub(super) fn put(&self, hash: u32, key: K, value: &V, began: u64) {
+    pub(super) fn put(&self, hash: ShortHash, key: K, value: &V, began: u64) {
         if self.config.capacity.is_some() || self.hooks.cache_if.is_some() {
             return self.put_if_allowed(hash, key, value, began);
         }
@@ -76,7 +77,7 @@ impl<K, V: Clone> Scope<K, V> {
     }
 
     #[inline(never)]
-    fn put_if_allowed(&self, hash: u32, key: K, value: &V, began: u64) {
+    fn put_if_allowed(&self, hash: ShortHash, key: K, value: &V, began: u64) {
         let wanted = self.hooks.cache_if.as_ref().is_none_or(|wanted| wanted(value));
         let (mut weight, mut cost, mut fits) = (1, 0, true);
         if let Some(capacity) = self.config.capacity.filter(|_| wanted) {
@@ -99,7 +100,7 @@ impl<K, V: Clone> Scope<K, V> {
         }
         let (id, _) = table.insert(hash, key, value, self.same);
         if let Some(bound) = bound {
-            bound.insert(id, hash, weight, cost);
+            bound.insert(id, hash.get(), weight, cost);
         }
     }
 }

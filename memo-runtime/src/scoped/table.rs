@@ -1,46 +1,47 @@
 //! The entries of a scope, in the order in which they were made, which is how a solver reads them.
 
-use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
+use std::num::NonZeroU32;
 
-enum Slot<K, V> {
-    Vacant,
-    Entry { hash: u32, key: K, value: V },
-}
+use hashbrown::{HashTable, hash_table};
 
-impl<K, V> Slot<K, V> {
-    #[inline]
-    fn get(&self, wanted: u32, matches: impl Fn(&K) -> bool) -> Option<&V> {
-        match self {
-            Self::Entry { hash, key, value } if *hash == wanted && matches(key) => Some(value),
-            _ => None,
-        }
-    }
+use crate::collections::{Arena, Id};
+
+/// Below this many entries the index grows fourfold, because its room costs less than the growing.
+const SMALL: usize = 1 << 14;
+
+/// Never zero, which leaves the arena a way to mark a vacant slot.
+pub(super) type ShortHash = NonZeroU32;
+
+pub(super) struct Entry<K, V> {
+    hash: ShortHash,
+    key: K,
+    value: V,
 }
 
 pub(super) struct Table<K, V> {
-    index: HashTable<u32>,
-    slots: Vec<Slot<K, V>>,
-    vacant: Vec<u32>,
+    index: HashTable<Id>,
+    /// In pages, because to copy them as they grow would touch twice the memory, all of it new.
+    entries: Arena<Entry<K, V>>,
 }
 
 /// The index looks at the lowest bits and at the highest.
 #[inline]
-fn widen(hash: u32) -> u64 {
-    u64::from(hash) << 32 | u64::from(hash)
+fn widen(hash: ShortHash) -> u64 {
+    u64::from(hash.get()) << 32 | u64::from(hash.get())
 }
 
 impl<K, V> Table<K, V> {
     pub(super) const fn new() -> Self {
-        Self { index: HashTable::new(), slots: Vec::new(), vacant: Vec::new() }
+        Self { index: HashTable::new(), entries: Arena::new() }
     }
 
     /// The id and value of the entry with `hash` whose key `matches`.
     #[inline]
-    pub(super) fn find(&self, hash: u32, matches: impl Fn(&K) -> bool) -> Option<(u32, &V)> {
+    pub(super) fn find(&self, hash: ShortHash, matches: impl Fn(&K) -> bool) -> Option<(Id, &V)> {
         let mut found = None;
         self.index.find(widen(hash), |&id| {
-            found = self.slots[id as usize].get(hash, &matches).map(|value| (id, value));
+            let entry = &self.entries[id];
+            found = (entry.hash == hash && matches(&entry.key)).then_some((id, &entry.value));
             found.is_some()
         });
         found
@@ -50,50 +51,38 @@ impl<K, V> Table<K, V> {
     #[inline]
     pub(super) fn insert(
         &mut self,
-        hash: u32,
+        hash: ShortHash,
         key: K,
         value: V,
         same: fn(&K, &K) -> bool,
-    ) -> (u32, Option<(K, V)>) {
+    ) -> (Id, Option<Entry<K, V>>) {
         if self.index.len() == self.index.capacity() {
             self.grow();
         }
-        let is_old = |&id: &u32| self.slots[id as usize].get(hash, |old| same(&key, old)).is_some();
-        let id = match self.index.entry(widen(hash), is_old, |_| unreachable!("there is room")) {
-            Entry::Occupied(old) => *old.get(),
-            Entry::Vacant(new) => {
-                let next = u32::try_from(self.slots.len()).expect("there are under 2³² entries");
-                *new.insert(self.vacant.pop().unwrap_or(next)).get()
+        let (entries, new) = (&mut self.entries, Entry { hash, key, value });
+        let is_old = |&id: &Id| entries[id].hash == hash && same(&new.key, &entries[id].key);
+        match self.index.entry(widen(hash), is_old, |_| unreachable!("there is room")) {
+            hash_table::Entry::Vacant(place) => (*place.insert(entries.insert(new)).get(), None),
+            hash_table::Entry::Occupied(old) => {
+                (*old.get(), Some(std::mem::replace(&mut entries[*old.get()], new)))
             }
-        };
-        let entry = Slot::Entry { hash, key, value };
-        let Some(slot) = self.slots.get_mut(id as usize) else {
-            self.slots.push(entry);
-            return (id, None);
-        };
-        match std::mem::replace(slot, entry) {
-            Slot::Vacant => (id, None),
-            Slot::Entry { key, value, .. } => (id, Some((key, value))),
         }
     }
 
     /// Left to itself, the index would read the hashes in no order.
     #[cold]
     fn grow(&mut self) {
-        self.index = HashTable::new();
-        self.index = HashTable::with_capacity(3 * self.slots.len() + 8);
-        for (slot, id) in self.slots.iter().zip(0..) {
-            if let Slot::Entry { hash, .. } = *slot {
-                self.index.insert_unique(widen(hash), id, |_| unreachable!("there is room"));
-            }
-        }
+        let len = std::mem::take(&mut self.index).len();
+        self.index = HashTable::with_capacity(if len < SMALL { 3 * len + 8 } else { 2 * len });
+        self.entries.iter().for_each(|(id, entry)| {
+            self.index.insert_unique(widen(entry.hash), id, |_| unreachable!("there is room"));
+        });
     }
 
-    pub(super) fn remove(&mut self, id: u32) -> (K, V) {
-        let slot = std::mem::replace(&mut self.slots[id as usize], Slot::Vacant);
-        let Slot::Entry { hash, key, value } = slot else { unreachable!("the id is in use") };
-        self.index.find_entry(widen(hash), |&other| other == id).expect("it is indexed").remove();
-        self.vacant.push(id);
-        (key, value)
+    pub(super) fn remove(&mut self, id: Id) -> Entry<K, V> {
+        let entry = self.entries.remove(id);
+        let indexed = self.index.find_entry(widen(entry.hash), |&other| other == id);
+        indexed.expect("it is indexed").remove();
+        entry
     }
 }

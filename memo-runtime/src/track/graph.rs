@@ -119,7 +119,7 @@ impl Graph {
 
     #[cfg(all(test, memo_shuttle))]
     pub(crate) fn is_empty(&self) -> bool {
-        self.nodes.ids().count() + self.edges.ids().count() + self.runs.len() == 0
+        self.nodes.iter().count() + self.edges.iter().count() + self.runs.len() == 0
     }
 
     pub(crate) fn set_deadline(&mut self, node: NodeId, deadline: u64) {

@@ -29,11 +29,10 @@ pub(crate) fn outdate(owner: &Owner, which: Outdated) -> Dependants {
     remove(false, |graph| match which {
         Outdated::Labelled(label) => find(graph, label..=label),
         Outdated::Departed => find(graph, Label::Key(0)..=Label::Key(u32::MAX)),
-        Outdated::All => graph
-            .nodes
-            .ids()
-            .filter(|&id| graph.nodes[id].owner.address() == owner.address())
-            .collect(),
+        Outdated::All => {
+            let own = graph.nodes.iter().filter(|node| node.1.owner.address() == owner.address());
+            own.map(|node| node.0).collect()
+        }
     })
 }
 

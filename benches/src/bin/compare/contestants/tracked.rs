@@ -80,8 +80,34 @@ pub fn derived() -> Field<Call> {
     vec![ours(tracked), peer("untracked", untracked)]
 }
 
-/// Entry `n` is made from entry 0 in a fan, and from entry `n - 1` in a chain.
-#[memoize(track, handle, key = n)]
-pub fn dependant(n: u64, chain: bool) -> u64 {
-    if n == 0 { 0 } else { 1 + dependant(if chain { n - 1 } else { 0 }, chain) }
+/// Entries from 0 up. Each is made from entry 0 in a fan, and from the one before in a chain.
+#[derive(Clone, Copy)]
+pub struct Dependants {
+    /// Takes the number, and whether they form a chain.
+    pub entry: fn(u64, bool) -> u64,
+    /// Removes entry 0 and this many more, and returns how many are left.
+    pub invalidate: fn(u64) -> u64,
+}
+
+pub fn dependants() -> Field<Dependants> {
+    #[memoize(track, handle, skip(chain))]
+    fn tracked(n: u64, chain: bool) -> u64 {
+        if n == 0 { 0 } else { 1 + tracked(if chain { n - 1 } else { 0 }, chain) }
+    }
+    #[memoize(handle, skip(chain))]
+    fn untracked(n: u64, chain: bool) -> u64 {
+        if n == 0 { 0 } else { 1 + untracked(if chain { n - 1 } else { 0 }, chain) }
+    }
+    let at_once = |_| {
+        tracked::invalidate(0);
+        tracked::stats().entries
+    };
+    let by_hand = |count| {
+        (0..=count).for_each(|n| _ = untracked::invalidate(n));
+        untracked::stats().entries
+    };
+    vec![
+        ours(Dependants { entry: tracked, invalidate: at_once }),
+        reference("untracked", Dependants { entry: untracked, invalidate: by_hand }),
+    ]
 }

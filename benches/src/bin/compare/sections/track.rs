@@ -7,8 +7,8 @@ use memo_benches::table::{Role, Target};
 use memo_benches::timing::{Budget, time};
 
 use crate::case::{Case, Sample, Section};
-use crate::contestants::tracked::{self, CELLS, FIRST_LEAF, Tree, dependant};
-use crate::contestants::{Contestant, incremental, ours, take_runs};
+use crate::contestants::tracked::{self, CELLS, Dependants, FIRST_LEAF, Tree};
+use crate::contestants::{Contestant, incremental, take_runs};
 use crate::heap;
 use crate::options::Options;
 use crate::workload::{Keys, LIVE, Load, ROOMY, pick};
@@ -16,7 +16,7 @@ use crate::workload::{Keys, LIVE, Load, ROOMY, pick};
 pub const SECTION: Section = Section {
     name: "track",
     about: "The tree is binary, has 100,001 cells, and sums its leaves. `untracked` is the same \
-            function without `track`, whose caller invalidates each cell on the way to the root by \
+            function without `track`, whose caller invalidates each dependant by \
             hand. Filling and bytes are for each cell, and invalidating is for each dependant.",
     rounds: [3, 15],
     cases,
@@ -57,9 +57,8 @@ fn cases(_: &Options) -> Vec<Case> {
     for (shape, chain) in [("fan", false), ("chain", true)] {
         cases.extend([(10_000, "10,000"), (100_000, "100,000")].map(|(count, size)| {
             let name = format!("invalidate a {shape} of {size}");
-            Case::new(name, "ns", Target::None, vec![ours(())], move |(), _| {
-                invalidate(count, chain)
-            })
+            let run = move |dependants, _| invalidate(dependants, count, chain);
+            Case::new(name, "ns", Target::None, tracked::dependants(), run)
         }));
     }
     cases
@@ -83,11 +82,9 @@ fn change(tree: Tree) -> Result<Sample> {
     Ok((timing.nanos / 1e3).into())
 }
 
-fn invalidate(count: u64, chain: bool) -> Result<Sample> {
-    (0..=count).for_each(|n| _ = dependant(n, chain));
+fn invalidate(dependants: Dependants, count: u64, chain: bool) -> Result<Sample> {
+    (0..=count).for_each(|n| _ = (dependants.entry)(n, chain));
     let start = Instant::now();
-    dependant::invalidate(0, chain);
-    let nanos = start.elapsed().as_secs_f64() * 1e9;
-    assert_eq!(dependant::stats().entries, 0, "some dependants are left");
-    Ok((nanos / count as f64).into())
+    assert_eq!((dependants.invalidate)(count), 0, "some dependants are left");
+    Ok((start.elapsed().as_secs_f64() * 1e9 / count as f64).into())
 }
