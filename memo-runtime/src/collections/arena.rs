@@ -90,13 +90,20 @@ impl<T> Arena<T> {
         value
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (Id, &T)> {
-        self.pages.iter().enumerate().flat_map(|(number, page)| {
-            page.slots.iter().enumerate().filter_map(move |(at, slot)| match slot {
-                Slot::Used(value) => Some((join(number, at), value)),
-                Slot::Vacant(_) => None,
-            })
-        })
+    #[inline]
+    pub(crate) fn for_each(&self, mut visit: impl FnMut(Id, &T)) {
+        for (number, page) in self.pages.iter().enumerate() {
+            for (at, slot) in page.slots.iter().enumerate() {
+                if let Slot::Used(value) = slot {
+                    visit(join(number, at), value);
+                }
+            }
+        }
+    }
+
+    #[cfg(all(test, memo_shuttle))]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.pages.iter().all(|page| page.used == 0)
     }
 }
 

@@ -107,14 +107,15 @@ impl<M: 'static, Q: Query<Owned: 'static>, V: Clone + 'static, R, S> ScopedKey<M
         if let Some(value) = scope.get(hash, |key| self.query.matches(key)) {
             return ScopedCall::Hit(value);
         }
-        let (key, began) = (self.query.own(), scope.now());
+        let (key, began) = (Some(self.query.own()), scope.now());
         ScopedCall::Miss(Miss { scope, key, began, hash }, self.outcome)
     }
 }
 
 pub struct Miss<K, V> {
     scope: Rc<Scope<K, V>>,
-    key: K,
+    /// Until it is stored.
+    key: Option<K>,
     began: u64,
     hash: ShortHash,
 }
@@ -128,7 +129,7 @@ pub enum ScopedCall<K, V, R, S> {
 
 impl<K, V: Clone, R, S: Split<V, R>> ScopedCall<K, V, R, S> {
     #[inline]
-    pub fn run(self, body: impl FnOnce() -> R) -> R {
+    pub fn run(mut self, body: impl FnOnce() -> R) -> R {
         if let Self::Hit(value) = self {
             return S::from_value(value);
         }
@@ -137,11 +138,12 @@ impl<K, V: Clone, R, S: Split<V, R>> ScopedCall<K, V, R, S> {
         returned
     }
 
-    /// Out of line, and given the whole call, to keep the frames of a recursion small.
+    /// Out of line, to keep the frames of a recursion small.
     #[inline(never)]
-    fn finish(self, value: Option<&V>) {
+    fn finish(&mut self, value: Option<&V>) {
         if let (Self::Miss(miss, _), Some(value)) = (self, value) {
-            miss.scope.put(miss.hash, miss.key, value, miss.began);
+            let key = miss.key.take().expect("a call finishes once");
+            miss.scope.put(miss.hash, key, value, miss.began);
         }
     }
 }

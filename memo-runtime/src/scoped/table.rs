@@ -48,7 +48,7 @@ impl<K, V> Table<K, V> {
     }
 
     /// Returns the id of the new entry, and the entry that its key had under that id, if any.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn insert(
         &mut self,
         hash: ShortHash,
@@ -74,7 +74,7 @@ impl<K, V> Table<K, V> {
     fn grow(&mut self) {
         let len = std::mem::take(&mut self.index).len();
         self.index = HashTable::with_capacity(if len < SMALL { 3 * len + 8 } else { 2 * len });
-        self.entries.iter().for_each(|(id, entry)| {
+        self.entries.for_each(|id, entry| {
             self.index.insert_unique(widen(entry.hash), id, |_| unreachable!("there is room"));
         });
     }

@@ -119,7 +119,7 @@ impl Graph {
 
     #[cfg(all(test, memo_shuttle))]
     pub(crate) fn is_empty(&self) -> bool {
-        self.nodes.iter().count() + self.edges.iter().count() + self.runs.len() == 0
+        self.nodes.is_empty() && self.edges.is_empty() && self.runs.is_empty()
     }
 
     pub(crate) fn set_deadline(&mut self, node: NodeId, deadline: u64) {

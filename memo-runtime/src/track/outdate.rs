@@ -30,8 +30,11 @@ pub(crate) fn outdate(owner: &Owner, which: Outdated) -> Dependants {
         Outdated::Labelled(label) => find(graph, label..=label),
         Outdated::Departed => find(graph, Label::Key(0)..=Label::Key(u32::MAX)),
         Outdated::All => {
-            let own = graph.nodes.iter().filter(|node| node.1.owner.address() == owner.address());
-            own.map(|node| node.0).collect()
+            let mut own = Vec::new();
+            graph.nodes.for_each(|id, node| {
+                own.extend((node.owner.address() == owner.address()).then_some(id));
+            });
+            own
         }
     })
 }
