@@ -2,6 +2,8 @@
 //!
 //! It answers each line of its input with one line. A body prints `run`, and returns the next line
 //! of input, so a test sees every run and decides when it ends.
+//!
+//! `.ci/released` also builds it against the first release, without the options that came later.
 
 use std::io::stdin;
 use std::sync::LazyLock;
@@ -60,6 +62,7 @@ fn newer(_key: &str) -> Result<String, String> {
     body()
 }
 
+#[cfg(not(feature = "first-release"))]
 #[memoize(track, handle)]
 fn loud(key: &str) -> Result<String, String> {
     Ok(get(key)?.to_uppercase())
@@ -102,17 +105,20 @@ async fn square(n: usize) -> usize {
 }
 
 /// The body's value for an id is the id and its result.
+#[cfg(not(feature = "first-release"))]
 #[memoize(store = STORE, name = "many", batch = ids, in_order, handle)]
 fn many(ids: &[&str]) -> Result<Vec<String>, String> {
     body().map(|result| ids.iter().map(|id| format!("{id}={result}")).collect())
 }
 
+#[cfg(not(feature = "first-release"))]
 #[memoize(store = STORE, name = "cubes", batch = ids, in_order, capacity = 0, handle)]
 fn cubes(ids: Vec<usize>) -> Vec<usize> {
     ids.iter().map(|n| n.pow(3)).collect()
 }
 
 /// Asks for the same ids in rounds, each time in an order that depends on `stride`.
+#[cfg(not(feature = "first-release"))]
 fn overlap(stride: usize) -> String {
     for round in 0..30 {
         let ids: Vec<usize> = (0..11).map(|n| round * 11 + n * stride % 11).collect();
@@ -204,7 +210,9 @@ fn answer(command: &str, rest: &str) -> Result<String, String> {
     Ok(match command {
         "get" => get(rest)?,
         "newer" => newer(rest)?,
+        #[cfg(not(feature = "first-release"))]
         "loud" => loud(rest)?,
+        #[cfg(not(feature = "first-release"))]
         "loud-peek" => loud::peek(rest).unwrap_or("nothing".into()),
         "evict" => {
             get::cache().set_capacity(0);
@@ -224,9 +232,13 @@ fn answer(command: &str, rest: &str) -> Result<String, String> {
         "newer-peek" => newer::peek(rest).unwrap_or("nothing".into()),
         "newer-invalidate" => newer::invalidate(rest).map_err(shown)?.to_string(),
         "newer-refresh" => newer::refresh(rest)?,
+        #[cfg(not(feature = "first-release"))]
         "many" => many(&rest.split(' ').collect::<Vec<&str>>())?.join(" "),
+        #[cfg(not(feature = "first-release"))]
         "many-invalidate" => many::invalidate(rest).map_err(shown)?.to_string(),
+        #[cfg(not(feature = "first-release"))]
         "overlap" => overlap(number()),
+        #[cfg(not(feature = "first-release"))]
         "cubes" => {
             assert_eq!(cubes((0..number()).collect()).len(), number());
             let stats = cubes::stats();
