@@ -6,7 +6,6 @@
 mod case;
 mod chart;
 mod contestants;
-mod heap;
 mod options;
 mod sections;
 mod workload;
@@ -14,6 +13,7 @@ mod workload;
 use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, ensure};
+use memo_benches::program;
 use memo_benches::table::{Cell, Row, markdown};
 use memo_benches::timing::interleave;
 
@@ -25,10 +25,7 @@ fn main() -> ExitCode {
         Some(contestant) => run_one(&options, contestant),
         None => run_all(&options),
     });
-    if let Err(error) = &outcome {
-        eprintln!("error: {error:#}");
-    }
-    ExitCode::from(u8::from(outcome.is_err()))
+    program::finish(outcome)
 }
 
 fn run_all(options: &Options) -> Result<()> {

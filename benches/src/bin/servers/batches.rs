@@ -6,11 +6,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use memo_benches::heap;
 use memo_benches::table::{Cell, Role, Row, Target};
 use memo_benches::timing::{Budget, interleave, time};
 use memo_runtime::memoize;
-
-use crate::heap;
 
 const ROUNDS: usize = 21;
 const SAMPLE: Budget = Budget::Time(Duration::from_millis(15));

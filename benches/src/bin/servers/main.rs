@@ -3,16 +3,13 @@
 //! A batch in Redis is a section of the `stores` program.
 
 mod batches;
-#[path = "../compare/heap.rs"]
-mod heap;
 mod load;
 
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
-use memo_benches::table::{Row, markdown};
-
-type Section = (&'static str, fn() -> Result<Vec<Row>>);
+use anyhow::Result;
+use memo_benches::program::{self, Section};
+use memo_benches::table::markdown;
 
 const SECTIONS: [Section; 4] = [
     ("refresh", load::refresh),
@@ -23,22 +20,11 @@ const SECTIONS: [Section; 4] = [
 const USAGE: &str = "usage: servers [refresh] [outage] [hits] [growth]";
 
 fn main() -> ExitCode {
-    let outcome = run();
-    if let Err(error) = &outcome {
-        eprintln!("error: {error:#}");
-    }
-    ExitCode::from(u8::from(outcome.is_err()))
+    program::finish(run())
 }
 
 fn run() -> Result<()> {
-    let find = |name: String| {
-        let section = SECTIONS.into_iter().find(|section| section.0 == name);
-        section.with_context(|| format!("no section {name:?}; {USAGE}"))
-    };
-    let mut sections = std::env::args().skip(1).map(find).collect::<Result<Vec<_>>>()?;
-    if sections.is_empty() {
-        sections = SECTIONS.to_vec();
-    }
+    let sections = program::chosen(&SECTIONS, USAGE)?;
     for (name, measure) in sections {
         println!("### {name}\n\n{}", markdown(&measure()?));
     }

@@ -1,12 +1,10 @@
 //! Ten mebibytes written to Redis and read back, against a `SET` and a `GET`.
 
-use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::RefCell;
 use std::hint::black_box;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicIsize};
 
 use anyhow::{Result, ensure};
+use memo_benches::heap::peak_of;
 use memo_benches::table::{Row, Target};
 use memo_runtime::memoize;
 use redis::cmd;
@@ -60,47 +58,4 @@ pub fn rows() -> Result<Vec<Row>> {
         written_and_read!("in an Option", None, Option<Vec<u8>>, Some, Option::<Vec<u8>>::unwrap),
     ]
     .concat())
-}
-
-static COUNTING: AtomicBool = AtomicBool::new(false);
-static BYTES: AtomicIsize = AtomicIsize::new(0);
-static PEAK: AtomicIsize = AtomicIsize::new(0);
-
-/// The most bytes that `work` adds to the heap at one time, on any thread.
-fn peak_of(work: impl FnOnce()) -> f64 {
-    BYTES.store(0, Relaxed);
-    PEAK.store(0, Relaxed);
-    COUNTING.store(true, Relaxed);
-    work();
-    COUNTING.store(false, Relaxed);
-    PEAK.load(Relaxed) as f64
-}
-
-fn count(change: isize) {
-    if COUNTING.load(Relaxed) {
-        PEAK.fetch_max(BYTES.fetch_add(change, Relaxed) + change, Relaxed);
-    }
-}
-
-struct Counter;
-
-#[global_allocator]
-static ALLOCATOR: Counter = Counter;
-
-// SAFETY: every method passes its arguments to `System` unchanged, and returns what that returns.
-unsafe impl GlobalAlloc for Counter {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        count(layout.size() as isize);
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        count(size as isize - layout.size() as isize);
-        unsafe { System.realloc(block, layout, size) }
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        count(-(layout.size() as isize));
-        unsafe { System.dealloc(block, layout) }
-    }
 }

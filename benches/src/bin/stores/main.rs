@@ -17,9 +17,8 @@ use std::sync::LazyLock;
 use std::{env, fs, process};
 
 use anyhow::{Context, Result};
-use memo_benches::table::{Row, markdown};
-
-type Section = (&'static str, fn() -> Result<Vec<Row>>);
+use memo_benches::program::{self, Section};
+use memo_benches::table::markdown;
 
 const SECTIONS: [Section; 6] = [
     ("memory", memory::rows),
@@ -37,21 +36,11 @@ static FOLDER: LazyLock<PathBuf> =
 fn main() -> ExitCode {
     let outcome = run();
     _ = fs::remove_dir_all(&*FOLDER);
-    if let Err(error) = &outcome {
-        eprintln!("error: {error:#}");
-    }
-    ExitCode::from(u8::from(outcome.is_err()))
+    program::finish(outcome)
 }
 
 fn run() -> Result<()> {
-    let find = |name: String| {
-        let section = SECTIONS.into_iter().find(|section| section.0 == name);
-        section.with_context(|| format!("no section {name:?}; {USAGE}"))
-    };
-    let mut sections = env::args().skip(1).map(find).collect::<Result<Vec<_>>>()?;
-    if sections.is_empty() {
-        sections = SECTIONS.to_vec();
-    }
+    let sections = program::chosen(&SECTIONS, USAGE)?;
     fs::create_dir(&*FOLDER).with_context(|| format!("cannot make {}", FOLDER.display()))?;
     let mut rows = Vec::new();
     for (_, measure) in sections {

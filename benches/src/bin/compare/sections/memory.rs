@@ -3,11 +3,11 @@
 use std::sync::Barrier;
 use std::thread;
 
+use memo_benches::heap;
 use memo_benches::table::Target;
 
 use crate::case::{Case, Section};
 use crate::contestants::{Call, Field, bounded, expiring, set_capacity, unbounded};
-use crate::heap;
 use crate::options::Options;
 use crate::workload::{FULL, check, pick, scatter};
 

@@ -3,13 +3,13 @@
 use std::time::Instant;
 
 use anyhow::Result;
+use memo_benches::heap;
 use memo_benches::table::{Role, Target};
 use memo_benches::timing::{Budget, time};
 
 use crate::case::{Case, Sample, Section};
 use crate::contestants::tracked::{self, CELLS, Dependants, FIRST_LEAF, Tree};
 use crate::contestants::{Contestant, incremental, take_runs};
-use crate::heap;
 use crate::options::Options;
 use crate::workload::{Keys, LIVE, Load, ROOMY, pick};
 

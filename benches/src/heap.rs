@@ -9,6 +9,10 @@ static BYTES: AtomicIsize = AtomicIsize::new(0);
 static PEAK: AtomicIsize = AtomicIsize::new(0);
 
 /// The bytes that `work` leaves allocated, on any thread, as requested of the allocator.
+///
+/// ```
+/// assert!(memo_benches::heap::kept_by(|| _ = std::hint::black_box(vec![0u8; 100]).leak()) >= 100.0);
+/// ```
 pub fn kept_by(work: impl FnOnce()) -> f64 {
     BYTES.store(0, Relaxed);
     COUNTING.store(true, Relaxed);
@@ -18,7 +22,10 @@ pub fn kept_by(work: impl FnOnce()) -> f64 {
 }
 
 /// The most bytes that `work` has allocated at any one time.
-#[allow(dead_code, reason = "only the `servers` program asks")]
+///
+/// ```
+/// assert!(memo_benches::heap::peak_of(|| drop(std::hint::black_box(vec![0u8; 100]))) >= 100.0);
+/// ```
 pub fn peak_of(work: impl FnOnce()) -> f64 {
     PEAK.store(0, Relaxed);
     kept_by(work);
