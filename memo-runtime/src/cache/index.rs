@@ -13,7 +13,7 @@ pub(super) struct Index(HashTable<u32>);
 
 /// The table looks at the lowest bits and at the highest.
 #[inline]
-fn widen(hash: u32) -> u64 {
+pub(crate) fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }
 

@@ -36,6 +36,7 @@ pub use self::core::Core;
 pub(crate) use self::counts::Summary;
 pub(crate) use self::decide::{Claimant, Mode, Rivals};
 pub(crate) use self::hashing::{Place, Seed, custom_hasher};
+pub(crate) use self::index::widen;
 pub(crate) use self::invalidations::{Broadcasts, Invalidation};
 pub(crate) use self::tracked::Trackable;
 pub(crate) use self::upkeep::AnyCore;

@@ -4,6 +4,7 @@ use std::num::NonZeroU32;
 
 use hashbrown::{HashTable, hash_table};
 
+use crate::cache::widen;
 use crate::collections::{Arena, Id};
 
 /// Below this many entries the index grows fourfold, because its room costs less than the growing.
@@ -24,12 +25,6 @@ pub(super) struct Table<K, V> {
     entries: Arena<Entry<K, V>>,
 }
 
-/// The index looks at the lowest bits and at the highest.
-#[inline]
-fn widen(hash: ShortHash) -> u64 {
-    u64::from(hash.get()) << 32 | u64::from(hash.get())
-}
-
 impl<K, V> Table<K, V> {
     pub(super) const fn new() -> Self {
         Self { index: HashTable::new(), entries: Arena::new() }
@@ -39,7 +34,7 @@ impl<K, V> Table<K, V> {
     #[inline]
     pub(super) fn find(&self, hash: ShortHash, matches: impl Fn(&K) -> bool) -> Option<(Id, &V)> {
         let mut found = None;
-        self.index.find(widen(hash), |&id| {
+        self.index.find(widen(hash.get()), |&id| {
             let entry = &self.entries[id];
             found = (entry.hash == hash && matches(&entry.key)).then_some((id, &entry.value));
             found.is_some()
@@ -61,7 +56,7 @@ impl<K, V> Table<K, V> {
         }
         let (entries, new) = (&mut self.entries, Entry { hash, key, value });
         let is_old = |&id: &Id| entries[id].hash == hash && same(&new.key, &entries[id].key);
-        match self.index.entry(widen(hash), is_old, |_| unreachable!("there is room")) {
+        match self.index.entry(widen(hash.get()), is_old, |_| unreachable!("there is room")) {
             hash_table::Entry::Vacant(place) => (*place.insert(entries.insert(new)).get(), None),
             hash_table::Entry::Occupied(old) => {
                 (*old.get(), Some(std::mem::replace(&mut entries[*old.get()], new)))
@@ -75,13 +70,14 @@ impl<K, V> Table<K, V> {
         let len = std::mem::take(&mut self.index).len();
         self.index = HashTable::with_capacity(if len < SMALL { 3 * len + 8 } else { 2 * len });
         self.entries.for_each(|id, entry| {
-            self.index.insert_unique(widen(entry.hash), id, |_| unreachable!("there is room"));
+            self.index
+                .insert_unique(widen(entry.hash.get()), id, |_| unreachable!("there is room"));
         });
     }
 
     pub(super) fn remove(&mut self, id: Id) -> Entry<K, V> {
         let entry = self.entries.remove(id);
-        let indexed = self.index.find_entry(widen(entry.hash), |&other| other == id);
+        let indexed = self.index.find_entry(widen(entry.hash.get()), |&other| other == id);
         indexed.expect("it is indexed").remove();
         entry
     }
