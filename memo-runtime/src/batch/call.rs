@@ -5,40 +5,36 @@
 
 use std::future::poll_fn;
 use std::mem::take;
-use std::ops::Deref;
 use std::pin::pin;
-use std::sync::Arc;
 use std::time::Instant;
 
 use super::collection::{Collection, Found, Id};
 use super::ids::{Ids, Repeats};
-use crate::cache::{Completion, Core};
+use crate::cache::Completion;
 use crate::call::Call;
 use crate::call::body::Body;
-use crate::call::miss::{Answer, Miss};
+use crate::call::caller::{self, Together};
+use crate::call::miss::{Answer, Keeper, Miss, Next};
 use crate::call::outcome::{Outcome, Split, Whole};
 use crate::key::Query;
-use crate::wait::{Inside, Pace, RunId, SharedError, Signal, tracked_run};
+use crate::wait::{Inside, Pace, RunId, SharedError, tracked_run};
 
 /// An id that has no value yet.
-pub(crate) struct Wanted<H: Deref<Target = Core<K, V>>, K, V, I> {
+pub(crate) struct Wanted<H: Keeper<K, V>, K, V, I> {
     /// Its place in the caller's list.
     at: usize,
     id: I,
     pub(crate) miss: Miss<H, K, V>,
-    /// How many of others' runs it has waited for in vain.
-    waits: u32,
 }
 
 /// A call that returns the collection `C` of entries `V`, for ids whose stored form is `I`.
-pub struct Batch<H: Deref<Target = Core<K, V>>, K, V, I, C: Collection<I>, R, S> {
+pub struct Batch<H: Keeper<K, V>, K, V, I, C: Collection<I>, R, S> {
     /// Until the call returns.
     found: Option<C::Partial>,
     /// Each of these three is in the caller's order.
     pub(crate) unclaimed: Vec<Wanted<H, K, V, I>>,
     pub(crate) claimed: Vec<Wanted<H, K, V, I>>,
-    #[allow(clippy::type_complexity)]
-    waiting: Vec<(Wanted<H, K, V, I>, Arc<Signal<V>>)>,
+    waiting: Vec<Wanted<H, K, V, I>>,
     /// When the caller's patience ends, once it has begun to wait.
     deadline: Option<Option<Instant>>,
     _outcome: Outcome<C, R, S>,
@@ -46,7 +42,7 @@ pub struct Batch<H: Deref<Target = Core<K, V>>, K, V, I, C: Collection<I>, R, S>
 
 impl<H, K, V: Clone, I, C, R, S> Batch<H, K, V, I, C, R, S>
 where
-    H: Deref<Target = Core<K, V>>,
+    H: Keeper<K, V>,
     C: Collection<I, Entry = V>,
     S: Split<C, R>,
 {
@@ -70,7 +66,7 @@ where
                     Call::Hit(value) if noted || !C::is_absent(&value) => return Found::Now(value),
                     Call::Hit(value) => Found::Now(value),
                     Call::Miss(miss, _) => {
-                        unclaimed.push(Wanted { at, id: ids.own(at).id(), miss, waits: 0 });
+                        unclaimed.push(Wanted { at, id: ids.own(at).id(), miss });
                         Found::Later
                     }
                 };
@@ -113,7 +109,7 @@ where
     }
 
     pub(crate) fn failed(error: &SharedError) -> R {
-        S::from_error(error).expect("the error was accepted")
+        S::from_error(error)
     }
 
     pub(crate) fn put(&mut self, Wanted { at, id, .. }: Wanted<H, K, V, I>, value: V) {
@@ -130,7 +126,7 @@ where
 
     /// The run that all the claims are part of.
     pub(crate) fn run_id(&self) -> Option<RunId> {
-        Some(self.claimed.first()?.miss.ticket?.run)
+        Some(self.claimed.first()?.miss.caller.ticket?.run)
     }
 
     /// Claims every id that nobody else is running.
@@ -139,11 +135,11 @@ where
         let (mut inside, user) = (None, tracked_run());
         self.claimed.reserve_exact(self.unclaimed.len());
         for mut wanted in take(&mut self.unclaimed) {
-            let claim = wanted.miss.claim_within(self.run_id(), user, pace, S::accepts);
-            match wanted.miss.settle(claim) {
-                Ok(Some(answer)) => self.accept(wanted, answer)?,
-                Ok(None) => self.claimed.push(wanted),
-                Err(signal) => self.waiting.push((wanted, signal)),
+            let together = Together { within: self.run_id(), inside: user };
+            match wanted.miss.claim(pace, S::accepts, Some(&together)) {
+                Next::Run => self.claimed.push(wanted),
+                Next::Wait => self.waiting.push(wanted),
+                Next::Return(answer) => self.accept(wanted, answer)?,
             }
             inside = inside.or_else(|| self.run_id().map(|run| Inside::enter(run, pace)));
         }
@@ -152,10 +148,11 @@ where
 
     /// Waits for others' runs. The ids that those leave without a value are to be claimed again.
     pub(crate) async fn wait(&mut self, pace: Pace) -> Result<(), SharedError> {
-        for (mut wanted, signal) in take(&mut self.waiting) {
-            let Wanted { miss, waits, .. } = &mut wanted;
-            let deadline = *self.deadline.get_or_insert_with(|| miss.deadline());
-            match miss.wait_for(signal, pace, S::accepts, deadline, waits).await {
+        for mut wanted in take(&mut self.waiting) {
+            let Miss { core, caller, .. } = &mut wanted.miss;
+            let deadline = *self.deadline.get_or_insert_with(|| caller::deadline(&core.common));
+            caller.wait_until(&core.common, pace, deadline).await;
+            match wanted.miss.conclude(S::accepts) {
                 Some(answer) => self.accept(wanted, answer)?,
                 None => self.unclaimed.push(wanted),
             }
@@ -196,7 +193,7 @@ where
             let _inside = self.enter(Pace::Async);
             Some(body())
         });
-        let mut body = Body::new(future, self.claimed[0].miss.ticket);
+        let mut body = Body::new(future, self.claimed[0].miss.caller.ticket);
         poll_fn(|context| {
             let _inside = self.enter(Pace::Async);
             body.poll(context).map(|returned| end(self, returned))
@@ -223,7 +220,9 @@ where
         for Wanted { miss, .. } in &mut self.claimed {
             miss.returned::<C, R, S>(&returned);
             // Each id is charged its share of the time.
-            if let Some(ticket) = miss.ticket.as_mut().filter(|ticket| ticket.stands_for != 0) {
+            if let Some(ticket) =
+                miss.caller.ticket.as_mut().filter(|ticket| ticket.stands_for != 0)
+            {
                 let now = *now.get_or_insert_with(|| miss.core.common.clock.now());
                 ticket.began = now - now.saturating_sub(ticket.began) / share;
             }
@@ -237,8 +236,7 @@ where
         let mut stand_ins = stand_ins.into_iter();
         let (error, mut answered) = (S::share_error(&failed), true);
         for mut wanted in take(&mut self.claimed) {
-            let Miss { core, ticket, .. } = &mut wanted.miss;
-            let stale = core.complete(ticket, Completion::Failed(&|| error.clone())).stale;
+            let stale = wanted.miss.end(None, Completion::Failed(&error), None);
             match stand_ins.next().flatten().or(stale) {
                 Some(stale) => self.put(wanted, stale),
                 None => answered = false,

@@ -1,4 +1,4 @@
-//! What all of a cache's shards share: its limits, and how near it is to them.
+//! All of a cache that needs no types: its table, its limits, and how near it is to them.
 
 use std::hash::Hash;
 use std::sync::Arc;
@@ -9,15 +9,19 @@ use once_cell::sync::OnceCell;
 use super::config::Config;
 use super::hashing::{Place, Seed};
 use super::invalidations::Underway;
+use super::lookup::Lookup;
 use super::reads::Reads;
+use super::records::Records;
 use crate::clock::{Clock, NEVER, nanos};
 use crate::copies::Copies;
 use crate::policy::Policy;
-use crate::raw::{Header, Seats};
-use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, random};
-use crate::track::{self, Dependants, Outdated, Owner};
+use crate::raw::{self, Header, Seats, Shape, Table};
+use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, cores, random, size};
+use crate::track::{self, Dependants, Label, Outdated, Owner};
 
 const UNBOUNDED: u64 = u64::MAX;
+
+pub(crate) type Guard<'a> = raw::Guard<'a, Lookup, Records>;
 
 /// The limits on a value's life, in nanoseconds.
 #[cfg(feature = "store")]
@@ -32,11 +36,14 @@ pub(crate) struct Terms {
 /// In this order, so that what hits read is a cache line away from what changes often.
 #[repr(C)]
 pub(crate) struct Common {
+    pub(super) table: Table<Lookup, Records>,
     seed: Seed,
     pub(super) shards: usize,
     /// Keys have the default hasher and their own equality.
     pub(super) plain_keys: bool,
-    /// A key has been seen to hold an [`Identity`](crate::Identity).
+    /// Keys could hold an [`Identity`](crate::Identity): they have something to drop, and no `eq`.
+    pub(super) keys_own: bool,
+    /// A key has been seen to hold one.
     pub(super) watched: AtomicBool,
     pub(super) enabled: AtomicBool,
     /// A hit needs to tell nobody but the entry's mark, so a copy can answer it.
@@ -73,12 +80,24 @@ pub(crate) struct Common {
 }
 
 impl Common {
-    pub(super) fn new(config: Arc<Config>, seats: &Seats, own_equality: bool) -> Self {
-        let shards = config.shards();
+    /// It shares its `seats` with other small caches, or else gets its own.
+    pub(super) fn new(
+        config: Arc<Config>,
+        seats: Option<Seats>,
+        shape: Shape,
+        keys_own: bool,
+    ) -> Self {
+        config.check_clock();
+        // More than there are cores, because a thread that loses its core mid-hit keeps its seat.
+        let own = || {
+            if config.local { Seats::local() } else { Seats::new((2 * cores()).max(size(8, 2))) }
+        };
+        let (shards, seats) = (config.shards(), seats.unwrap_or_else(own));
         Self {
             seed: Seed::random(),
             shards,
-            plain_keys: config.hasher.is_none() && !own_equality,
+            plain_keys: config.hasher.is_none() && !config.own_equality,
+            keys_own: keys_own && !config.own_equality,
             watched: AtomicBool::new(false),
             enabled: AtomicBool::new(true),
             may_copy: config.policy == Policy::Adaptive
@@ -104,13 +123,19 @@ impl Common {
             failures: AtomicU64::new(0),
             remembered: AtomicU64::new(0),
             turn: AtomicUsize::new(0),
+            table: Table::new(shards, seats, shape),
             config,
         }
     }
 
     #[inline]
-    pub(super) fn place(&self, key: &impl Hash) -> Place {
+    pub(crate) fn place(&self, key: &impl Hash) -> Place {
         self.seed.place(self.config.hasher.as_ref(), key, self.shards)
+    }
+
+    #[inline(never)]
+    pub(super) fn custom_place(&self, key: impl Hash) -> Place {
+        self.place(&key)
     }
 
     #[inline]
@@ -153,6 +178,13 @@ impl Common {
     #[inline]
     pub(super) fn outdate(&self, which: Outdated) -> Option<Dependants> {
         Some(track::outdate(self.owner.get()?, which))
+    }
+
+    /// Removes what was made from the entries that the key with `hash` has had. Under `eq` a key has
+    /// no lasting hash.
+    pub(super) fn outdate_key(&self, hash: u32) -> Option<Dependants> {
+        let by_hash = Outdated::Labelled(Label::Key(hash));
+        self.outdate(if self.config.own_equality { Outdated::Departed } else { by_hash })
     }
 
     /// A call was answered by another's run.

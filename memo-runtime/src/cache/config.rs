@@ -1,25 +1,18 @@
 //! A cache's options, as its builder collects them.
 
 use std::any::Any;
-use std::marker::PhantomData;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::hashing::CustomHasher;
 use super::invalidations::Broadcasts;
 use crate::clock::Clock;
 use crate::policy::Policy;
-use crate::stats::{Cause, Stats};
+use crate::stats::Stats;
 use crate::sync::{cores, size};
 
 /// Smaller shards give their policies too little to learn from, and share out keys too unevenly.
 const MIN_SHARD: usize = size(256, 1);
 const MAX_SHARDS: usize = 128;
-/// Keeps precision when a cost is divided by a weight.
-const COST_SCALE: u128 = 1 << 16;
-
-/// Makes its holder `Send`, `Sync` and variant as a cache of keys `K` and values `V` is.
-pub(crate) type Contents<K, V> = PhantomData<Arc<(K, V, fn(K, V))>>;
 
 /// All that a cache knows of a store behind it.
 pub(crate) trait Tier: Send + Sync {
@@ -47,7 +40,14 @@ pub(crate) struct Config {
     pub(crate) tier: Option<Box<dyn Tier>>,
     #[cfg(feature = "store")]
     pub(crate) version: u64,
+    /// Which of the [`Closures`](super::Closures) it has: any, `weight`, `expires`, `importance`,
+    /// `on_evict` and `eq`.
+    pub(crate) hooked: bool,
     pub(crate) weighted: bool,
+    pub(crate) expires: bool,
+    pub(crate) ranked: bool,
+    pub(crate) heard: bool,
+    pub(crate) own_equality: bool,
     /// Only the thread that makes it will use it.
     pub(crate) local: bool,
     /// Somebody may ask for its statistics.
@@ -74,7 +74,12 @@ impl Config {
         tier: None,
         #[cfg(feature = "store")]
         version: 0,
+        hooked: false,
         weighted: false,
+        expires: false,
+        ranked: false,
+        heard: false,
+        own_equality: false,
         local: false,
         counted: true,
         #[cfg(feature = "testing")]
@@ -90,6 +95,14 @@ impl Config {
         Broadcasts::of_process()
     }
 
+    /// Panics if the options need a clock that the target lacks.
+    pub(super) fn check_clock(&self) {
+        let expires = self.ttl.or(self.idle).is_some() || self.expires;
+        if expires || !self.retry_after.is_zero() || self.policy == Policy::Cost && !self.ranked {
+            self.clock.need();
+        }
+    }
+
     /// A power of two. The exact policies need one order over all entries, and weights say nothing
     /// of how many entries there will be to share out.
     pub(super) fn shards(&self) -> usize {
@@ -100,43 +113,5 @@ impl Config {
         // One thread needs shards only so that each grows in short steps.
         let wanted = if self.local { 8 } else { size(8, 4) * cores() };
         1 << wanted.min(most).clamp(1, MAX_SHARDS).ilog2()
-    }
-}
-
-type Measure<V, R> = Option<Box<dyn Fn(&V) -> R + Send + Sync>>;
-type Weigher<K, V> = Box<dyn Fn(&K, &V) -> usize + Send + Sync>;
-type Listener<K, V> = Box<dyn Fn(&K, &V, Cause) + Send + Sync>;
-type Equality<K> = (Box<dyn Fn(&K, &K) -> bool + Send + Sync>, fn(&K) -> K);
-
-/// The user's closures. None is ever called under a lock.
-pub(crate) struct Hooks<K, V> {
-    pub(crate) cache_if: Measure<V, bool>,
-    pub(crate) expires: Measure<V, Duration>,
-    pub(crate) weight: Option<Weigher<K, V>>,
-    pub(crate) importance: Measure<V, u64>,
-    pub(crate) on_evict: Option<Listener<K, V>>,
-    /// With a way to copy keys out from under the lock, to compare them.
-    pub(crate) eq: Option<Equality<K>>,
-}
-
-impl<K, V> Hooks<K, V> {
-    pub(crate) const NONE: Self = Self {
-        cache_if: None,
-        expires: None,
-        weight: None,
-        importance: None,
-        on_evict: None,
-        eq: None,
-    };
-
-    /// What the `cost` policy stands to lose with a value, for each unit of its weight.
-    #[inline]
-    pub(crate) fn cost(&self, value: &V, weight: u64, run_time: u64) -> u64 {
-        let cost = self.importance.as_ref().map_or(run_time, |measure| measure(value));
-        if self.weight.is_none() {
-            return cost;
-        }
-        let scaled = u128::from(cost) * COST_SCALE / u128::from(weight.max(1));
-        u64::try_from(scaled).unwrap_or(u64::MAX)
     }
 }

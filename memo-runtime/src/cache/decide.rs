@@ -1,10 +1,12 @@
-//! What a claim does about the entries that its key already has. This needs no types.
+//! What a claim does about the entries that its key already has.
+
+use std::sync::Arc;
 
 use super::lookup::Age;
 use super::records::is_inherited;
 use super::shard::Shard;
 use crate::stats::Cause;
-use crate::wait::{Accepts, Pace, RunId, SharedError};
+use crate::wait::{Accepts, Pace, RunId, SharedError, Signal};
 
 /// How a caller that found no value goes about getting one.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,7 +53,7 @@ pub(super) struct Matches {
 pub(super) enum Decision {
     Run(Rivals),
     Serve(u32, Age),
-    Join(RunId, u32),
+    Join(Arc<Signal>),
     Repeat(SharedError),
     /// Something was removed. Dropping it is the user's code, so the claim unlocks and starts over.
     Again,
@@ -98,7 +100,14 @@ impl Shard<'_> {
             (Some((id, age)), ..) if wants_value && (age == Age::Fresh || refreshed) => {
                 if self.may_use(user, id) { Decision::Serve(id, age) } else { Decision::Again }
             }
-            (_, Some((run, id)), _) if mode == Mode::Share => Decision::Join(run, id),
+            (_, Some((run, id)), _) if mode == Mode::Share => {
+                if self.records.runs.is_postponed(id) {
+                    self.detach(id);
+                } else if self.may_use(user, id) {
+                    return Decision::Join(self.records.runs.signal(id, run, self.number).join());
+                }
+                Decision::Again
+            }
             (Some(_), ..) if wants_value => Decision::Run(Rivals::Stale),
             _ => Decision::Run(Rivals::Some),
         }

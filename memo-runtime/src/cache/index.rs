@@ -2,7 +2,7 @@
 
 use hashbrown::HashTable;
 
-use crate::raw::{Slots, State};
+use crate::raw::{Slab, State};
 
 /// Below this many entries it grows fourfold, because its room costs less than the growing.
 const SMALL: usize = 1024;
@@ -20,13 +20,13 @@ pub(crate) fn widen(hash: u32) -> u64 {
 impl Index {
     /// The first id that passes `test`, which is shown all that have `hash` and a few others.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn find(&self, hash: u32, test: &mut dyn FnMut(u32) -> bool) -> Option<u32> {
+    pub(super) fn find(&self, hash: u32, mut test: impl FnMut(u32) -> bool) -> Option<u32> {
         self.0.find(widen(hash), |&id| test(id)).copied()
     }
 
     /// Adds an entry that is in `slots` already.
     #[inline]
-    pub(super) fn insert(&mut self, id: u32, hash: u32, slots: &dyn Slots) {
+    pub(super) fn insert(&mut self, id: u32, hash: u32, slots: &Slab) {
         if self.0.len() == self.0.capacity() {
             return self.rebuild(slots);
         }
@@ -45,14 +45,14 @@ impl Index {
 
     /// Left to itself, the table would read the hashes in no order, and double when it only needs
     /// to be rid of the marks of removed entries.
-    pub(super) fn rebuild(&mut self, slots: &dyn Slots) {
-        let len = slots.usage().0;
+    pub(super) fn rebuild(&mut self, slots: &Slab) {
+        let len = slots.occupied();
         self.0 = HashTable::new();
         self.0 = HashTable::with_capacity(if len < SMALL { 3 * len } else { len + len / 4 });
-        slots.for_each(&mut |id, header| {
+        for (id, header) in slots.headers() {
             if matches!(header.state(), State::Pending | State::Ready) {
                 self.link(id, header.hash());
             }
-        });
+        }
     }
 }

@@ -11,7 +11,7 @@ use crate::policy::MAX_USES;
 use crate::raw::Header;
 
 #[derive(Default)]
-pub(super) struct Lookup {
+pub(crate) struct Lookup {
     pub(super) index: Index,
     pub(super) expiry: Option<Box<Expiry>>,
 }

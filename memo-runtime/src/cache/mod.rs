@@ -1,8 +1,10 @@
 //! The core: a sharded table of entries that are pending or ready, and the steps of a call on it.
 //!
-//! [`read`] is the hit, and [`claim`] and [`complete`] are the miss. They keep the types of keys and
-//! values. The rest works on entry ids, through [`shard`] and [`upkeep`], and is compiled once.
+//! [`read`] is the hit, and [`claim`] and [`complete`] are the miss. All the steps work on entry
+//! ids, and are compiled once. To compare, clone or move a key or a value they turn to the few small
+//! methods in [`core`](self::core) and [`cargo`], which have the types.
 
+mod cargo;
 mod claim;
 mod common;
 mod complete;
@@ -13,6 +15,7 @@ mod decide;
 mod expiry;
 mod failures;
 mod hashing;
+mod hooks;
 mod index;
 mod invalidations;
 mod lookup;
@@ -21,7 +24,10 @@ mod postpone;
 mod read;
 mod reads;
 mod records;
+mod removed;
+mod replies;
 mod retry;
+mod runs;
 mod shard;
 mod tags;
 mod tracked;
@@ -29,16 +35,21 @@ pub(crate) mod upkeep;
 mod uses;
 mod write;
 
+pub(crate) use self::cargo::{AnyCargo, Cargo};
 pub(crate) use self::claim::{Claim, Request, Ticket};
-pub(crate) use self::complete::Completion;
-pub(crate) use self::config::{Config, Contents, Hooks};
+pub(crate) use self::common::Common;
+pub(crate) use self::complete::{Completion, Share};
+pub(crate) use self::config::Config;
+pub(crate) use self::core::AnyCore;
 pub use self::core::Core;
 pub(crate) use self::counts::Summary;
 pub(crate) use self::decide::{Claimant, Mode, Rivals};
 pub(crate) use self::hashing::{Place, Seed, custom_hasher};
+pub(crate) use self::hooks::{Closures, Hooks, Measures};
 pub(crate) use self::index::widen;
 pub(crate) use self::invalidations::{Broadcasts, Invalidation};
+pub(crate) use self::read::Borrowed;
+pub(crate) use self::replies::Stake;
 pub(crate) use self::tracked::Trackable;
-pub(crate) use self::upkeep::AnyCore;
 #[cfg(feature = "store")]
 pub(crate) use self::{common::Terms, config::Tier, expiry::Life};

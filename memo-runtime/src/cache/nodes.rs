@@ -14,7 +14,7 @@ pub(super) struct Nodes(Column<Option<NodeId>>);
 
 /// An entry, as its node knows it.
 #[derive(Clone, Copy)]
-pub(super) struct Entry<'a> {
+pub(super) struct Subject<'a> {
     pub(super) common: &'a Common,
     pub(super) shard: usize,
     pub(super) hash: u32,
@@ -31,7 +31,7 @@ impl Nodes {
         *self.0.get(id)?
     }
 
-    fn get_or_add(&mut self, graph: &mut Graph, entry: Entry<'_>) -> NodeId {
+    fn get_or_add(&mut self, graph: &mut Graph, entry: Subject<'_>) -> NodeId {
         self.get(entry.id).unwrap_or_else(|| {
             let node = graph.add(entry.common.owner(), entry.shard as u8, entry.hash);
             self.0.set(entry.id, Some(node));
@@ -41,7 +41,7 @@ impl Nodes {
 
     /// Notes that `user` uses an entry, which has a `life` if it is ready. Returns false, and notes
     /// nothing, if the entry is outdated.
-    pub(super) fn record(&mut self, user: RunId, entry: Entry<'_>, life: Option<Life>) -> bool {
+    pub(super) fn record(&mut self, user: RunId, entry: Subject<'_>, life: Option<Life>) -> bool {
         let mut graph = graph();
         let node = self.get_or_add(&mut graph, entry);
         if let Some(life) = life {
@@ -54,7 +54,7 @@ impl Nodes {
     pub(super) fn begin(
         &mut self,
         run: RunId,
-        entry: Entry<'_>,
+        entry: Subject<'_>,
         user: Option<RunId>,
         within: Option<RunId>,
     ) {

@@ -7,7 +7,8 @@ use super::common::Common;
 use super::counts::Counts;
 use super::expiry::Life;
 use super::failures::{Failure, Failures};
-use super::nodes::{Entry, Nodes};
+use super::nodes::{Nodes, Subject};
+use super::runs::Runs;
 use super::tags::Tags;
 use crate::collections::Column;
 use crate::fork;
@@ -28,8 +29,8 @@ pub(super) fn is_inherited(run: RunId) -> bool {
 /// What every miss writes comes first, to take few cache lines.
 #[derive(Default)]
 #[repr(C, align(64))]
-pub(super) struct Records {
-    pub(super) policy: Option<Box<dyn Evictor>>,
+pub(crate) struct Records {
+    pub(super) policy: Option<Evictor>,
     /// The number of the latest run, rounded up to an even one.
     pub(super) last_run: RunId,
     pub(super) counts: Counts,
@@ -37,6 +38,7 @@ pub(super) struct Records {
     pub(super) cursor: u32,
     pub(super) weights: Column<u64>,
     pub(super) tags: Tags,
+    pub(super) runs: Runs,
     pub(super) nodes: Option<Box<Nodes>>,
     pub(super) failures: Option<Box<Failures>>,
 }
@@ -71,7 +73,12 @@ impl Records {
     }
 
     /// As [`Nodes::record`].
-    pub(super) fn record_use(&mut self, user: RunId, entry: Entry<'_>, life: Option<Life>) -> bool {
+    pub(super) fn record_use(
+        &mut self,
+        user: RunId,
+        entry: Subject<'_>,
+        life: Option<Life>,
+    ) -> bool {
         self.nodes.get_or_insert_default().record(user, entry, life)
     }
 

@@ -4,11 +4,12 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::common::Common;
 use super::expiry::{Expiry, Life};
+use super::hooks::Measures;
 use super::lookup::{Age, Lookup};
 use super::records::Records;
 use crate::clock::NEVER;
-use crate::policy;
-use crate::raw::{Slots, State};
+use crate::policy::{self, Evictor};
+use crate::raw::{Entries, Slab, State};
 use crate::stats::Cause;
 use crate::sync::size;
 
@@ -22,12 +23,11 @@ const MAX_REQUEUED: usize = 1024;
 #[derive(Clone, Copy)]
 pub(crate) struct Metadata {
     pub(super) life: Life,
-    pub(super) weight: u64,
-    pub(super) cost: u64,
+    pub(super) measures: Measures,
 }
 
 /// A policy's view of the entries.
-struct Marks<'a>(&'a dyn Slots, &'a Common);
+struct Marks<'a>(&'a Slab, &'a Common);
 
 impl policy::Entries for Marks<'_> {
     fn hash(&self, id: u32) -> u32 {
@@ -46,20 +46,13 @@ impl policy::Entries for Marks<'_> {
     }
 }
 
-/// A shard that is being edited. `E` is its typed entries, and coerces to the default.
-pub(crate) struct Shard<'a, E: ?Sized = dyn Slots + 'a> {
+/// A shard that is being edited.
+pub(crate) struct Shard<'a> {
     pub(super) common: &'a Common,
     pub(super) number: usize,
     pub(super) lookup: &'a mut Lookup,
     pub(super) records: &'a mut Records,
-    pub(super) entries: E,
-}
-
-impl<'a, E: Slots + 'a> Shard<'a, E> {
-    #[inline]
-    pub(super) fn untyped(&mut self) -> &mut Shard<'a> {
-        self
-    }
+    pub(super) entries: Entries<'a>,
 }
 
 impl Shard<'_> {
@@ -74,13 +67,7 @@ impl Shard<'_> {
     }
 
     pub(super) fn ids(&self, state: State) -> Vec<u32> {
-        let mut ids = Vec::new();
-        self.entries.for_each(&mut |id, header| {
-            if header.state() == state {
-                ids.push(id);
-            }
-        });
-        ids
+        self.entries.headers().filter(|it| it.1.state() == state).map(|it| it.0).collect()
     }
 
     /// Catches up with `set_ttl` and `set_capacity`, and makes ready for an entry with `limit`.
@@ -98,7 +85,7 @@ impl Shard<'_> {
 
     fn withdraw_copies(&self) {
         if self.common.copies.exist() {
-            self.entries.for_each(&mut |_, header| self.common.withdraw_copy(header));
+            self.entries.headers().for_each(|(_, header)| self.common.withdraw_copy(header));
         }
     }
 
@@ -117,7 +104,8 @@ impl Shard<'_> {
 
     #[cold]
     fn start_policy(&mut self) {
-        let (mut policy, mut ids) = (self.common.config.policy.evictor(), self.ids(State::Ready));
+        let (mut policy, mut ids) =
+            (Evictor::new(self.common.config.policy), self.ids(State::Ready));
         ids.sort_by_key(|&id| self.entries.header(id).time());
         for &id in &ids {
             policy.insert(
@@ -144,7 +132,7 @@ impl Shard<'_> {
     #[inline]
     pub(super) fn can_hold(&self, new: &Metadata) -> bool {
         let common = self.common;
-        new.weight.max(1) <= common.capacity()
+        new.measures.weight.max(1) <= common.capacity()
             && new.life.deadline(common.ttl(), common.idle) > new.life.born
             && common.is_enabled()
     }
@@ -154,7 +142,7 @@ impl Shard<'_> {
     /// evict, and the caller must trim the others.
     #[inline]
     pub(super) fn admit(&mut self, id: u32, new: &Metadata, freed: u64) -> bool {
-        let overfull = self.records.policy.is_some() && self.make_room(new.weight, freed);
+        let overfull = self.records.policy.is_some() && self.make_room(new.measures.weight, freed);
         if self.records.policy.is_some() || self.lookup.expiry.is_some() {
             self.enter(id, new);
         }
@@ -182,11 +170,11 @@ impl Shard<'_> {
                 &Marks(&self.entries, self.common),
                 id,
                 self.entries.header(id).hash(),
-                new.cost,
+                new.measures.cost,
             );
         }
         if self.common.config.weighted {
-            self.records.weights.set(id, new.weight);
+            self.records.weights.set(id, new.measures.weight);
         }
         if let Some(expiry) = &mut self.lookup.expiry {
             expiry.insert(id, new.life);
@@ -202,12 +190,12 @@ impl Shard<'_> {
         self.entries.detach(id);
         if self.records.failures.as_mut().is_some_and(|failures| failures.remove(id)) {
             self.common.remembered.fetch_sub(1, SeqCst);
-            self.entries.abandon(id);
+            self.entries.retire(id, None);
         }
     }
 
     pub(super) fn detach_all(&mut self) {
-        if self.entries.usage().0 != self.entries.len() {
+        if self.entries.occupied() != self.entries.len() {
             self.ids(State::Pending).into_iter().for_each(|id| self.detach(id));
         }
     }
@@ -276,6 +264,10 @@ impl Shard<'_> {
         self.withdraw_copies();
         self.records.nodes.iter_mut().for_each(|nodes| nodes.release_all(&self.records.tags));
         let mut weight = 0;
+        if self.lookup.expiry.is_none() && !self.common.config.weighted {
+            let len = self.entries.len() as u64;
+            weight = if self.entries.try_forget_all() { len } else { 0 };
+        }
         for id in self.ids(State::Ready) {
             let cause = self.cause(id, Cause::Invalidated);
             self.records.counts.expirations += u64::from(cause == Cause::Expired);
@@ -290,7 +282,7 @@ impl Shard<'_> {
     fn reset(&mut self) {
         let Records { policy, weights, tags, .. } = self.records;
         (self.lookup.index, *weights, *tags) = Default::default();
-        policy.iter_mut().for_each(|policy| *policy = self.common.config.policy.evictor());
+        policy.iter_mut().for_each(|policy| *policy = Evictor::new(self.common.config.policy));
         if let Some(expiry) = &mut self.lookup.expiry {
             **expiry = Expiry::new(expiry.ttl, self.common.idle);
         }
@@ -325,8 +317,9 @@ impl Shard<'_> {
     }
 
     #[inline]
-    pub(super) fn is_sparse((used, slots): (usize, usize)) -> bool {
-        slots > ROOMY && used * SPARSE < slots
+    pub(super) fn is_sparse(&self) -> bool {
+        let slots = self.entries.id_bound() as usize;
+        self.entries.occupied() * SPARSE < slots && slots > ROOMY
     }
 
     /// Gives back the memory of the entries that have left, unless some are in use.
@@ -341,7 +334,7 @@ impl Shard<'_> {
         };
         let describe = |&(id, cost): &(u32, u64)| {
             let (life, weight) = (self.life(id), self.records.weight(id));
-            (Metadata { life, weight, cost }, self.records.tags.of(id))
+            (Metadata { life, measures: Measures { weight, cost } }, self.records.tags.of(id))
         };
         let described: Vec<(Metadata, Box<[String]>)> = order.iter().map(describe).collect();
         let mut ids: Vec<u32> = order.iter().map(|entry| entry.0).collect();

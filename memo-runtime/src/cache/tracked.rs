@@ -4,21 +4,30 @@ use std::any::Any;
 use std::ops::Deref;
 use std::sync::{Arc, Weak};
 
-use super::core::{Core, Removed};
+use super::core::{AnyCore, Core};
+use super::removed::Departures;
 use crate::track::Tracked;
 
-fn discard<K: 'static, V: 'static>(
-    core: impl Deref<Target = Core<K, V>> + Clone + 'static,
+/// As [`Removed`](super::removed::Removed), but it keeps its cache.
+struct Discarded<C: Deref<Target: AnyCore + Sized>>(C, Departures);
+
+impl<C: Deref<Target: AnyCore + Sized>> Drop for Discarded<C> {
+    fn drop(&mut self) {
+        self.1.dispose(&*self.0);
+    }
+}
+
+fn discard(
+    core: impl Deref<Target: AnyCore + Sized> + 'static,
     number: u8,
     hash: u32,
 ) -> Option<Box<dyn Any>> {
-    let mut removed = Removed::new(core.clone());
-    let mut guard = core.table.lock(number.into());
-    let shard = &mut core.edit(&mut guard, number.into());
-    shard.untyped().discard_outdated(hash);
-    core.reclaim(shard, &mut removed);
+    let mut guard = core.common().table.lock(number.into());
+    let mut shard = core.common().edit(&mut guard, number.into());
+    shard.discard_outdated(hash);
+    let departures = shard.reclaim();
     drop(guard);
-    if removed.is_empty() { None } else { Some(Box::new(removed)) }
+    departures.map(|departures| Box::new(Discarded(core, departures)) as _)
 }
 
 impl<K: Send + Sync, V: Send + Sync> Tracked for &'static Core<K, V> {

@@ -4,11 +4,15 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use super::common::Common;
+use super::core::AnyCore;
 use super::counts::Summary;
 use super::invalidations::Invalidation;
+use super::removed::Removed;
 use super::shard::Shard;
 use super::tags;
 use crate::clock::{NEVER, nanos};
+use crate::identity::{Found, inspect};
+use crate::stats::Cause;
 use crate::track::{Dependants, Label, Outdated};
 
 /// The most entries that a call frees or inspects in passing. Each call adds at most one, so any
@@ -25,24 +29,55 @@ pub(crate) trait Removal {}
 
 impl Removal for Dependants {}
 
-/// A cache without its types.
-pub(crate) trait AnyCore {
-    fn common(&self) -> &Common;
+impl Removal for Removed<'_> {}
 
-    /// The counts, without the store's part.
-    fn counts(&self) -> Summary;
+/// Goes last among the garbage, to [`compact`] the cache once that has left its slots.
+struct Compaction<'a>(&'a dyn AnyCore);
 
+impl Removal for Compaction<'_> {}
+
+impl Drop for Compaction<'_> {
+    fn drop(&mut self) {
+        compact(self.0);
+    }
+}
+
+impl dyn AnyCore + '_ {
     /// Shows `action` a shard, unless it was never used, and adds what that removes to `garbage`.
     fn edit<'a>(
         &'a self,
-        shard: usize,
+        number: usize,
         garbage: &mut Garbage<'a>,
         action: &mut dyn FnMut(&mut Shard<'_>),
-    );
+    ) {
+        let mut guard = self.common().table.lock(number);
+        if guard.view().2.is_some() {
+            garbage.extend(self.change(guard, number, action).map(|it| Box::new(it) as _));
+        }
+    }
 
     /// Frees the entries whose identities are gone, among `most` more ids of a shard. Returns how
     /// many it looked at.
-    fn free_orphans(&self, shard: usize, most: u32) -> u32;
+    fn free_orphans(&self, number: usize, most: u32) -> u32 {
+        let (mut guard, mut seen) = (self.common().table.lock(number), 0);
+        if guard.view().0.len() == 0 {
+            return 0;
+        }
+        self.change(guard, number, &mut |shard| {
+            let (bound, cursor) = (shard.entries.id_bound(), shard.records.cursor);
+            let from = if cursor < bound && most < bound { cursor } else { 0 };
+            seen = most.min(bound - from);
+            shard.records.cursor = from + seen;
+            for id in from..from + seen {
+                let found =
+                    shard.entries.ready(id).map(|it| inspect(|| self.same(it.entry, it.entry)));
+                if found == Some(Found::Gone) {
+                    shard.remove(id, Cause::Expired);
+                }
+            }
+        });
+        seen
+    }
 }
 
 fn edit_all<'a>(core: &'a dyn AnyCore, action: &mut dyn FnMut(&mut Shard<'_>)) -> Garbage<'a> {
@@ -134,15 +169,21 @@ pub(super) fn trim(core: &dyn AnyCore, mut spared: Option<usize>) -> Garbage<'_>
 /// Gives back the memory of each shard that has lost most of its entries.
 fn compact(core: &dyn AnyCore) {
     edit_all(core, &mut |shard| {
-        let usage = shard.entries.usage();
-        if Shard::is_sparse(usage) || usage.0 == 0 && usage.1 != 0 {
+        if shard.is_sparse() || shard.entries.occupied() == 0 && shard.entries.id_bound() != 0 {
             shard.compact();
         }
     });
 }
 
 pub(crate) fn summary(core: &dyn AnyCore) -> Summary {
-    let mut all = core.counts();
+    let (table, mut all) = (&core.common().table, Summary::default());
+    all.stats.hits = table.seats().hits();
+    for number in 0..core.common().shards {
+        if let (slab, _, Some(records)) = table.lock(number).view() {
+            all.stats.entries += slab.len() as u64;
+            records.counts.add_to(&mut all);
+        }
+    }
     all.stats.hits += core.common().copies.hits();
     all.stats.waits = core.common().waits.load(Relaxed);
     all.stats.failures = core.common().failures.load(Relaxed);
@@ -152,8 +193,8 @@ pub(crate) fn summary(core: &dyn AnyCore) -> Summary {
 
 pub(crate) fn clear(core: &dyn AnyCore) -> Garbage<'_> {
     let _underway = Invalidation::of_cache(&core.common().invalidations);
-    let garbage = outdate_all(core, Outdated::Departed, &mut |shard| shard.clear());
-    compact(core);
+    let mut garbage = outdate_all(core, Outdated::Departed, &mut |shard| shard.clear());
+    garbage.push(Box::new(Compaction(core)));
     garbage
 }
 
@@ -192,6 +233,7 @@ pub(crate) fn set_ttl(core: &dyn AnyCore, ttl: Duration) {
 pub(crate) fn set_capacity(core: &dyn AnyCore, capacity: usize) {
     sweep(core);
     core.common().set_capacity(capacity);
+    let _compaction = Compaction(core);
     let _garbage = edit_all(core, &mut |shard| {
         shard.refit(NEVER);
         shard.shed_failures();
@@ -201,7 +243,6 @@ pub(crate) fn set_capacity(core: &dyn AnyCore, capacity: usize) {
         }
     });
     let _garbage = trim(core, None);
-    compact(core);
 }
 
 pub(crate) fn set_enabled(core: &dyn AnyCore, enabled: bool) {

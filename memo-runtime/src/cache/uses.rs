@@ -2,7 +2,7 @@
 
 use super::expiry::Life;
 use super::lookup::Age;
-use super::nodes::Entry;
+use super::nodes::Subject;
 use super::shard::Shard;
 use crate::clock::NEVER;
 use crate::raw::State;
@@ -10,8 +10,13 @@ use crate::track::graph;
 use crate::wait::{RunId, is_tracked};
 
 impl<'a> Shard<'a> {
-    fn entry(&self, id: u32) -> Entry<'a> {
-        Entry { common: self.common, shard: self.number, hash: self.entries.header(id).hash(), id }
+    fn entry(&self, id: u32) -> Subject<'a> {
+        Subject {
+            common: self.common,
+            shard: self.number,
+            hash: self.entries.header(id).hash(),
+            id,
+        }
     }
 
     /// Notes that the tracked run `user` uses a ready or pending entry. If that is outdated, this
@@ -54,7 +59,7 @@ impl<'a> Shard<'a> {
     }
 
     pub(super) fn discard_outdated(&mut self, hash: u32) {
-        while let Some(id) = self.lookup.index.find(hash, &mut |id| {
+        while let Some(id) = self.lookup.index.find(hash, |id| {
             let nodes = self.records.nodes.as_ref();
             self.entries.header(id).hash() == hash && nodes.is_some_and(|it| it.is_outdated(id))
         }) {

@@ -1,14 +1,12 @@
 //! The front for `background`: a caller that would refresh a stale value returns that instead, and
 //! its claim moves to a [job](super::job).
 
-use std::ops::Deref;
-
-use super::miss::Miss;
+use super::miss::{Keeper, Miss};
 use super::outcome::Split;
 use super::run::Call;
-use crate::cache::{Core, Rivals};
+use crate::cache::Rivals;
 use crate::stats::Source;
-use crate::wait::Pace;
+use crate::wait::{Pace, tracked_run};
 
 /// A call `C` that needs no more waiting.
 pub enum Begun<R, C> {
@@ -19,18 +17,19 @@ pub enum Begun<R, C> {
     Claimed(C),
 }
 
-impl<H: Deref<Target = Core<K, V>>, K, V: Clone> Miss<H, K, V> {
+impl<H: Keeper<K, V>, K, V: Clone> Miss<H, K, V> {
     /// If the run that was just claimed is a refresh, puts it off and returns the stale value.
     fn postpone(&mut self) -> Option<V> {
-        let ticket = self.ticket.filter(|ticket| ticket.rivals == Rivals::Stale)?;
-        let stale = self.core.postpone(&ticket, self.request.user())?;
-        self.extras().postponed = true;
-        self.tell(Source::Stale);
-        Some(stale)
+        let (caller, mut cargo) = self.split(None);
+        let ticket = caller.ticket.filter(|ticket| ticket.rivals == Rivals::Stale)?;
+        cargo.core.any().postpone(&ticket, caller.user(tracked_run()), &mut cargo).then_some(())?;
+        caller.extras().postponed = true;
+        caller.tell(Source::Stale);
+        cargo.value
     }
 }
 
-impl<H: Deref<Target = Core<K, V>>, K, V: Clone, R, S: Split<V, R>> Call<H, K, V, R, S> {
+impl<H: Keeper<K, V>, K, V: Clone, R, S: Split<V, R>> Call<H, K, V, R, S> {
     /// Does all that comes before the body.
     pub async fn begin(self, pace: Pace) -> Begun<R, Self> {
         let (mut miss, outcome) = match self {
@@ -48,7 +47,7 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone, R, S: Split<V, R>> Call<H, K, V
 
     /// A job's first step. Returns false if the body is not to run.
     pub fn resume(&mut self, pace: Pace) -> bool {
-        let Self::Miss(Miss { core, ticket: Some(ticket), .. }, _) = self else { return false };
-        core.resume(ticket, pace)
+        let Self::Miss(Miss { core, caller, .. }, _) = self else { return false };
+        caller.ticket.as_mut().is_some_and(|ticket| core.any().resume(ticket, pace))
     }
 }

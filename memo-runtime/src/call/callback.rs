@@ -1,14 +1,9 @@
 //! The front for functions that deliver their result through a callback.
 
-use std::ops::Deref;
-use std::sync::Arc;
-
-use super::miss::Answer;
+use super::miss::{Keeper, Next};
 use super::outcome::{Cloned, Fallible, IfShareable, Split, Whole, returns};
 use super::run::Call;
-use crate::cache::{Claim, Core};
-use crate::trace::WaitTrace;
-use crate::wait::{Pace, Waiting};
+use crate::wait::Pace;
 
 /// What the body gets in place of the caller's callback.
 pub type Done<R> = Box<dyn FnOnce(R) + Send>;
@@ -31,7 +26,7 @@ impl SharesAll for Fallible<Cloned> {}
 
 impl<H, K, V, R, S> Call<H, K, V, R, S>
 where
-    H: Deref<Target = Core<K, V>> + Send + 'static,
+    H: Keeper<K, V> + Send + 'static,
     K: Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
     R: 'static,
@@ -47,25 +42,16 @@ where
             Self::Miss(miss, _) => miss,
         };
         loop {
-            let signal = match miss.claim(Pace::Blocking, S::accepts) {
-                Claim::Hit(value, _) => return done(S::from_value(value)),
-                Claim::Failed(error) => return done(Answer::Error(error).into_returned::<R, S>()),
-                Claim::Run => break,
-                Claim::Wait(signal) => signal,
-            };
-            let Some(waiting) = Waiting::begin(signal.target, &signal, None) else {
-                match miss.break_cycle(signal) {
-                    Some(answer) => return done(answer.into_returned::<R, S>()),
-                    None => continue,
-                }
-            };
-            let trace = WaitTrace::begin(miss.core.common.name(), false);
-            return Arc::clone(&signal).then(Box::new(move || {
+            match miss.claim(Pace::Blocking, S::accepts, None) {
+                Next::Run => break,
+                Next::Wait => {}
+                Next::Return(answer) => return done(answer.into_returned::<R, S>()),
+            }
+            let Some(waiting) = miss.caller.begin_wait(&miss.core.common, None) else { continue };
+            return miss.caller.joined().then(Box::new(move || {
                 // Kept until now, since the runs that made this call may need its answer.
                 drop(waiting);
-                let answer = miss.answer(signal, S::accepts);
-                trace.end(answer.is_some());
-                if let Some(answer) = answer {
+                if let Some(answer) = miss.conclude(S::accepts) {
                     done(answer.into_returned::<R, S>());
                 }
             }));

@@ -4,7 +4,8 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use super::miss::Miss;
+use super::caller::Caller;
+use super::miss::{Keeper, Miss};
 use super::outcome::{Outcome, Split};
 use super::run::Call;
 use crate::cache::{Core, Mode, Place, Request};
@@ -14,7 +15,7 @@ use crate::wait::tracked_run;
 
 /// A reference to a cache that is free to make, and becomes one that a run can keep.
 pub trait CoreRef<K, V> {
-    type Kept: Deref<Target = Core<K, V>>;
+    type Kept: Keeper<K, V>;
 
     /// Whether a call through it is a use, for a tracked run.
     const RECORDED: bool = true;
@@ -66,6 +67,12 @@ impl<'a, K, V> CoreRef<K, V> for Unrecorded<'a, K, V> {
     }
 }
 
+/// Whether a tracked run is to hear of a call that is `recorded`.
+#[inline]
+fn is_use(recorded: bool) -> bool {
+    recorded && tracked_run().is_some()
+}
+
 /// A key in a cache.
 ///
 /// Its own look-ups apply where the key and the value are [`Scalar`]. Otherwise method resolution
@@ -97,10 +104,8 @@ impl<C, Q, V, R, S> Deref for Keyed<C, Q, V, R, S> {
 impl<C: CoreRef<Q::Owned, V>, Q: Query<Owned: Scalar>, V: Scalar, R, S> Keyed<C, Q, V, R, S> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn look_up(&self) -> Call<C::Kept, Q::Owned, V, R, S> {
-        self.0.look_up_by(
-            #[cfg_attr(not(debug_assertions), inline(always))]
-            |core, query| core.get_scalar(Hashed(query), move |key| query.matches(key)),
-        )
+        let (core, key) = (self.0.core.core(), Hashed(self.0.query));
+        self.0.call(if is_use(C::RECORDED) { core.get_recorded(key) } else { core.get_scalar(key) })
     }
 
     #[inline]
@@ -113,7 +118,8 @@ impl<C: CoreRef<Q::Owned, V>, Q: Query, V: Clone, R, S> AnyKeyed<C, Q, V, R, S> 
     /// The result borrows nothing from the key, so the arguments are free to move into the body.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn look_up(&self) -> Call<C::Kept, Q::Owned, V, R, S> {
-        self.look_up_by(|core, query| core.get(Hashed(query), move |key| query.matches(key)))
+        let (core, key) = (self.core.core(), Hashed(self.query));
+        self.call(if is_use(C::RECORDED) { core.get_recorded(key) } else { core.get(key) })
     }
 
     /// As [`Self::look_up`], but if `refresh` is true the body runs and replaces the entry.
@@ -123,39 +129,39 @@ impl<C: CoreRef<Q::Owned, V>, Q: Query, V: Clone, R, S> AnyKeyed<C, Q, V, R, S> 
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn look_up_by(
-        &self,
-        get: impl FnOnce(&Core<Q::Owned, V>, Q) -> Result<V, Place>,
-    ) -> Call<C::Kept, Q::Owned, V, R, S> {
-        let (core, recording) = (self.core.core(), C::RECORDED && tracked_run().is_some());
-        match if recording { core.get_recorded(self.query) } else { get(core, self.query) } {
+    fn call(&self, found: Result<V, Place>) -> Call<C::Kept, Q::Owned, V, R, S> {
+        match found {
             Ok(value) => Call::Hit(value),
             Err(place) => self.missed(place, Mode::Share),
         }
     }
 
     /// For a function that may bring a stale value from its store into memory, and then refresh it.
+    #[cfg(feature = "store")]
     #[inline]
     pub fn with_spare_key(
         &self,
         mut call: Call<C::Kept, Q::Owned, V, R, S>,
-    ) -> Call<C::Kept, Q::Owned, V, R, S> {
+    ) -> Call<C::Kept, Q::Owned, V, R, S>
+    where
+        Q::Owned: Send + Sync + 'static,
+    {
         if let Call::Miss(miss, _) = &mut call {
-            miss.extras().spare_key = Some(self.query.own());
+            miss.caller.extras().spare_key = Some(Box::new(self.query.own()));
         }
         call
     }
 
     fn refresh(&self) -> Call<C::Kept, Q::Owned, V, R, S> {
-        self.missed(self.core.core().place(&Hashed(self.query)), Mode::Refresh)
+        self.missed(self.core.core().common.place(&Hashed(self.query)), Mode::Refresh)
     }
 
     #[inline]
     fn missed(&self, place: Place, mode: Mode) -> Call<C::Kept, Q::Owned, V, R, S> {
         self.core.core().compare_with(Q::same);
-        let key = Some(self.query.own());
-        let request = Request { key, place, mode, recorded: C::RECORDED, tracked: false };
-        Call::Miss(Miss::new(self.core.keep(), request), Outcome::NEW)
+        let (key, core) = (Some(self.query.own()), self.core.keep());
+        let caller = Caller::new(Request { place, mode, recorded: C::RECORDED, tracked: false });
+        Call::Miss(Miss { core, key, caller, value: PhantomData }, Outcome::NEW)
     }
 }
 
@@ -168,7 +174,7 @@ impl<C: CoreRef<Q::Owned, V>, Q: Query, V, R, S: Split<V, R>> Keyed<C, Q, V, R, 
     pub fn prime<const N: usize>(self, value: V, tags: [String; N]) {
         let core = self.core.core();
         core.compare_with(Q::same);
-        core.insert(core.place(&Hashed(self.query)), self.query.own(), value, &tags);
+        core.insert(core.common.place(&Hashed(self.query)), self.query.own(), value, &tags);
     }
 
     pub fn invalidate(self) -> bool {

@@ -5,6 +5,7 @@
 mod background;
 pub(crate) mod body;
 mod callback;
+pub(crate) mod caller;
 pub(crate) mod job;
 mod keyed;
 pub(crate) mod miss;

@@ -27,11 +27,12 @@ pub trait Split<V, R> {
         None
     }
 
-    fn from_error(_error: &SharedError) -> Option<R> {
-        None
+    /// For an error that it accepts.
+    fn from_error(_error: &SharedError) -> R {
+        unreachable!("it accepts none")
     }
 
-    /// Whether `from_error` would give something.
+    /// Whether another's error is one that this can return.
     fn accepts(_error: &SharedError) -> bool {
         false
     }
@@ -96,8 +97,8 @@ pub trait Sharing<E> {
         None
     }
 
-    fn receive(_error: &SharedError) -> Option<E> {
-        None
+    fn receive(_error: &SharedError) -> E {
+        unreachable!("it accepts none")
     }
 
     fn accepts(_error: &SharedError) -> bool {
@@ -115,8 +116,8 @@ impl<E: Clone + Send + Sync + 'static> Sharing<E> for Cloned {
         Some(SharedError::new(error.clone()))
     }
 
-    fn receive(error: &SharedError) -> Option<E> {
-        error.get().cloned()
+    fn receive(error: &SharedError) -> E {
+        error.get().cloned().expect("the error was accepted")
     }
 
     fn accepts(error: &SharedError) -> bool {
@@ -147,8 +148,8 @@ impl<V: Clone, E, S: Sharing<E>> Split<V, Result<V, E>> for Fallible<S> {
         S::share(returned.as_ref().err()?)
     }
 
-    fn from_error(error: &SharedError) -> Option<Result<V, E>> {
-        S::receive(error).map(Err)
+    fn from_error(error: &SharedError) -> Result<V, E> {
+        Err(S::receive(error))
     }
 
     fn accepts(error: &SharedError) -> bool {

@@ -3,19 +3,21 @@
 //! This is compiled for each memoized function, so it holds only what needs the body.
 
 use std::future::poll_fn;
+use std::marker::PhantomData;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::Deref;
 use std::pin::pin;
 use std::sync::Arc;
 
 use super::body::Body;
-use super::miss::Miss;
+use super::caller::Caller;
+use super::miss::{Keeper, Miss};
 use super::outcome::{Cloned, Fallible, Outcome, Split};
 use crate::cache::{Core, Trackable};
 use crate::control::registry;
 use crate::wait::Pace;
 
-pub enum Call<H: Deref<Target = Core<K, V>>, K, V, R, S> {
+pub enum Call<H: Keeper<K, V>, K, V, R, S> {
     Hit(V),
     Miss(Miss<H, K, V>, Outcome<V, R, S>),
 }
@@ -52,7 +54,7 @@ pub trait RepeatsErrors {}
 #[diagnostic::do_not_recommend]
 impl RepeatsErrors for Fallible<Cloned> {}
 
-impl<H: Deref<Target = Core<K, V>>, K, V, R, S> Call<H, K, V, R, S> {
+impl<H: Keeper<K, V>, K, V, R, S> Call<H, K, V, R, S> {
     /// For `retry_after` without `stale`. It only has the compiler check.
     #[inline]
     #[must_use]
@@ -71,7 +73,7 @@ impl<H: Deref<Target = Core<K, V>>, K, V, R, S> Call<H, K, V, R, S> {
     {
         if let Self::Miss(miss, _) = &mut self {
             miss.core.register();
-            miss.extras().tags = tags().into();
+            miss.caller.extras().tags = tags().into();
         }
         self
     }
@@ -91,15 +93,42 @@ impl<H: Deref<Target = Core<K, V>>, K, V, R, S> Call<H, K, V, R, S> {
     /// For a function whose cache is the user's, and so has no place for the function's closure.
     #[inline]
     #[must_use]
-    pub fn cache_if(mut self, wanted: impl Fn(&V) -> bool + Send + Sync + 'static) -> Self {
-        if let Self::Miss(miss, _) = &mut self {
-            miss.extras().wanted = Some(Box::new(wanted));
-        }
-        self
+    pub fn cache_if<F>(self, wanted: F) -> Call<Choosy<H, F>, K, V, R, S>
+    where
+        F: Fn(&V) -> bool + Send + Sync + 'static,
+        H: Clone,
+    {
+        let (mut miss, outcome) = match self {
+            Self::Hit(value) => return Call::Hit(value),
+            Self::Miss(miss, outcome) => (miss, outcome),
+        };
+        let blank = Caller::new(miss.caller.request);
+        let (key, caller) = (miss.key.take(), std::mem::replace(&mut miss.caller, blank));
+        let core = Choosy(miss.core.clone(), wanted);
+        Call::Miss(Miss { core, key, caller, value: PhantomData }, outcome)
     }
 }
 
-impl<H: Deref<Target = Core<K, V>>, K, V: Clone, R, S: Split<V, R>> Call<H, K, V, R, S> {
+/// A kept cache, and the `cache_if` of a function that uses it.
+pub struct Choosy<H, F>(H, F);
+
+impl<H: Deref, F> Deref for Choosy<H, F> {
+    type Target = H::Target;
+
+    #[inline]
+    fn deref(&self) -> &H::Target {
+        &self.0
+    }
+}
+
+impl<H: Keeper<K, V>, K, V, F: Fn(&V) -> bool> Keeper<K, V> for Choosy<H, F> {
+    #[inline]
+    fn wants(&self, value: &V) -> bool {
+        self.1(value)
+    }
+}
+
+impl<H: Keeper<K, V>, K, V: Clone, R, S: Split<V, R>> Call<H, K, V, R, S> {
     #[inline]
     pub fn run(self, body: impl FnOnce() -> R) -> R {
         match self {
@@ -137,7 +166,7 @@ impl<H: Deref<Target = Core<K, V>>, K, V: Clone, R, S: Split<V, R>> Call<H, K, V
             let _inside = miss.enter(Pace::Async);
             Some(body())
         });
-        let mut body = Body::new(future, miss.ticket);
+        let mut body = Body::new(future, miss.caller.ticket);
         poll_fn(|context| {
             let _inside = miss.enter(Pace::Async);
             body.poll(context).map(|returned| miss.finish::<R, S>(returned, None))

@@ -1,10 +1,9 @@
 //! Learns where the answer to one call came from, for `with_source`.
 
-use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 
+use super::miss::Keeper;
 use super::run::Call;
-use crate::cache::Core;
 use crate::stats::Source;
 
 /// It has nothing to learn from a call that hits at once. Any other gets a place to say how it was
@@ -22,12 +21,12 @@ impl Witness {
     }
 }
 
-impl<H: Deref<Target = Core<K, V>>, K, V, R, S> Call<H, K, V, R, S> {
+impl<H: Keeper<K, V>, K, V, R, S> Call<H, K, V, R, S> {
     #[inline]
     #[must_use]
     pub fn tell(mut self, witness: &mut Witness) -> Self {
         if let Self::Miss(miss, _) = &mut self {
-            miss.extras().source = Some(Arc::clone(witness.0.insert(Arc::default())));
+            miss.caller.extras().source = Some(Arc::clone(witness.0.insert(Arc::default())));
         }
         self
     }

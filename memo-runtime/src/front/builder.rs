@@ -6,11 +6,12 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::cache::{Config, Contents, Core, Hooks, custom_hasher};
+use crate::cache::{Closures, Config, Core, Hooks, custom_hasher};
 use crate::clock::{Clock, ManualClock};
 use crate::control::registry::{self, Shared};
 use crate::platform;
 use crate::policy::Policy;
+use crate::raw::Contents;
 use crate::stats::Cause;
 
 /// Proves that a cache's keys and values are `Send + Sync`.
@@ -33,7 +34,7 @@ pub(super) type Share<K, V> = fn(Arc<Core<K, V>>) -> Arc<Shared>;
 #[must_use]
 pub struct CacheBuilder<K, V> {
     pub(crate) config: Config,
-    pub(crate) hooks: Hooks<K, V>,
+    pub(crate) hooks: Option<Box<dyn Hooks<K, V>>>,
     /// Set if other threads are to reach the cache, through the registry.
     pub(super) share: Option<Share<K, V>>,
     /// Connects the cache to its store.
@@ -43,25 +44,18 @@ pub struct CacheBuilder<K, V> {
 
 impl<K, V> CacheBuilder<K, V> {
     pub(crate) const fn new() -> Self {
-        let (config, hooks) = (Config::DEFAULT, Hooks::NONE);
-        Self { config, hooks, share: None, attach: None, contents: PhantomData }
+        let config = Config::DEFAULT;
+        Self { config, hooks: None, share: None, attach: None, contents: PhantomData }
     }
 
     pub(super) fn into_core(self) -> Core<K, V> {
-        let Self { config, hooks, .. } = self;
-        let expires = config.ttl.or(config.idle).is_some() || hooks.expires.is_some();
-        let expires = expires || !config.retry_after.is_zero();
-        if expires || config.policy == Policy::Cost && hooks.importance.is_none() {
-            config.clock.need();
-        }
-        Core::new(config, hooks)
+        Core::new(Arc::new(self.config), self.hooks, None)
     }
 
     pub(super) fn into_shared(self) -> Arc<Core<K, V>> {
-        let (share, attach) = (self.share, self.attach);
+        let share = self.share;
         let core = Arc::new(self.into_core());
         if let Some(share) = share {
-            attach.inspect(|attach| attach(share(Arc::clone(&core))));
             registry::publish(share(Arc::clone(&core)));
         }
         core
@@ -69,6 +63,11 @@ impl<K, V> CacheBuilder<K, V> {
 }
 
 impl<K: 'static, V: 'static> CacheBuilder<K, V> {
+    fn closures(&mut self) -> &mut Closures<K, V> {
+        self.config.hooked = true;
+        self.hooks.get_or_insert_with(|| Box::new(Closures::NONE)).closures()
+    }
+
     /// An entry expires this long after it is stored. Zero keeps nothing.
     pub fn ttl(mut self, ttl: Duration) -> Self {
         self.config.ttl = Some(ttl);
@@ -83,7 +82,8 @@ impl<K: 'static, V: 'static> CacheBuilder<K, V> {
 
     /// A lifetime for each value. Of this, `ttl` and `idle`, the earliest wins.
     pub fn expires(mut self, lifetime: impl Fn(&V) -> Duration + Send + Sync + 'static) -> Self {
-        self.hooks.expires = Some(Box::new(lifetime));
+        self.config.expires = true;
+        self.closures().expires = Some(Box::new(lifetime));
         self
     }
 
@@ -158,7 +158,7 @@ impl<K: 'static, V: 'static> CacheBuilder<K, V> {
         weight: impl Fn(&K, &V) -> usize + Send + Sync + 'static,
     ) -> Self {
         self.config.weighted = true;
-        self.hooks.weight = Some(Box::new(weight));
+        self.closures().weight = Some(Box::new(weight));
         self
     }
 
@@ -170,19 +170,21 @@ impl<K: 'static, V: 'static> CacheBuilder<K, V> {
 
     /// Selects [`Policy::Cost`], with this measure in place of the run time.
     pub fn importance(mut self, importance: impl Fn(&V) -> u64 + Send + Sync + 'static) -> Self {
-        self.hooks.importance = Some(Box::new(importance));
+        self.config.ranked = true;
+        self.closures().importance = Some(Box::new(importance));
         self.policy(Policy::Cost)
     }
 
     /// Keeps only the values that pass this test.
     pub fn cache_if(mut self, wanted: impl Fn(&V) -> bool + Send + Sync + 'static) -> Self {
-        self.hooks.cache_if = Some(Box::new(wanted));
+        self.closures().cache_if = Some(Box::new(wanted));
         self
     }
 
     /// Called once for each entry that leaves, except when the cache itself is dropped.
     pub fn on_evict(mut self, listener: impl Fn(&K, &V, Cause) + Send + Sync + 'static) -> Self {
-        self.hooks.on_evict = Some(Box::new(listener));
+        self.config.heard = true;
+        self.closures().on_evict = Some(Box::new(listener));
         self
     }
 
@@ -204,7 +206,8 @@ impl<K: 'static, V: 'static> CacheBuilder<K, V> {
     where
         K: Clone,
     {
-        self.hooks.eq = Some((Box::new(eq), K::clone));
+        self.config.own_equality = true;
+        self.closures().eq = Some((Box::new(eq), K::clone));
         self
     }
 
@@ -229,26 +232,22 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> CacheBuilder<K, V> {
         self.published()
     }
 
+    /// Makes it a cache of `sandbox`, which is to publish it.
     #[cfg(feature = "testing")]
-    pub(super) fn into_sandbox(
-        mut self,
-        sandbox: &'static crate::control::Sandbox,
-    ) -> Arc<Core<K, V>> {
+    pub(super) fn inside(mut self, sandbox: &'static crate::control::Sandbox) -> Self {
         self.config.broadcasts = Some(&sandbox.broadcasts);
         // Closing the sandbox stands for dropping the cache, of which the listener does not hear.
-        if let Some(listener) = self.hooks.on_evict.take() {
+        if let Some(listener) = self.hooks.as_mut().and_then(|it| it.closures().on_evict.take()) {
             self = self.on_evict(move |key, value, cause| {
                 if !sandbox.is_closed() {
                     listener(key, value, cause);
                 }
             });
         }
-        let core = Arc::new(self.into_core());
-        sandbox.publish(Arc::<Core<K, V>>::clone(&core));
-        core
+        self
     }
 
-    pub(super) fn published(mut self) -> Self {
+    fn published(mut self) -> Self {
         self.share = Some(|core| core);
         self
     }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use once_cell::sync::OnceCell;
 
 use super::builder::CacheBuilder;
-use crate::cache::{Core, upkeep};
+use crate::cache::{Borrowed, Core, upkeep};
 use crate::call::outcome::{Fallible, Kept, Outcome, Split, Whole};
 use crate::call::{Call, Keyed, Unrecorded};
 use crate::key::form::{ByHash, Plain};
@@ -162,8 +162,7 @@ impl<K: 'static, V: 'static> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        let matches = |stored: &K| stored.borrow() == key;
-        self.used().is_some_and(|core| core.invalidate_at(core.place(&key), &matches))
+        self.used().is_some_and(|core| core.invalidate_sought(Borrowed(key)))
     }
 
     /// Stores a value, in place of the key's entry and of the result of any run in flight.
@@ -173,7 +172,7 @@ impl<K: 'static, V: 'static> Cache<K, V> {
     {
         let core = self.core();
         core.compare_with(K::eq);
-        core.insert(core.place(&key), key, value, &[]);
+        core.insert(core.common.place(&key), key, value, &[]);
     }
 
     #[doc(hidden)]
@@ -201,9 +200,9 @@ impl<K: 'static, V: Clone + 'static> Cache<K, V> {
         K: Borrow<Q>,
     {
         let core = self.used()?;
-        let value = core.get(key, move |stored| stored.borrow() == key).ok();
+        let value = core.get(Borrowed(key)).ok();
         if value.is_none() {
-            core.tidy();
+            core.any().tidy();
         }
         value
     }

@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use once_cell::sync::{Lazy, OnceCell};
 
-use crate::cache::{Config, Core, Hooks, upkeep};
+use crate::cache::{Config, Core, upkeep};
+use crate::call::miss::Keeper;
 use crate::call::outcome::Outcome;
 use crate::call::{CoreRef, Keyed};
 use crate::key::Query;
@@ -78,6 +79,7 @@ global! {
 }
 
 /// The cache of a [`Last`], which takes no tags.
+#[derive(Clone)]
 pub struct Untagged<C>(C);
 
 type Borrowed<'a, K, V> = Untagged<&'a Arc<Core<K, V>>>;
@@ -96,6 +98,8 @@ impl<K, V> CoreRef<K, V> for Borrowed<'_, K, V> {
         Untagged(Arc::clone(self.0))
     }
 }
+
+impl<K, V> Keeper<K, V> for Untagged<Arc<Core<K, V>>> {}
 
 impl<K, V> Deref for Untagged<Arc<Core<K, V>>> {
     type Target = Core<K, V>;
@@ -137,7 +141,7 @@ impl<K, V> Last<K, V> {
     #[cold]
     fn start(&self) -> &Arc<Core<K, V>> {
         let (seats, config) = Lazy::force(&COMMON).clone();
-        self.0.get_or_init(|| Arc::new(Core::sharing(seats, config, Hooks::NONE)))
+        self.0.get_or_init(|| Arc::new(Core::new(config, None, Some(seats))))
     }
 }
 

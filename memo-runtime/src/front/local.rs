@@ -1,6 +1,5 @@
 //! What the attribute writes into a function in place of a [`Site`](super::Site), under `local`.
 
-use std::any::Any;
 use std::cell::{OnceCell, RefCell};
 use std::marker::PhantomData;
 use std::rc::Rc;
@@ -17,7 +16,7 @@ use crate::call::{Keyed, Unrecorded};
 #[cfg(feature = "testing")]
 use crate::control::Sandbox;
 use crate::key::Query;
-use crate::raw::Marked;
+use crate::raw::{LocalMarked, Mark, Marked};
 use crate::stats::Stats;
 use crate::sync::thread_local;
 
@@ -28,14 +27,14 @@ pub type Held<K, V> = OnceCell<Rc<Core<K, V>>>;
 /// One of a thread's caches for a site.
 struct Instance {
     /// An `Rc<Core<K, V>>`.
-    core: Marked<dyn Any>,
+    core: LocalMarked,
     /// The id of the sandbox in which it was made.
     #[cfg(feature = "testing")]
     sandbox: Option<usize>,
 }
 
 impl Instance {
-    fn new(core: Marked<dyn Any>) -> Self {
+    fn new(core: LocalMarked) -> Self {
         Self {
             core,
             #[cfg(feature = "testing")]
@@ -49,7 +48,7 @@ impl Instance {
         if self.sandbox != Sandbox::current().map(Sandbox::id) {
             return None;
         }
-        self.core.get::<M, T>()
+        self.core.get(Mark::of::<M>())
     }
 }
 
@@ -136,7 +135,7 @@ impl LocalSite {
         // An option that called the function has made the cache meanwhile.
         self.search::<M, _>().unwrap_or_else(|| {
             let core = Rc::new(builder.into_core());
-            self.push(Instance::new(Marked::local::<M, _>(Rc::clone(&core))));
+            self.push(Instance::new(Marked::local(Mark::of::<M>(), Rc::clone(&core))));
             core
         })
     }

@@ -3,7 +3,7 @@
 //! A generic function has one `static` for all of its instantiations. So a site holds any number of
 //! caches, each found by a marker type that differs for each instantiation.
 
-use std::any::{Any, TypeId};
+use std::any::TypeId;
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,15 +12,16 @@ use once_cell::sync::OnceCell;
 
 use super::builder::CacheBuilder;
 use super::last::Last;
-use crate::cache::Core;
+use crate::cache::{Config, Core};
 use crate::call::Keyed;
 use crate::call::outcome::{Outcome, Whole};
 use crate::control::AnyCache;
 #[cfg(feature = "testing")]
 use crate::control::Sandbox;
+use crate::control::registry::{self, Shared};
 use crate::key::form::{ByEquality, Plain};
 use crate::key::{Part, Query};
-use crate::raw::{Marked, mark};
+use crate::raw::{Mark, Marked, SharedMarked};
 
 /// Applies a function's options. It captures nothing, so it cannot see the arguments.
 pub(crate) type Configure<K, V> = fn(CacheBuilder<K, V>) -> CacheBuilder<K, V>;
@@ -37,12 +38,35 @@ impl<T: Send + Sync + 'static> Shareable for T {}
 
 /// One of a site's caches.
 struct Instance {
-    /// An `Arc<Core<K, V>>`.
-    core: SharedCore,
+    /// A `Core<K, V>`.
+    core: SharedMarked,
+    shared: Arc<Shared>,
     next: OnceCell<Box<Instance>>,
 }
 
-type SharedCore = Marked<dyn Any + Send + Sync>;
+/// Makes one of a site's caches, and adds it there.
+trait Make {
+    fn make(&self, site: &Site);
+}
+
+struct Recipe<K, V>(Mark<Core<K, V>>, Configure<K, V>);
+
+impl<K: Shareable, V: Shareable> Make for Recipe<K, V> {
+    fn make(&self, site: &Site) {
+        let mut builder = self.1(CacheBuilder::new());
+        // An option that called the function has made the cache meanwhile.
+        if site.search(self.0.id()).is_some() {
+            return;
+        }
+        site.give_name(&mut builder.config);
+        #[cfg(feature = "testing")]
+        if let Some(sandbox) = site.sandbox {
+            builder = builder.inside(sandbox);
+        }
+        let (attach, core) = (builder.attach, Arc::new(builder.into_core()));
+        site.add(Arc::<Core<K, V>>::clone(&core), Marked::shared(self.0, core), attach);
+    }
+}
 
 /// A function's caches, shared by all threads.
 pub struct Site {
@@ -87,7 +111,7 @@ impl Site {
         outcome: Outcome<V, R, S>,
         configure: Configure<Q::Owned, V>,
     ) -> Keyed<&'static Core<Q::Owned, V>, Q, V, R, S> {
-        Keyed::new(self.current().core::<M, _, _>(configure), query, outcome)
+        Keyed::new(self.current().core(Mark::of::<M>(), configure), query, outcome)
     }
 
     pub fn cache<M: 'static, K: Shareable, V: Shareable, R, S>(
@@ -97,72 +121,67 @@ impl Site {
         _outcome: Outcome<V, R, S>,
         configure: Configure<K, V>,
     ) -> AnyCache {
-        AnyCache(Arc::<Core<K, V>>::clone(self.current().core::<M, _, _>(configure)))
+        let mark = Mark::of::<M>();
+        AnyCache(Arc::clone(&self.current().find(mark.id(), &Recipe(mark, configure)).shared))
     }
 
     #[inline]
-    fn core<M: 'static, K: Shareable, V: Shareable>(
+    fn core<K: Shareable, V: Shareable>(
         &self,
+        mark: Mark<Core<K, V>>,
         configure: Configure<K, V>,
-    ) -> &Arc<Core<K, V>> {
-        match self.first.get().and_then(|first| first.core.get::<M, _>()) {
-            Some(core) => core,
-            None => self.find::<M, K, V>(configure),
+    ) -> &Core<K, V> {
+        if let Some(first) = self.first.get() {
+            if let Some(core) = first.core.get(mark) {
+                return core;
+            }
         }
+        self.other_core(mark, configure)
     }
 
     #[cold]
-    fn find<M: 'static, K: Shareable, V: Shareable>(
+    fn other_core<K: Shareable, V: Shareable>(
         &self,
+        mark: Mark<Core<K, V>>,
         configure: Configure<K, V>,
-    ) -> &Arc<Core<K, V>> {
-        let mark = mark::<M, Arc<Core<K, V>>>();
-        let core = self.find_or_make(mark, configure, Marked::shared::<M, _>);
-        core.get::<M, _>().expect("it has this mark")
+    ) -> &Core<K, V> {
+        let found = self.find(mark.id(), &Recipe(mark, configure));
+        let Some(core) = found.core.get(mark) else { unreachable!("it has this mark") };
+        core
     }
 
-    fn find_or_make<K: Shareable, V: Shareable>(
-        &self,
-        mark: TypeId,
-        configure: Configure<K, V>,
-        marked: fn(Arc<Core<K, V>>) -> SharedCore,
-    ) -> &SharedCore {
-        self.search_after(mark, &|| {
-            let mut builder = configure(CacheBuilder::new()).published();
-            builder.config.name.get_or_insert_with(|| self.name.into());
-            // An option that called the function has made the cache meanwhile.
-            if self.search(mark).is_none() {
-                self.push(marked(self.build(builder)));
-            }
-        })
+    fn search(&self, mark: TypeId) -> Option<&Instance> {
+        std::iter::successors(self.first.get(), |each| each.next.get().map(|next| &**next))
+            .find(|each| each.core.id() == mark)
     }
 
-    fn build<K: Shareable, V: Shareable>(&self, builder: CacheBuilder<K, V>) -> Arc<Core<K, V>> {
-        #[cfg(feature = "testing")]
-        if let Some(sandbox) = self.sandbox {
-            return builder.into_sandbox(sandbox);
-        }
-        builder.into_shared()
-    }
-
-    fn search(&self, mark: TypeId) -> Option<&SharedCore> {
-        let all =
-            std::iter::successors(self.first.get(), |each| each.next.get().map(|next| &**next));
-        all.map(|each| &each.core).find(|core| core.has(mark))
-    }
-
-    /// Searches, after one call of `push` if need be.
-    fn search_after(&self, mark: TypeId, push: &dyn Fn()) -> &SharedCore {
+    /// Searches, after one use of `recipe` if need be.
+    fn find(&self, mark: TypeId, recipe: &dyn Make) -> &Instance {
         self.search(mark).unwrap_or_else(|| {
             let key = Part::<TypeId, ByEquality, Plain>::new(&mark);
-            let make = || self.search(mark).map_or_else(push, drop);
+            let make = || self.search(mark).map_or_else(|| recipe.make(self), drop);
             self.setup.__at(key, Outcome::<(), (), Whole>::NEW).look_up().run(make);
             self.search(mark).expect("it has just been made")
         })
     }
 
-    fn push(&self, core: SharedCore) {
-        let instance = Instance { core, next: OnceCell::new() };
+    fn give_name(&self, config: &mut Config) {
+        config.name.get_or_insert_with(|| self.name.into());
+    }
+
+    fn publish(&self, cache: Arc<Shared>) {
+        #[cfg(feature = "testing")]
+        if let Some(sandbox) = self.sandbox {
+            return sandbox.publish(cache);
+        }
+        registry::publish(cache);
+    }
+
+    /// Adds a new cache, once `attach` has connected it to its store.
+    fn add(&self, shared: Arc<Shared>, core: SharedMarked, attach: Option<fn(Arc<Shared>)>) {
+        attach.inspect(|attach| attach(Arc::clone(&shared)));
+        self.publish(Arc::clone(&shared));
+        let instance = Instance { core, shared, next: OnceCell::new() };
         let Err((mut last, instance)) = self.first.try_insert(instance) else { return };
         let mut instance = Box::new(instance);
         while let Err((next, refused)) = last.next.try_insert(instance) {

@@ -3,7 +3,7 @@
 //! An entry's worth is its cost plus the floor at its last use. Each eviction raises the floor to
 //! the victim's worth, so an unused entry is overtaken in the end, however costly.
 
-use super::{Entries, Evictor};
+use super::{Entries, Evict};
 use crate::collections::{Column, Heap};
 
 #[derive(Default)]
@@ -23,8 +23,8 @@ impl Cost {
     }
 }
 
-impl Evictor for Cost {
-    fn insert(&mut self, _: &dyn Entries, id: u32, _: u32, cost: u64) {
+impl Evict for Cost {
+    fn insert(&mut self, _: &impl Entries, id: u32, _: u32, cost: u64) {
         self.costs.set(id, cost);
         let rank = self.rank(id);
         self.order.push(id, rank);
@@ -41,11 +41,11 @@ impl Evictor for Cost {
         self.order.sorted().into_iter().map(|(_, id)| (id, self.costs[id])).collect()
     }
 
-    fn remove(&mut self, _entries: &dyn Entries, id: u32) {
+    fn remove(&mut self, _entries: &impl Entries, id: u32) {
         self.order.remove(id);
     }
 
-    fn evict(&mut self, _: &dyn Entries) -> Option<u32> {
+    fn evict(&mut self, _: &impl Entries) -> Option<u32> {
         let ((worth, _), id) = self.order.first()?;
         self.floor = worth;
         self.order.remove(id);

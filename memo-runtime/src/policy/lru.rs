@@ -1,6 +1,6 @@
 //! Evicts the least recently used entry.
 
-use super::{Entries, Evictor};
+use super::{Entries, Evict};
 use crate::collections::{Links, List};
 
 #[derive(Default)]
@@ -9,8 +9,8 @@ pub(crate) struct Lru {
     order: List,
 }
 
-impl Evictor for Lru {
-    fn insert(&mut self, _: &dyn Entries, id: u32, _: u32, _: u64) {
+impl Evict for Lru {
+    fn insert(&mut self, _: &impl Entries, id: u32, _: u32, _: u64) {
         self.order.push_back(&mut self.links, id, ());
     }
 
@@ -21,7 +21,7 @@ impl Evictor for Lru {
         }
     }
 
-    fn remove(&mut self, _entries: &dyn Entries, id: u32) {
+    fn remove(&mut self, _entries: &impl Entries, id: u32) {
         self.order.remove(&mut self.links, id);
     }
 
@@ -29,7 +29,7 @@ impl Evictor for Lru {
         self.order.iter(&self.links).map(|id| (id, 0)).collect()
     }
 
-    fn evict(&mut self, _: &dyn Entries) -> Option<u32> {
+    fn evict(&mut self, _: &impl Entries) -> Option<u32> {
         self.order.pop_front(&self.links)
     }
 }

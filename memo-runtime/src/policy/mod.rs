@@ -44,29 +44,68 @@ pub(crate) trait Entries {
     fn set_mark(&self, id: u32, mark: u32);
 }
 
-/// A policy's records for one shard.
-pub(crate) trait Evictor: Send {
-    fn insert(&mut self, entries: &dyn Entries, id: u32, hash: u32, cost: u64);
+/// What each policy does.
+trait Evict {
+    fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64);
 
     /// Hits, in their order, for the policies that need more than a mark.
     fn touch(&mut self, _ids: &[u32]) {}
 
     /// The entry is about to leave for a reason of its own.
-    fn remove(&mut self, entries: &dyn Entries, id: u32);
+    fn remove(&mut self, entries: &impl Entries, id: u32);
 
     /// Picks a victim and forgets it. `None` only if there are no entries.
-    fn evict(&mut self, entries: &dyn Entries) -> Option<u32>;
+    fn evict(&mut self, entries: &impl Entries) -> Option<u32>;
 
     /// Each id and its cost, in the order in which to insert them into a new policy.
     fn entries(&self) -> Vec<(u32, u64)>;
 }
 
-impl Policy {
-    pub(crate) fn evictor(self) -> Box<dyn Evictor> {
-        match self {
-            Self::Adaptive => Box::<adaptive::Adaptive>::default(),
-            Self::Lru => Box::<lru::Lru>::default(),
-            Self::Cost => Box::<cost::Cost>::default(),
+/// A policy's records for one shard. Its methods are those of [`Evict`].
+pub(crate) enum Evictor {
+    Adaptive(adaptive::Adaptive),
+    Lru(lru::Lru),
+    Cost(cost::Cost),
+}
+
+macro_rules! dispatch {
+    ($evictor:ident.$($call:tt)*) => {
+        match $evictor {
+            Evictor::Adaptive(policy) => policy.$($call)*,
+            Evictor::Lru(policy) => policy.$($call)*,
+            Evictor::Cost(policy) => policy.$($call)*,
         }
+    };
+}
+
+impl Evictor {
+    pub(crate) fn new(policy: Policy) -> Self {
+        match policy {
+            Policy::Adaptive => Self::Adaptive(Default::default()),
+            Policy::Lru => Self::Lru(Default::default()),
+            Policy::Cost => Self::Cost(Default::default()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64) {
+        dispatch!(self.insert(entries, id, hash, cost));
+    }
+
+    pub(crate) fn touch(&mut self, ids: &[u32]) {
+        dispatch!(self.touch(ids));
+    }
+
+    pub(crate) fn remove(&mut self, entries: &impl Entries, id: u32) {
+        dispatch!(self.remove(entries, id));
+    }
+
+    #[inline]
+    pub(crate) fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
+        dispatch!(self.evict(entries))
+    }
+
+    pub(crate) fn entries(&self) -> Vec<(u32, u64)> {
+        dispatch!(self.entries())
     }
 }

@@ -73,7 +73,7 @@ impl Drop for Seated<'_> {
 /// Keeps out every other holder of the lock, and after [`Self::exclude`] the readers too.
 pub(super) struct Locked<'a> {
     lock: &'a Lock,
-    seats: &'a Seats,
+    pub(super) seats: &'a Seats,
     /// It has either the sole seat or the mutex.
     sole: Option<Seated<'a>>,
     mutex: Option<MutexGuard<'a, Streak>>,
@@ -143,7 +143,7 @@ impl Lock {
     #[inline]
     pub(super) fn release(&self, hazard: &Hazard, bit: u64) -> bool {
         hazard.release();
-        // A full fence would slow every hit, so `Locked::is_held` makes up for the lack of one.
+        // A full fence would slow every hit, so `is_held` makes up for the lack of one.
         compiler_fence(SeqCst);
         if bit == 0 { self.pins_owing.load(Relaxed) } else { self.owing.load(Relaxed) & bit != 0 }
     }
@@ -155,7 +155,7 @@ impl Lock {
 }
 
 impl<'a> Locked<'a> {
-    /// The seats that may have read since [`Self::review_holders`].
+    /// The seats that may have read since [`Lock::review_holders`].
     pub(super) fn readers(&self) -> u64 {
         // The sole seat is in neither set while a writer waits for it to leave.
         let own = self.sole.as_ref().map_or(0, |seated| seated.bit);
@@ -187,35 +187,37 @@ impl<'a> Locked<'a> {
         pin.hazard.set(address);
         &pin.hazard
     }
+}
 
-    /// Whether anybody may hold an entry, or did at the last review. Readers must be excluded, here and below.
+/// For one who has the lock, and has excluded the readers.
+impl Lock {
+    /// Whether anybody may hold an entry, or did at the last review.
     #[inline]
     pub(super) fn has_holders(&self) -> bool {
-        let Lock { holders, pins_owing, .. } = self.lock;
+        let Lock { holders, pins_owing, .. } = self;
         holders.load(Relaxed) != 0 || pins_owing.load(Relaxed) || self.has_pins()
     }
 
     #[inline]
     pub(super) fn has_pins(&self) -> bool {
-        let Pin { hazard, next } = &self.lock.pins;
+        let Pin { hazard, next } = &self.pins;
         hazard.address().is_some()
-            || next.get().is_some() && self.lock.pins().any(|pin| pin.address().is_some())
+            || next.get().is_some() && self.pins().any(|pin| pin.address().is_some())
     }
 
     /// Forgets the seats that have let go. What those owed, the caller is about to collect.
-    pub(super) fn review_holders(&self) {
-        let holders = &self.lock.holders;
-        let busy = self
-            .seats
+    pub(super) fn review_holders(&self, seats: &Seats) {
+        let holders = &self.holders;
+        let busy = seats
             .each(holders.load(Relaxed))
-            .filter(|seat| seat.1.address().is_some_and(|it| it != self.lock.address()));
+            .filter(|seat| seat.1.address().is_some_and(|it| it != self.address()));
         holders.store(busy.fold(0, |all, (bit, _)| all | bit), Relaxed);
         self.cancel_debts();
     }
 
     /// Tells every holder that there is nothing to collect.
     pub(super) fn cancel_debts(&self) {
-        let Lock { owing, pins_owing, .. } = self.lock;
+        let Lock { owing, pins_owing, .. } = self;
         if owing.load(Relaxed) != 0 || pins_owing.load(Relaxed) {
             owing.store(0, Relaxed);
             pins_owing.store(false, Relaxed);
@@ -223,18 +225,22 @@ impl<'a> Locked<'a> {
     }
 
     /// Somebody who holds the entry at `address`, after the bit of their seat.
-    pub(super) fn holder(&self, address: usize) -> Option<(u64, &Hazard)> {
-        let pins = self.lock.pins().map(|pin| (0, pin));
-        let mut all = self.seats.each(self.lock.holders.load(Relaxed)).chain(pins);
+    pub(super) fn holder<'a>(
+        &'a self,
+        seats: &'a Seats,
+        address: usize,
+    ) -> Option<(u64, &'a Hazard)> {
+        let pins = self.pins().map(|pin| (0, pin));
+        let mut all = seats.each(self.holders.load(Relaxed)).chain(pins);
         all.find(|(_, hazard)| hazard.address() == Some(address))
     }
 
     /// Whether a removed entry is still held. If so, its holder will be told to collect it.
-    pub(super) fn is_held(&self, address: usize) -> bool {
-        while let Some((bit, hazard)) = self.holder(address) {
+    pub(super) fn is_held(&self, seats: &Seats, address: usize) -> bool {
+        while let Some((bit, hazard)) = self.holder(seats, address) {
             match bit {
-                0 => self.lock.pins_owing.store(true, Relaxed),
-                _ => self.lock.owing.store(self.lock.owing.load(Relaxed) | bit, Relaxed),
+                0 => self.pins_owing.store(true, Relaxed),
+                _ => self.owing.store(self.owing.load(Relaxed) | bit, Relaxed),
             }
             fence(SeqCst);
             // A holder that missed the note has let go already, and that shows in a moment. Were it

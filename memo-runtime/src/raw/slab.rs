@@ -1,10 +1,11 @@
-//! The entries of a shard, by id, in pages that never move.
+//! The slots of a shard, by id, in pages that never move.
 //!
-//! An entry is *pending* while its run is in flight, with a `P` in the place of its value. Nothing
-//! here makes a `&mut` to a whole slot or page, since a key or a value in it may be in use.
+//! A slab reads and writes only their [`Header`]s. The key and value after each are left to its
+//! [`Types`](super::Types), so all of this is compiled once.
 
-use std::cell::{Cell, UnsafeCell};
-use std::mem::{ManuallyDrop, MaybeUninit};
+use std::alloc::{self, Layout};
+use std::cell::Cell;
+use std::marker::PhantomData;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8};
 
@@ -15,6 +16,12 @@ use crate::sync::size;
 const NONE: u32 = u32::MAX;
 /// The first page is short, because many caches never hold more than one value.
 const FIRST_PAGE: usize = 2;
+/// The most bytes in a page, unless two slots take more.
+const PAGE_BYTES: usize = 2048;
+
+/// The bits that say what a slot contains.
+pub(super) const KEY: u8 = 1;
+pub(super) const VALUE: u8 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
@@ -24,20 +31,25 @@ pub(crate) enum State {
     /// Its run is in flight, but nobody more may join it, and its result is not kept.
     Detached,
     Ready,
-    /// It was ready, and is out of the cache. It waits for its last reader.
+    /// It is no entry, only a value for those who wait for a run.
+    Reply,
+    /// It is out of the cache, and waits for its last reader.
     Retired,
-    /// The same for an entry that never had a value.
-    Abandoned,
+    /// It has had its last reader, and waits to be dropped.
+    Loose,
 }
 
 /// What is known of an entry without its types.
 pub(crate) struct Header {
     hash: Cell<u32>,
     state: Cell<State>,
+    /// Invariant: [`KEY`] and [`VALUE`] are set only if the slot has one, and both if it is ready.
+    pub(super) contents: Cell<u8>,
     /// Counts uses for the eviction policy. Readers race on it, so it only ever steers a choice.
     pub(crate) mark: AtomicU8,
     /// There may be a copy of it, which must go when it does.
     pub(crate) copied: AtomicBool,
+    /// In a vacant slot, the next vacant id.
     time: Cell<u64>,
 }
 
@@ -57,108 +69,98 @@ impl Header {
     pub(crate) fn time(&self) -> u64 {
         self.time.get()
     }
-}
 
-#[repr(C)]
-union Payload<V, P> {
-    value: ManuallyDrop<V>,
-    pending: ManuallyDrop<P>,
-}
-
-/// Invariant: it has a key unless it is vacant, a `P` if it is pending or detached, and a value if
-/// it is ready or retired. A vacant one has the next vacant id as its time.
-struct Slot<K, V, P> {
-    header: Header,
-    key: UnsafeCell<MaybeUninit<K>>,
-    payload: UnsafeCell<MaybeUninit<Payload<V, P>>>,
-}
-
-impl<K, V, P> Slot<K, V, P> {
-    fn vacant(next: u32) -> Self {
-        let (state, time) = (Cell::new(State::Vacant), Cell::new(next.into()));
-        let (mark, copied) = (AtomicU8::new(0), AtomicBool::new(false));
-        let header = Header { hash: Cell::new(0), state, mark, copied, time };
-        let (key, payload) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-        Self { header, key: UnsafeCell::new(key), payload: UnsafeCell::new(payload) }
-    }
-
-    /// Where the value is, or the `P`.
     #[inline]
-    fn payload<T>(&self) -> *mut T {
-        self.payload.get().cast()
+    pub(super) fn change(&self, from: &[State], to: State) {
+        assert!(from.contains(&self.state()), "the entry is in a state that allows this");
+        self.state.set(to);
+    }
+}
+
+/// What the slabs of one table have in common.
+#[derive(Clone, Copy)]
+pub(crate) struct Shape {
+    /// That of the table's `Types`.
+    brand: u64,
+    /// Invariant: the size and alignment of a slot, which begins with its header.
+    size: usize,
+    align_log: u8,
+    /// Of the number of slots in a page.
+    page_log: u8,
+    /// Entries need no more than to be forgotten: they have nothing to drop, and no listener.
+    pub(super) inert: bool,
+}
+
+impl Shape {
+    pub(super) fn new(brand: u64, slot: Layout, inert: bool) -> Self {
+        let page_log = size(((PAGE_BYTES / slot.size()) | 2).ilog2() as usize, 1) as u8;
+        Self { brand, size: slot.size(), align_log: slot.align().ilog2() as u8, page_log, inert }
     }
 
-    /// Leaves it vacant.
-    ///
+    fn page(&self, number: usize) -> Layout {
+        let slots = if number == 0 { FIRST_PAGE } else { 1 << self.page_log };
+        let bytes = self.size.checked_mul(slots);
+        let layout = bytes.and_then(|it| Layout::from_size_align(it, 1 << self.align_log).ok());
+        layout.expect("a page fits in memory")
+    }
+
+    /// The slots that the first page lacks. They count as being at its start, so ids have no gap.
+    #[inline]
+    fn missing(&self) -> usize {
+        (1 << self.page_log) - FIRST_PAGE
+    }
+}
+
+/// A slot whose contents stay in place for `'a`.
+#[derive(Clone, Copy)]
+pub(crate) struct Entry<'a> {
+    pub(super) slot: *mut Header,
+    /// The table's brand, plus the slot's contents.
+    pub(super) tag: u64,
+    life: PhantomData<&'a Header>,
+}
+
+impl Entry<'_> {
     /// # Safety
-    /// Nothing borrows its key or its value.
+    /// The contents stay in place for `'b`.
     #[inline]
-    unsafe fn take(&self) -> Option<(K, Option<V>, Option<P>)> {
-        let state = self.header.state.replace(State::Vacant);
-        // SAFETY: the invariant, and the state no longer claims what is read.
-        unsafe {
-            let (value, pending) = match state {
-                State::Vacant => return None,
-                State::Pending | State::Detached => (None, Some(self.payload::<P>().read())),
-                State::Ready | State::Retired => (Some(self.payload::<V>().read()), None),
-                State::Abandoned => (None, None),
-            };
-            Some((self.key.get().cast::<K>().read(), value, pending))
-        }
+    pub(super) unsafe fn for_longer<'b>(self) -> Entry<'b> {
+        Entry { slot: self.slot, tag: self.tag, life: PhantomData }
     }
 }
 
-impl<K, V, P> Drop for Slot<K, V, P> {
-    fn drop(&mut self) {
-        // SAFETY: it is borrowed mutably.
-        drop(unsafe { self.take() });
-    }
-}
+/// A slot that is being filled. Nothing else uses its header meanwhile.
+pub(crate) struct Room<'a>(pub(super) Entry<'a>);
+
+/// What was in a slot that has just become vacant. Nothing else will use it or drop it.
+pub(crate) struct Remains<'a>(pub(super) Entry<'a>);
 
 /// An entry that is ready.
-pub(crate) struct Ready<'a, K, V> {
+pub(crate) struct Ready<'a> {
     pub(crate) id: u32,
-    pub(super) header: &'a Header,
-    pub(super) key: &'a K,
-    pub(super) value: &'a V,
+    pub(crate) header: &'a Header,
+    pub(crate) entry: Entry<'a>,
 }
 
-impl<'a, K, V> Ready<'a, K, V> {
-    #[inline]
-    pub(crate) fn header(&self) -> &'a Header {
-        self.header
-    }
-
-    #[inline]
-    pub(crate) fn key(&self) -> &'a K {
-        self.key
-    }
-
-    #[inline]
-    pub(crate) fn value(&self) -> &'a V {
-        self.value
-    }
-}
-
-type Page<K, V, P> = Box<[Slot<K, V, P>]>;
-
+/// Dropping it leaks the keys and values that are left.
 #[repr(C)]
-pub(crate) struct Slab<K, V, P> {
-    pages: Vec<Page<K, V, P>>,
+pub(crate) struct Slab {
+    /// Invariant: they have room for `made` slots, each with a header.
+    pages: Vec<*mut u8>,
+    made: u32,
     vacant: u32,
     /// How many slots are not vacant, and how many of those are ready.
-    pub(super) occupied: u32,
+    occupied: u32,
     ready: u32,
-    /// The entries that are retired or abandoned, and what `on_evict` is to hear of each.
+    pub(super) shape: Shape,
+    /// The entries that are retired, and what `on_evict` is to hear of each.
     pub(super) retired: Vec<(u32, Option<Cause>)>,
 }
 
-impl<K, V, P> Slab<K, V, P> {
-    /// Slots in a page: a power of two that takes up to 2 KiB.
-    const PAGE: usize = size(1 << ((2048 / size_of::<Slot<K, V, P>>()) | 2).ilog2(), 2);
-
-    pub(super) fn new() -> Self {
-        Self { pages: Vec::new(), vacant: NONE, occupied: 0, ready: 0, retired: Vec::new() }
+impl Slab {
+    pub(super) fn new(shape: Shape) -> Self {
+        let (pages, retired) = (Vec::new(), Vec::new());
+        Self { pages, made: 0, vacant: NONE, occupied: 0, ready: 0, shape, retired }
     }
 
     /// How many entries are ready.
@@ -167,142 +169,172 @@ impl<K, V, P> Slab<K, V, P> {
         self.ready as usize
     }
 
-    /// Every id is below this, though not all below it are ids.
+    /// How many slots are in use.
+    #[inline]
+    pub(crate) fn occupied(&self) -> usize {
+        self.occupied as usize
+    }
+
+    /// The ids are the numbers below this.
     #[inline]
     pub(crate) fn id_bound(&self) -> u32 {
-        (self.pages.len() * Self::PAGE) as u32
+        self.made
+    }
+
+    /// The page of slot `id`, and its place there.
+    #[inline]
+    fn locate(&self, id: u32) -> (usize, usize) {
+        let at = id as usize + self.shape.missing();
+        (at >> self.shape.page_log, at & ((1 << self.shape.page_log) - 1))
     }
 
     #[inline]
-    fn slot(&self, id: u32) -> Option<&Slot<K, V, P>> {
-        self.pages.get(id as usize / Self::PAGE)?.get(id as usize % Self::PAGE)
+    fn slot(&self, id: u32) -> *mut Header {
+        assert!(id < self.made, "it is an id");
+        let (page, at) = self.locate(id);
+        // SAFETY: the invariant.
+        unsafe { *self.pages.get_unchecked(page) }.wrapping_add(at * self.shape.size).cast()
     }
 
     #[inline]
-    fn slot_if(&self, id: u32, states: &[State]) -> &Slot<K, V, P> {
-        match self.slot(id) {
-            Some(slot) if states.contains(&slot.header.state()) => slot,
-            _ => unreachable!("the entry is in a state that allows this"),
-        }
+    fn open(&self, slot: *mut Header, contents: u8) -> Entry<'_> {
+        Entry { slot, tag: self.shape.brand + u64::from(contents), life: PhantomData }
     }
 
     #[inline]
-    pub(crate) fn header(&self, id: u32) -> Option<&Header> {
-        Some(&self.slot(id)?.header)
+    pub(crate) fn header(&self, id: u32) -> &Header {
+        // SAFETY: the invariant.
+        unsafe { &*self.slot(id) }
     }
 
-    /// The key of any entry.
+    /// Any entry that has not left the cache, or a reply.
     #[inline]
-    pub(crate) fn get(&self, id: u32) -> Option<(&Header, &K)> {
-        let slot = self.slot(id)?;
-        if slot.header.state() == State::Vacant {
-            return None;
-        }
-        // SAFETY: the invariant. It is moved out only under a `&mut self`.
-        Some((&slot.header, unsafe { &*slot.key.get().cast() }))
+    pub(crate) fn entry(&self, id: u32) -> Entry<'_> {
+        let header = self.header(id);
+        let gone = matches!(header.state(), State::Vacant | State::Retired | State::Loose);
+        assert!(!gone, "it is an entry");
+        self.open(self.slot(id), header.contents.get())
     }
 
     #[inline]
-    pub(crate) fn ready(&self, id: u32) -> Option<Ready<'_, K, V>> {
-        let slot = self.slot(id)?;
-        if slot.header.state() != State::Ready {
-            return None;
-        }
-        // SAFETY: as in `get`.
-        let (key, value) = unsafe { (&*slot.key.get().cast(), &*slot.payload()) };
-        Some(Ready { id, header: &slot.header, key, value })
+    pub(crate) fn ready(&self, id: u32) -> Option<Ready<'_>> {
+        let (header, entry) = (self.header(id), self.open(self.slot(id), KEY | VALUE));
+        (header.state() == State::Ready).then_some(Ready { id, header, entry })
     }
 
-    /// Visits every slot, vacant ones too, in the order of their ids.
+    /// Every slot, vacant ones too, in the order of their ids.
     #[inline]
-    pub(super) fn for_each(&self, visit: &mut dyn FnMut(u32, &Header)) {
-        for number in 0..self.pages.len() {
-            let page = &self.pages[number];
-            for at in 0..page.len() {
-                visit((number * Self::PAGE + at) as u32, &page[at].header);
-            }
-        }
+    pub(crate) fn headers(&self) -> impl Iterator<Item = (u32, &Header)> {
+        (0..self.made).map(|id| (id, self.header(id)))
     }
 
-    /// Adds a pending entry.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn insert(&mut self, hash: u32, run: u64, key: K, pending: P) -> u32 {
-        if self.vacant == NONE {
-            self.grow();
-        }
-        let (id, slot) = (self.vacant, self.slot_if(self.vacant, &[State::Vacant]));
-        // SAFETY: a vacant slot has nothing to borrow.
+    /// Takes a slot with nothing in it.
+    #[inline]
+    pub(super) fn insert(&mut self, state: State, hash: u32, time: u64) -> (u32, Room<'_>) {
+        let id = if self.vacant == NONE { self.grow() } else { self.vacant };
+        let slot = self.slot(id);
+        let (hash, state, contents) = (Cell::new(hash), Cell::new(state), Cell::new(0));
+        let (mark, copied, time) = (AtomicU8::new(0), AtomicBool::new(false), Cell::new(time));
+        // SAFETY: the slot is new, or else vacant and has a header. Nothing borrows either.
         unsafe {
-            slot.key.get().cast::<K>().write(key);
-            slot.payload::<P>().write(pending);
+            if id == self.vacant {
+                self.vacant = (*slot).time() as u32;
+            }
+            slot.write(Header { hash, state, contents, mark, copied, time });
         }
-        slot.header.hash.set(hash);
-        slot.header.state.set(State::Pending);
-        self.vacant = slot.header.time.replace(run) as u32;
         self.occupied += 1;
-        id
+        (id, Room(self.open(slot, 0)))
+    }
+
+    /// Adds a slot, whose header the caller must write.
+    #[inline]
+    fn grow(&mut self) -> u32 {
+        if self.locate(self.made).0 == self.pages.len() {
+            self.add_page();
+        }
+        assert!(self.made < NONE - 1, "a shard holds fewer than 2³² entries");
+        self.made += 1;
+        self.made - 1
     }
 
     #[cold]
-    fn grow(&mut self) {
-        let len = if self.pages.is_empty() { FIRST_PAGE } else { Self::PAGE };
-        let first = self.id_bound();
-        let end = first.checked_add(len as u32).expect("a shard holds fewer than 2³² entries");
-        let page: Page<K, V, P> = (first..end).map(|id| Slot::vacant(id + 1)).collect();
-        page[len - 1].header.time.set(NONE.into());
-        self.pages.push(page);
-        self.vacant = first;
+    fn add_page(&mut self) {
+        let layout = self.shape.page(self.pages.len());
+        self.pages.reserve(1);
+        // SAFETY: a header gives it a size.
+        let page = unsafe { alloc::alloc(layout) };
+        if page.is_null() {
+            alloc::handle_alloc_error(layout);
+        }
+        self.pages.push(page.wrapping_sub(self.bytes_before(self.pages.len())));
     }
 
+    /// How far before a page its pointer is.
+    fn bytes_before(&self, page: usize) -> usize {
+        if page == 0 { self.shape.missing() * self.shape.size } else { 0 }
+    }
+
+    /// Makes a pending entry ready, once `fill` has given it a value.
     #[inline]
-    pub(super) fn pending(&mut self, id: u32) -> &mut P {
-        // SAFETY: the invariant, and a `P` is lent only under a `&mut self`.
-        unsafe { &mut *self.slot_if(id, &[State::Pending, State::Detached]).payload() }
-    }
-
-    pub(super) fn detach(&mut self, id: u32) {
-        self.slot_if(id, &[State::Pending]).header.state.set(State::Detached);
-    }
-
-    /// Ends an entry's time as a pending one: it is ready if there is a value, and else abandoned.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn resolve(&mut self, id: u32, value: Option<(V, u64)>) -> P {
-        let slot = self.slot_if(id, &[State::Pending, State::Detached]);
-        // SAFETY: as in `pending`. The state changes before anything can panic.
-        let pending = unsafe { slot.payload::<P>().read() };
-        let Some((value, born)) = value else {
-            slot.header.state.set(State::Abandoned);
-            self.retired.push((id, None));
-            return pending;
-        };
-        // SAFETY: nobody borrows the value of an entry that has had none.
-        unsafe { slot.payload::<V>().write(value) };
-        slot.header.state.set(State::Ready);
-        slot.header.time.set(born);
-        slot.header.mark.store(0, Relaxed);
+    pub(super) fn make_ready(&mut self, id: u32, born: u64, fill: impl FnOnce(Room<'_>)) {
+        let header = self.header(id);
+        assert!(header.state() == State::Pending, "its run may be stored");
+        fill(Room(self.open(self.slot(id), 0)));
+        assert!(header.contents.get() == KEY | VALUE, "it has a key and a value");
+        header.state.set(State::Ready);
+        header.time.set(born);
+        header.mark.store(0, Relaxed);
         self.ready += 1;
-        pending
     }
 
+    /// Takes a slot out of use. Unless the caller then vacates it, it must list it as retired.
     #[inline]
-    pub(super) fn retire(&mut self, id: u32, cause: Option<Cause>) {
-        self.slot_if(id, &[State::Ready]).header.state.set(State::Retired);
-        self.ready -= 1;
-        self.retired.push((id, cause));
+    pub(super) fn retire(&mut self, id: u32) {
+        let header = self.header(id);
+        let was_ready = header.state() == State::Ready;
+        header.change(&[State::Ready, State::Detached, State::Reply], State::Retired);
+        self.ready -= u32::from(was_ready);
     }
 
-    /// Moves out an entry that is not pending.
+    /// # Safety
+    /// The slot is in use, and nothing borrows its key or its value.
+    #[inline]
+    pub(super) unsafe fn vacate(&mut self, id: u32) -> Remains<'_> {
+        let header = self.header(id);
+        header.state.set(State::Vacant);
+        header.time.set(self.vacant.into());
+        let contents = header.contents.replace(0);
+        (self.vacant, self.occupied) = (id, self.occupied - 1);
+        Remains(self.open(self.slot(id), contents))
+    }
+
+    /// A slab of only the ready entries `ids`, which are changed to their ids there.
     ///
     /// # Safety
-    /// Nothing borrows its key or its value.
-    #[inline]
-    pub(super) unsafe fn take(&mut self, id: u32) -> (K, Option<V>) {
-        let slot = self.slot_if(id, &[State::Retired, State::Abandoned, State::Ready]);
-        // SAFETY: the caller's promise.
-        let (key, value, _) = unsafe { slot.take() }.expect("it is not vacant");
-        slot.header.time.set(self.vacant.into());
-        self.vacant = id;
-        self.occupied -= 1;
-        (key, value)
+    /// Nothing borrows their keys or values.
+    pub(super) unsafe fn extract(&mut self, ids: &mut [u32]) -> Self {
+        let mut new = Self::new(self.shape);
+        for id in ids {
+            let from = self.ready(*id).expect("it is ready").entry.slot;
+            let (to, room) = new.insert(State::Ready, 0, 0);
+            // SAFETY: the slots have one shape, and the old one then gives up its contents.
+            unsafe {
+                room.0.slot.cast::<u8>().copy_from_nonoverlapping(from.cast(), self.shape.size);
+                self.vacate(*id);
+            }
+            new.header(to).mark.store(0, Relaxed);
+            (*id, new.ready, self.ready) = (to, new.ready + 1, self.ready - 1);
+        }
+        new
+    }
+}
+
+impl Drop for Slab {
+    fn drop(&mut self) {
+        for (number, page) in self.pages.iter().enumerate() {
+            let page = page.wrapping_add(self.bytes_before(number));
+            // SAFETY: it was allocated so.
+            unsafe { alloc::dealloc(page, self.shape.page(number)) };
+        }
     }
 }

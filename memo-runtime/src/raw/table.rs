@@ -1,4 +1,4 @@
-//! Shards of typed entries, each behind its [`Lock`].
+//! Shards of entries, each behind its [`Lock`].
 //!
 //! Beside its [`Slab`] a shard has a `T`, which readers see, and an `S`, which only the lock's holder
 //! does. The slab and the `T` change only while readers are excluded, and an entry moves only when no
@@ -6,51 +6,45 @@
 
 use std::cell::UnsafeCell;
 use std::mem::ManuallyDrop;
-use std::ops::Deref;
 use std::ptr::from_ref;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::lock::{Lock, Locked, Seated};
 use super::seats::{Hazard, Seats};
-use super::slab::{Header, Ready, Slab};
+use super::slab::{Entry, Header, Remains, Room, Shape, Slab, State};
+use super::types::Discard;
 use crate::stats::Cause;
+use crate::unwind;
 
 #[repr(C, align(64))]
-struct Shard<K, V, P, T, S> {
+struct Shard<T, S> {
     shared: UnsafeCell<T>,
-    slab: UnsafeCell<Slab<K, V, P>>,
+    slab: UnsafeCell<Slab>,
     lock: Lock,
     /// Made on first use, so that a cache that is barely used takes little memory.
     private: UnsafeCell<Option<Box<S>>>,
 }
 
 // SAFETY: as for a `RwLock` around the slab and the `T`, and a `Mutex` around the `S`. A header's
-// cells are written only through a `&mut Slab`, and a `P` is only ever lent mutably.
-unsafe impl<K: Send + Sync, V: Send + Sync, P: Send, T: Send + Sync, S: Send> Sync
-    for Shard<K, V, P, T, S>
-{
-}
+// cells are written only through a `&mut Slab`. Keys and values are for their `Types` to answer for.
+unsafe impl<T: Send + Sync, S: Send> Sync for Shard<T, S> {}
+// SAFETY: the slab owns its pages.
+unsafe impl<T: Send, S: Send> Send for Shard<T, S> {}
 
-type Shards<K, V, P, T, S> = Box<[Shard<K, V, P, T, S>]>;
-
-pub(crate) struct Table<K, V, P, T, S> {
-    shards: Shards<K, V, P, T, S>,
+pub(crate) struct Table<T, S> {
+    shards: Box<[Shard<T, S>]>,
     seats: Seats,
 }
 
-impl<K, V, P, T: Default, S> Table<K, V, P, T, S> {
-    pub(crate) fn new(count: usize, seats: Seats) -> Self {
-        let mut shards = Vec::with_capacity(count);
-        for _ in 0..count {
-            let (shared, slab) = (UnsafeCell::default(), UnsafeCell::new(Slab::new()));
-            shards.push(Shard {
-                shared,
-                slab,
-                lock: Lock::default(),
-                private: UnsafeCell::new(None),
-            });
-        }
-        Self { shards: shards.into(), seats }
+impl<T: Default, S> Table<T, S> {
+    pub(crate) fn new(count: usize, seats: Seats, shape: Shape) -> Self {
+        let shard = |_| Shard {
+            shared: UnsafeCell::default(),
+            slab: UnsafeCell::new(Slab::new(shape)),
+            lock: Lock::default(),
+            private: UnsafeCell::new(None),
+        };
+        Self { shards: (0..count).map(shard).collect(), seats }
     }
 
     pub(crate) fn seats(&self) -> &Seats {
@@ -59,80 +53,96 @@ impl<K, V, P, T: Default, S> Table<K, V, P, T, S> {
 
     /// Enters a shard without its mutex, if this thread's seat is admitted there.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn read(&self, number: usize) -> Option<Reader<'_, K, V, P, T, S>> {
+    pub(crate) fn read(&self, number: usize) -> Option<Reader<'_, T, S>> {
         let shard = self.shards.get(number)?;
         Some(Reader { seated: shard.lock.read(&self.seats)?, shard })
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn lock(&self, number: usize) -> Guard<'_, K, V, P, T, S> {
+    pub(crate) fn lock(&self, number: usize) -> Guard<'_, T, S> {
         let shard = &self.shards[number];
         Guard { locked: shard.lock.lock(&self.seats), shard }
+    }
+
+    /// Drops every key and value, and the pages with them.
+    pub(crate) fn empty(&mut self, types: &dyn Discard) {
+        let slabs = self.shards.iter_mut().map(|shard| shard.slab.get_mut());
+        unwind::for_each(slabs.filter(|slab| !slab.shape.inert), |slab| {
+            let mut slab = std::mem::replace(slab, Slab::new(slab.shape));
+            unwind::for_each(0..slab.id_bound(), |id| {
+                if slab.header(id).state() != State::Vacant {
+                    // SAFETY: the table is borrowed mutably.
+                    types.discard(unsafe { slab.vacate(id) });
+                }
+            });
+        });
     }
 }
 
 /// Shared access to a shard, which keeps writers waiting.
-pub(crate) struct Reader<'a, K, V, P, T, S> {
-    shard: &'a Shard<K, V, P, T, S>,
+pub(crate) struct Reader<'a, T, S> {
+    shard: &'a Shard<T, S>,
     seated: Seated<'a>,
 }
 
-impl<'a, K, V, P, T, S> Reader<'a, K, V, P, T, S> {
+impl<'a, T, S> Reader<'a, T, S> {
     /// Lets `find` choose an entry, and if it does, counts a hit and leaves the shard but for that
     /// entry. `find` is told the number that the hit would have among this seat's.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn hold<F: FnMut()>(
+    pub(crate) fn hold<F: Collect>(
         self,
-        find: impl for<'s> FnOnce(&'s Slab<K, V, P>, &'s T, u64) -> Option<Ready<'s, K, V>>,
+        find: impl for<'s> FnOnce(&'s Slab, &'s T, u64) -> Option<Entry<'s>>,
         collect: F,
-    ) -> Option<Held<'a, V, F>> {
+    ) -> Option<Held<'a, F>> {
         let hits = self.seated.seat.hits.load(Relaxed) + 1;
         // SAFETY: a writer waits for our seat before it borrows these mutably.
-        let entry = unsafe { find(&*self.shard.slab.get(), &*self.shard.shared.get(), hits) }?;
+        let found = unsafe { find(&*self.shard.slab.get(), &*self.shard.shared.get(), hits) }?;
         let Seated { seat, bit } = *ManuallyDrop::new(self.seated);
         seat.hits.store(hits, Relaxed);
-        seat.hazard.set(from_ref(entry.header).addr());
+        seat.hazard.set(found.slot.addr());
         let (lock, hazard) = (&self.shard.lock, &seat.hazard);
-        Some(Held { item: entry.value, lock, hazard, bit, collect })
+        // SAFETY: the hazard keeps it in place.
+        Some(Held { entry: unsafe { found.for_longer() }, lock, hazard, bit, collect })
     }
 }
 
-/// An entry's key or value, in use outside the lock. If the entry is removed meanwhile, dropping
-/// this calls `collect`, which is to lock the shard and [reclaim](Entries::reclaim) it.
-pub(crate) struct Held<'a, I, F: FnMut()> {
-    item: *const I,
+pub(crate) trait Collect {
+    /// Locks the shard, and [reclaims](Entries::reclaim) its entries.
+    fn collect(&self);
+}
+
+/// An entry that is in use outside the lock. If it is removed meanwhile, dropping this collects it.
+pub(crate) struct Held<'a, F: Collect> {
+    entry: Entry<'a>,
     lock: &'a Lock,
     hazard: &'a Hazard,
     bit: u64,
     collect: F,
 }
 
-impl<I, F: FnMut()> Deref for Held<'_, I, F> {
-    type Target = I;
-
+impl<F: Collect> Held<'_, F> {
     #[inline]
-    fn deref(&self) -> &I {
-        // SAFETY: the hazard keeps it in place, and the lock's lifetime its table.
-        unsafe { &*self.item }
+    pub(crate) fn entry(&self) -> Entry<'_> {
+        self.entry
     }
 }
 
-impl<I, F: FnMut()> Drop for Held<'_, I, F> {
+impl<F: Collect> Drop for Held<'_, F> {
     #[inline]
     fn drop(&mut self) {
         if self.lock.release(self.hazard, self.bit) {
-            (self.collect)();
+            self.collect.collect();
         }
     }
 }
 
 /// A locked shard.
-pub(crate) struct Guard<'a, K, V, P, T, S> {
-    shard: &'a Shard<K, V, P, T, S>,
+pub(crate) struct Guard<'a, T, S> {
+    shard: &'a Shard<T, S>,
     locked: Locked<'a>,
 }
 
-impl<'a, K, V, P, T, S: Default> Guard<'a, K, V, P, T, S> {
+impl<'a, T, S: Default> Guard<'a, T, S> {
     /// The seats that may have read since entries were last reclaimed.
     #[inline]
     pub(crate) fn readers(&self) -> u64 {
@@ -141,7 +151,7 @@ impl<'a, K, V, P, T, S: Default> Guard<'a, K, V, P, T, S> {
 
     /// The parts, beside any readers. There is no `S` before the first edit.
     #[inline]
-    pub(crate) fn view(&mut self) -> (&Slab<K, V, P>, &T, Option<&mut S>) {
+    pub(crate) fn view(&mut self) -> (&Slab, &T, Option<&mut S>) {
         let Shard { slab, shared, private, .. } = self.shard;
         // SAFETY: we have the lock.
         unsafe { (&*slab.get(), &*shared.get(), (*private.get()).as_deref_mut()) }
@@ -149,28 +159,23 @@ impl<'a, K, V, P, T, S: Default> Guard<'a, K, V, P, T, S> {
 
     /// The parts, once the readers have left.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn edit(&mut self) -> (Entries<'_, K, V, P>, &mut T, &mut S) {
+    pub(crate) fn edit(&mut self) -> (Entries<'_>, &mut T, &mut S) {
         self.locked.exclude();
-        let Shard { slab, shared, private, .. } = self.shard;
+        let Shard { slab, shared, private, lock } = self.shard;
         // SAFETY: we have the lock, and there are no readers. A held entry is inside a page.
         let (slab, shared, private) =
             unsafe { (&mut *slab.get(), &mut *shared.get(), &mut *private.get()) };
-        (Entries { slab, locked: &self.locked }, shared, private.get_or_insert_default())
+        let entries = Entries { slab, lock, seats: self.locked.seats };
+        (entries, shared, private.get_or_insert_default())
     }
 
-    /// Keeps any entry's key in place. Drop the result after the guard, since `collect` locks the
-    /// shard.
-    pub(crate) fn hold_key<F: FnMut()>(&mut self, id: u32, collect: F) -> Held<'a, K, F> {
-        let (header, key) = self.view().0.get(id).expect("it is an entry");
-        let (address, item) = (from_ref(header).addr(), from_ref(key));
-        Held { item, lock: &self.shard.lock, hazard: self.locked.pin(address), bit: 0, collect }
-    }
-
-    /// As [`Self::hold_key`], for the value of a ready entry.
-    pub(crate) fn hold<F: FnMut()>(&mut self, id: u32, collect: F) -> Held<'a, V, F> {
-        let entry = self.view().0.ready(id).expect("it is ready");
-        let (address, item) = (from_ref(entry.header).addr(), from_ref(entry.value));
-        Held { item, lock: &self.shard.lock, hazard: self.locked.pin(address), bit: 0, collect }
+    /// Keeps any entry or reply in place. Drop the result after the guard, since `collect` locks
+    /// the shard.
+    pub(crate) fn hold<F: Collect>(&mut self, id: u32, collect: F) -> Held<'a, F> {
+        // SAFETY: the pin keeps it in place.
+        let entry: Entry<'a> = unsafe { self.view().0.entry(id).for_longer() };
+        let hazard = self.locked.pin(entry.slot.addr());
+        Held { entry, lock: &self.shard.lock, hazard, bit: 0, collect }
     }
 
     /// Unlocks, and lets this thread's later reads do without the mutex.
@@ -180,38 +185,54 @@ impl<'a, K, V, P, T, S: Default> Guard<'a, K, V, P, T, S> {
 }
 
 /// A slab that is being edited. It lends no `&mut Slab`, through which a held entry could be freed.
-pub(crate) struct Entries<'a, K, V, P> {
-    slab: &'a mut Slab<K, V, P>,
-    locked: &'a Locked<'a>,
+pub(crate) struct Entries<'a> {
+    slab: &'a mut Slab,
+    lock: &'a Lock,
+    seats: &'a Seats,
 }
 
-impl<K, V, P> Entries<'_, K, V, P> {
-    /// As [`Guard::readers`].
-    #[inline]
-    pub(crate) fn readers(&self) -> u64 {
-        self.locked.readers()
-    }
+impl std::ops::Deref for Entries<'_> {
+    type Target = Slab;
 
     #[inline]
-    pub(crate) fn slab(&self) -> &Slab<K, V, P> {
+    fn deref(&self) -> &Slab {
         self.slab
     }
+}
 
-    /// Adds a pending entry, and returns its id.
+impl Entries<'_> {
+    /// Adds a pending entry, which is to be given a key.
     #[inline]
-    pub(crate) fn insert(&mut self, hash: u32, run: u64, key: K, pending: P) -> u32 {
-        self.slab.insert(hash, run, key, pending)
+    pub(crate) fn begin(&mut self, hash: u32, run: u64) -> (u32, Room<'_>) {
+        self.slab.insert(State::Pending, hash, run)
     }
 
-    #[inline]
-    pub(crate) fn pending(&mut self, id: u32) -> &mut P {
-        self.slab.pending(id)
+    /// Adds a reply, which is to be given a value.
+    pub(crate) fn reply(&mut self) -> (u32, Room<'_>) {
+        self.slab.insert(State::Reply, 0, 0)
     }
 
-    /// Makes a pending entry ready, given a value and its time of birth, or else abandons it.
+    /// Makes a pending entry ready, once `fill` has given it a value.
     #[inline]
-    pub(crate) fn resolve(&mut self, id: u32, value: Option<(V, u64)>) -> P {
-        self.slab.resolve(id, value)
+    pub(crate) fn make_ready(&mut self, id: u32, born: u64, fill: impl FnOnce(Room<'_>)) {
+        self.slab.make_ready(id, born, fill);
+    }
+
+    pub(crate) fn detach(&mut self, id: u32) {
+        self.header(id).change(&[State::Pending], State::Detached);
+    }
+
+    /// Takes a reply, or an entry that is ready or detached, out of use. Without a cause, `on_evict`
+    /// does not hear of it.
+    #[inline]
+    pub(crate) fn retire(&mut self, id: u32, cause: Option<Cause>) {
+        self.slab.retire(id);
+        if self.slab.shape.inert && !self.lock.has_holders() {
+            // SAFETY: no hazard names it, and none can come to while readers are excluded.
+            unsafe { self.slab.vacate(id) };
+        } else {
+            self.slab.retired.push((id, cause));
+        }
     }
 
     #[inline]
@@ -219,113 +240,61 @@ impl<K, V, P> Entries<'_, K, V, P> {
         !self.slab.retired.is_empty()
     }
 
-    /// Gives `sink` each retired or abandoned entry that nobody holds. It must not panic.
+    /// Frees each retired entry that nobody holds. One that is not inert becomes loose instead, and
+    /// goes to `sink`, which must not panic.
     #[inline]
-    pub(crate) fn reclaim(&mut self, mut sink: impl FnMut(K, Option<V>, Option<Cause>)) {
-        let wary = self.locked.has_holders();
+    pub(crate) fn reclaim(&mut self, mut sink: impl FnMut(u32, Option<Cause>)) {
+        let wary = self.lock.has_holders();
         if wary {
-            self.locked.review_holders();
+            self.lock.review_holders(self.seats);
         }
         let mut held = 0;
         for at in 0..self.slab.retired.len() {
             let (id, cause) = self.slab.retired[at];
-            if wary && self.locked.is_held(self.address(id)) {
+            if wary && self.lock.is_held(self.seats, from_ref(self.header(id)).addr()) {
                 self.slab.retired[held] = (id, cause);
                 held += 1;
-            } else {
-                // SAFETY: no hazard names it, and none can come to while readers are excluded.
-                let (key, value) = unsafe { self.slab.take(id) };
-                sink(key, value, cause);
+                continue;
             }
+            self.header(id).change(&[State::Retired], State::Loose);
+            if self.slab.shape.inert { _ = self.vacate(id) } else { sink(id, cause) }
         }
         self.slab.retired.truncate(held);
         // A holder that let go just in time would else look for its entry after every later hit.
         if wary && held == 0 {
-            self.locked.cancel_debts();
+            self.lock.cancel_debts();
         }
     }
 
-    fn address(&self, id: u32) -> usize {
-        from_ref(self.slab.header(id).expect("it is an id")).addr()
+    /// Frees the slot of a loose entry.
+    #[inline]
+    pub(crate) fn vacate(&mut self, id: u32) -> Remains<'_> {
+        assert!(self.header(id).state() == State::Loose, "it is loose");
+        // SAFETY: no hazard named it when it became loose, and nobody can hold it since.
+        unsafe { self.slab.vacate(id) }
     }
-}
 
-/// [`Entries`] without their types.
-pub(crate) trait Slots {
-    fn header(&self, id: u32) -> &Header;
-
-    /// Visits every slot, vacant ones too, in the order of their ids.
-    fn for_each(&self, visit: &mut dyn FnMut(u32, &Header));
-
-    fn len(&self) -> usize;
-
-    /// How many slots are in use, and about how many there are.
-    fn usage(&self) -> (usize, usize);
-
-    fn detach(&mut self, id: u32);
-
-    /// Gives up a pending entry that no run will complete.
-    fn abandon(&mut self, id: u32);
-
-    /// Takes a ready entry out of use. Without a cause, `on_evict` does not hear of it.
-    fn retire(&mut self, id: u32, cause: Option<Cause>);
-
-    /// Whether every entry is ready, and none is held.
-    fn can_compact(&self) -> bool;
+    /// Whether every slot that is in use is a ready entry, and none is held.
+    pub(crate) fn can_compact(&self) -> bool {
+        let free = self.occupied() == self.len() && !self.lock.has_pins();
+        let is_held =
+            |(_, it): (u32, &Header)| self.lock.holder(self.seats, from_ref(it).addr()).is_some();
+        free && (self.len() == 0 || !self.lock.has_holders() || !self.headers().any(is_held))
+    }
 
     /// Moves the entries, which `ids` lists, to as few pages as will do, and gives their new ids.
-    fn compact(&mut self, ids: &mut [u32]);
-}
-
-impl<K, V, P: Default> Slots for Entries<'_, K, V, P> {
-    #[inline]
-    fn header(&self, id: u32) -> &Header {
-        self.slab.header(id).expect("it is an id")
+    pub(crate) fn compact(&mut self, ids: &mut [u32]) {
+        assert!(self.can_compact() && ids.len() == self.len());
+        // SAFETY: no hazard names any entry.
+        *self.slab = unsafe { self.slab.extract(ids) };
     }
 
-    fn for_each(&self, visit: &mut dyn FnMut(u32, &Header)) {
-        self.slab.for_each(visit);
-    }
-
-    fn len(&self) -> usize {
-        self.slab.len()
-    }
-
-    #[inline]
-    fn usage(&self) -> (usize, usize) {
-        (self.slab.occupied as usize, self.slab.id_bound() as usize)
-    }
-
-    fn detach(&mut self, id: u32) {
-        self.slab.detach(id);
-    }
-
-    fn abandon(&mut self, id: u32) {
-        self.slab.resolve(id, None);
-    }
-
-    fn retire(&mut self, id: u32, cause: Option<Cause>) {
-        self.slab.retire(id, cause);
-    }
-
-    fn can_compact(&self) -> bool {
-        let mut free = self.usage().0 == self.len() && !self.locked.has_pins();
-        if free && self.len() != 0 && self.locked.has_holders() {
-            self.for_each(&mut |_, it| free &= self.locked.holder(from_ref(it).addr()).is_none());
+    /// Forgets every entry at once, and returns true, if they are inert and could be compacted.
+    pub(crate) fn try_forget_all(&mut self) -> bool {
+        let free = self.slab.shape.inert && self.can_compact();
+        if free {
+            *self.slab = Slab::new(self.slab.shape);
         }
         free
-    }
-
-    fn compact(&mut self, ids: &mut [u32]) {
-        assert!(self.can_compact() && ids.len() == self.len());
-        let mut old = std::mem::replace(self.slab, Slab::new());
-        for id in ids {
-            let header = old.header(*id).expect("it is an id");
-            let (hash, born) = (header.hash(), header.time());
-            // SAFETY: no hazard names any entry.
-            let (key, value) = unsafe { old.take(*id) };
-            *id = self.slab.insert(hash, 0, key, P::default());
-            self.slab.resolve(*id, value.map(|value| (value, born)));
-        }
     }
 }

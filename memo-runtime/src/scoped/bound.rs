@@ -27,7 +27,7 @@ impl policy::Entries for Column<Record> {
 }
 
 pub(super) struct Bound {
-    policy: Box<dyn Evictor>,
+    policy: Evictor,
     records: Column<Record>,
     /// How much more weight fits.
     room: u64,
@@ -35,7 +35,7 @@ pub(super) struct Bound {
 
 impl Bound {
     pub(super) fn new(policy: Policy, capacity: u64) -> Self {
-        Self { policy: policy.evictor(), records: Column::default(), room: capacity }
+        Self { policy: Evictor::new(policy), records: Column::default(), room: capacity }
     }
 
     pub(super) fn touch(&mut self, id: Id) {

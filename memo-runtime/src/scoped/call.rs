@@ -1,6 +1,5 @@
 //! A call of a `scoped` function: finding its scope or opening one, then the hit or the run.
 
-use std::any::Any;
 use std::cell::RefCell;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
@@ -11,13 +10,13 @@ use super::table::ShortHash;
 use crate::call::outcome::{Outcome, Split};
 use crate::front::{CacheBuilder, Configure};
 use crate::key::{Hashed, Query};
-use crate::raw::Marked;
+use crate::raw::{LocalMarked, Mark, Marked};
 use crate::wait::{RunId, tracked_run};
 
 /// An outermost call that is under way.
 struct Open {
     /// An `Rc<Scope<K, V>>`.
-    scope: Marked<dyn Any>,
+    scope: LocalMarked,
     /// The tracked run that hears of its uses. Any other would miss those behind a hit, and so
     /// opens a scope of its own.
     user: Option<RunId>,
@@ -40,7 +39,7 @@ impl Outermost {
         same: fn(&K, &K) -> bool,
     ) -> Self {
         let CacheBuilder { config, hooks, .. } = configure(CacheBuilder::new());
-        let scope = Marked::local::<M, _>(Rc::new(Scope::new(config, hooks, same)));
+        let scope = Marked::local(Mark::of::<M>(), Rc::new(Scope::new(config, hooks, same)));
         OPEN.with(|open| open.borrow_mut().push(Open { scope, user: tracked_run() }));
         Self(PhantomData)
     }
@@ -96,7 +95,10 @@ impl<M: 'static, Q: Query<Owned: 'static>, V: Clone + 'static, R, S> ScopedKey<M
     pub fn look_up(self) -> ScopedCall<Q::Owned, V, R, S> {
         let user = tracked_run();
         let find = |open: &Open| {
-            open.scope.get::<M, Rc<Scope<Q::Owned, V>>>().filter(|_| open.user == user).cloned()
+            open.scope
+                .get::<Rc<Scope<Q::Owned, V>>>(Mark::of::<M>())
+                .filter(|_| open.user == user)
+                .cloned()
         };
         // Unlike `with`, `try_with` is inlined.
         let Ok(Some(scope)) = OPEN.try_with(|open| open.borrow().iter().rev().find_map(find))

@@ -5,7 +5,7 @@ use std::hash::Hash;
 
 use super::bound::Bound;
 use super::table::{ShortHash, Table};
-use crate::cache::{Config, Hooks, Seed};
+use crate::cache::{Config, Hooks, Measures, Seed};
 use crate::policy::Policy;
 
 struct Contents<K, V> {
@@ -20,11 +20,15 @@ pub(super) struct Scope<K, V> {
     same: fn(&K, &K) -> bool,
     seed: Seed,
     config: Config,
-    hooks: Hooks<K, V>,
+    hooks: Option<Box<dyn Hooks<K, V>>>,
 }
 
 impl<K, V: Clone> Scope<K, V> {
-    pub(super) fn new(config: Config, hooks: Hooks<K, V>, same: fn(&K, &K) -> bool) -> Self {
+    pub(super) fn new(
+        config: Config,
+        hooks: Option<Box<dyn Hooks<K, V>>>,
+        same: fn(&K, &K) -> bool,
+    ) -> Self {
         if config.policy == Policy::Cost {
             config.clock.need();
         }
@@ -67,7 +71,7 @@ impl<K, V: Clone> Scope<K, V> {
     /// call which the run made with its own key.
     #[inline]
     pub(super) fn put(&self, hash: ShortHash, key: K, value: &V, began: u64) {
-        if self.config.capacity.is_some() || self.hooks.cache_if.is_some() {
+        if self.config.capacity.is_some() || self.hooks.is_some() {
             return self.put_if_allowed(hash, key, value, began);
         }
         let value = value.clone();
@@ -78,12 +82,12 @@ impl<K, V: Clone> Scope<K, V> {
 
     #[inline(never)]
     fn put_if_allowed(&self, hash: ShortHash, key: K, value: &V, began: u64) {
-        let wanted = self.hooks.cache_if.as_ref().is_none_or(|wanted| wanted(value));
+        let wanted = self.hooks.as_ref().is_none_or(|hooks| hooks.lifetime(value).is_some());
         let (mut weight, mut cost, mut fits) = (1, 0, true);
         if let Some(capacity) = self.config.capacity.filter(|_| wanted) {
             let run_time = self.now().saturating_sub(began);
-            weight = self.hooks.weight.as_ref().map_or(1, |weigh| weigh(&key, value) as u64);
-            cost = self.hooks.cost(value, weight, run_time);
+            let measures = self.hooks.as_ref().map(|it| it.measure(Some(&key), value, run_time));
+            Measures { weight, cost } = measures.unwrap_or(Measures::plain(run_time));
             fits = weight.max(1) <= capacity as u64;
         }
         // Declared before the borrow, so that they are dropped after it.

@@ -18,6 +18,7 @@ use super::tier::{self, Tier, Verdict};
 use crate::batch::collection::Collection;
 use crate::batch::{Batch, Wanted};
 use crate::cache::Core;
+use crate::call::caller;
 use crate::call::outcome::Split;
 use crate::wait::{Pace, SharedError, at_once};
 
@@ -122,7 +123,8 @@ where
             let (key, miss) = (codec.label(&mut wanted.miss), &wanted.miss);
             let (standing, key) =
                 (Standing::new(miss.core, codec, pace), Standing::subject(miss, key));
-            let contest = Contest::new(miss.request.mode, miss.deadline());
+            let contest =
+                Contest::new(miss.caller.request.mode, caller::deadline(&miss.core.common));
             self.undecided.push(Undecided { standing, wanted, key, contest });
         }
         Ok(())
@@ -199,7 +201,7 @@ where
                 Continue(Ended::Values(each.collect()))
             }
             Err(failed) => {
-                let stale = claimed.map(|(standing, id)| standing.stand_in(&id.miss)).collect();
+                let stale = claimed.map(|(standing, id)| standing.stand_in(&mut id.miss)).collect();
                 let parked = batch.fail(failed, stale).map(Q::park).transpose();
                 parked.map_or_else(Break, |parked| Continue(Ended::Failed(parked)))
             }

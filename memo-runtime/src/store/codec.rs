@@ -51,10 +51,10 @@ impl<K: 'static, V: 'static> Codec<K, V> {
     /// Encodes a call's key, and before its claim tags it, so that other processes' notices find it.
     pub(super) fn label(&self, miss: &mut StaticMiss<K, V>) -> Result<Key> {
         let tier = Tier::of(miss.core);
-        if let Some(ticket) = &miss.ticket {
+        if let Some(ticket) = &miss.caller.ticket {
             return miss.core.with_key(ticket, |key| self.encode(tier, key));
         }
-        let key = miss.request.key.as_ref().expect("the run has not begun");
-        self.encode(tier, key).inspect(|key| miss.extras().tags = Notice::tags(key))
+        let key = miss.key.as_ref().expect("the run has not begun");
+        self.encode(tier, key).inspect(|key| miss.caller.extras().tags = Notice::tags(key))
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::link::IfHeld;
 use crate::cache::Mode;
-use crate::call::miss::FAILURES;
+use crate::call::caller::FAILURES;
 use crate::trace::WaitTrace;
 use crate::wait::Pace;
 

@@ -126,7 +126,7 @@ impl<K, V: Clone, R, S: Split<V, R>, P: Parking<R>> StoredCall<K, V, R, S, P> {
             let _inside = run.miss.enter(Pace::Async);
             Some(body())
         });
-        let mut body = Body::new(future, run.miss.ticket);
+        let mut body = Body::new(future, run.miss.caller.ticket);
         let ended = match poll_fn(|context| {
             let _inside = run.miss.enter(Pace::Async);
             body.poll(context).map(|returned| run.end::<P>(returned))

@@ -7,8 +7,8 @@ use super::error::Result;
 use super::front::StoredKeyed;
 use super::standing::Standing;
 use super::tier::{self, Tier};
-use crate::cache::Claim;
 use crate::call::Call;
+use crate::call::miss::Next;
 use crate::call::outcome::Split;
 use crate::control::AnyCache;
 use crate::key::Query;
@@ -40,7 +40,7 @@ impl<Q: Query, V: Clone, R, S: Split<V, R>, P> StoredKeyed<Q, V, R, S, P> {
             unreachable!("a refresh misses")
         };
         let key = codec.label(&mut miss);
-        let Claim::Run = miss.claim(pace, S::accepts) else { unreachable!("a refresh runs") };
+        let Next::Run = miss.claim(pace, S::accepts, None) else { unreachable!("a refresh runs") };
         let standing = Standing::new(miss.core, codec, pace);
         Standing::leave_untimed(&mut miss);
         let (fresh, record) = standing.appraise(key.as_deref().unwrap_or_default(), value);

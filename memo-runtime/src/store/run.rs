@@ -12,6 +12,7 @@ use super::parking::{Lingers, Parking};
 use super::standing::{Fresh, Standing};
 use super::tier::{self, Found, Tier};
 use crate::cache::{Mode, Rivals};
+use crate::call::caller;
 use crate::call::miss::Answer;
 use crate::call::outcome::Split;
 use crate::clock::NEVER;
@@ -39,7 +40,9 @@ pub(super) async fn claim<K, V: Clone>(
 ) -> ControlFlow<Answer<V>, Result<Key>> {
     let key = codec.label(miss);
     let mut answer = miss.begin_at(pace, accepts).await;
-    if let (None, Some(spare), Ok(key)) = (&answer, miss.take_spare_key(), &key) {
+    let spare = miss.caller.extras.as_mut().and_then(|extras| extras.spare_key.take());
+    if let (None, Some(spare), Ok(key)) = (&answer, spare, &key) {
+        let spare = *spare.downcast().expect("it is the call's key");
         answer = Box::pin(load(miss, codec, pace, accepts, key, spare)).await;
     }
     answer.map_or(Continue(key), Break)
@@ -56,8 +59,8 @@ async fn load<K, V: Clone>(
     spare: K,
 ) -> Option<Answer<V>> {
     let (core, tier, terms) = (miss.core, Tier::of(miss.core), miss.core.common.terms());
-    if miss.ticket?.rivals == Rivals::Stale
-        || matches!(miss.request.mode, Mode::Refresh | Mode::Bypass)
+    if miss.caller.ticket?.rivals == Rivals::Stale
+        || matches!(miss.caller.request.mode, Mode::Refresh | Mode::Bypass)
     {
         return None;
     }
@@ -76,7 +79,7 @@ async fn load<K, V: Clone>(
     let stale = Fresh { value, times: Some((born, limit)) };
     Standing::leave_untimed(miss);
     Standing::new(core, codec, pace).complete(miss, stale, true);
-    miss.request.key = Some(spare);
+    miss.key = Some(spare);
     miss.begin_at(pace, accepts).await
 }
 
@@ -112,7 +115,8 @@ impl<K, V: Clone, R, S: Split<V, R>> StoredRun<K, V, R, S> {
         let mut verdict = None;
         if let Some(key) = Standing::subject(&miss, key) {
             let open = |record| tier::open(codec.read, core.common.terms(), &key, record);
-            let contest = Contest::new(miss.request.mode, miss.deadline());
+            let contest =
+                Contest::new(miss.caller.request.mode, caller::deadline(&miss.core.common));
             let heard = Tier::of(core).consult(pace, &key, contest, open).await;
             verdict = Some((key, heard));
         }

@@ -11,6 +11,7 @@ use super::format::Life;
 use super::link::{Key, Lease};
 use super::tier::{self, Found, Outdates, Tier, Verdict};
 use crate::cache::{self, Completion, Core, Mode, Rivals};
+use crate::call::caller::Caller;
 use crate::call::outcome::Whole;
 use crate::clock::NEVER;
 use crate::stats::Source;
@@ -48,7 +49,7 @@ impl<K, V: Clone> Standing<K, V> {
     /// The key about which to ask the store, if there is one. A run that bypasses the cache breaks
     /// a cycle of waits, or its cache is disabled.
     pub(super) fn subject(miss: &StaticMiss<K, V>, key: Result<Key>) -> Option<Key> {
-        (miss.request.mode != Mode::Bypass).then(|| Tier::of(miss.core).count(key).ok())?
+        (miss.caller.request.mode != Mode::Bypass).then(|| Tier::of(miss.core).count(key).ok())?
     }
 
     /// Ends the run with the store's answer, or else readies it for the body.
@@ -69,22 +70,25 @@ impl<K, V: Clone> Standing<K, V> {
             _ => {}
         }
         tier.counts.bodiless.fetch_sub(1, Relaxed);
-        let ticket = miss.ticket.as_mut().expect("the run has begun");
-        if let (Some(stale), false) = (&self.stale, ticket.rivals == Rivals::Stale) {
-            self.core.forestall(ticket, stale.value.clone());
+        let rivals = miss.caller.ticket.expect("the run has begun").rivals;
+        if let Some(stale) = self.stale.as_ref().filter(|_| rivals != Rivals::Stale) {
+            Self::forestall(miss, &stale.value);
         }
-        ticket.began = self.core.common.clock.now();
+        miss.caller
+            .ticket
+            .iter_mut()
+            .for_each(|ticket| ticket.began = self.core.common.clock.now());
         None
     }
 
     pub(super) fn answer(&self, miss: &mut StaticMiss<K, V>, found: Found<V>, waited: bool) -> V {
         match waited {
-            _ if miss.is_postponed() => {}
+            _ if miss.caller.is_postponed() => {}
             true => self.core.common.count_wait(),
             false => _ = Tier::of(self.core).counts.hits.fetch_add(1, Relaxed),
         }
         let Found { value, born, limit, stale_until } = found;
-        miss.tell(match (stale_until, waited) {
+        miss.caller.tell(match (stale_until, waited) {
             (Some(_), _) => Source::Stale,
             (None, true) => Source::Waited,
             (None, false) => Source::Hit,
@@ -93,9 +97,16 @@ impl<K, V: Clone> Standing<K, V> {
         self.complete(miss, Fresh { value, times: Some((born, limit)) }, stale_until.is_none())
     }
 
+    /// Gives a `stale` value to all who join the run while it goes on.
+    fn forestall(miss: &mut StaticMiss<K, V>, stale: &V) {
+        if let (Caller { ticket: Some(ticket), .. }, mut cargo) = miss.split(Some(stale)) {
+            cargo.core.any().forestall(ticket, &mut cargo);
+        }
+    }
+
     /// Keeps a run without a body out of the mean run time.
     pub(super) fn leave_untimed(miss: &mut StaticMiss<K, V>) {
-        miss.ticket.iter_mut().for_each(|ticket| ticket.stands_for = 0);
+        miss.caller.ticket.iter_mut().for_each(|ticket| ticket.stands_for = 0);
     }
 
     /// Ends the run with `fresh`. Unless it is `current`, only the waiters get it.
@@ -106,16 +117,15 @@ impl<K, V: Clone> Standing<K, V> {
         current: bool,
     ) -> V {
         let (Fresh { value, times }, used) = (fresh, self.core.common.clock.now());
-        let completion = match times {
-            _ if !current => Completion::Outdated(&value),
-            None => Completion::Unwanted(&value),
-            Some((born, limit)) => {
-                Completion::Dated(&value, cache::Life { born, used, limit, jitter: 0 })
-            }
+        let life = times.map(|(born, limit)| cache::Life { born, used, limit, jitter: 0 });
+        let completion = match &life {
+            _ if !current => Completion::Outdated,
+            None => Completion::Unwanted,
+            Some(life) => Completion::Dated(life),
         };
         // Not `Miss::enter`, which would trace a run that the store answered.
-        let _inside = miss.ticket.map(|ticket| Inside::enter(ticket.run, self.pace));
-        self.core.complete(&mut miss.ticket, completion);
+        let _inside = miss.caller.ticket.map(|ticket| Inside::enter(ticket.run, self.pace));
+        miss.end(Some(&value), completion, None);
         value
     }
 
@@ -163,11 +173,11 @@ impl<K, V: Clone> Standing<K, V> {
     }
 
     /// The store's stale value, if it can stand in for the body's error. The waiters get it too.
-    pub(super) fn stand_in(&mut self, miss: &StaticMiss<K, V>) -> Option<V> {
+    pub(super) fn stand_in(&mut self, miss: &mut StaticMiss<K, V>) -> Option<V> {
         let now = self.core.common.clock.now();
         let stale = self.stale.take().filter(|stale| stale.stale_until > Some(now))?;
-        miss.ticket.inspect(|ticket| self.core.forestall(ticket, stale.value.clone()));
-        miss.tell(Source::Stale);
+        Self::forestall(miss, &stale.value);
+        miss.caller.tell(Source::Stale);
         Some(stale.value)
     }
 

@@ -22,7 +22,7 @@ mod ghosts;
 mod tests;
 
 use self::ghosts::{Ghost, Ghosts, Queue};
-use super::{Entries, Evictor};
+use super::{Entries, Evict};
 use crate::collections::{Links, List};
 
 /// The most entries that one eviction moves in each queue.
@@ -108,7 +108,7 @@ impl Adaptive {
     }
 
     /// Places a key that returns `late` evictions after it left `queue`, and learns from it.
-    fn readmit(&mut self, entries: &dyn Entries, id: u32, queue: Queue, late: usize) {
+    fn readmit(&mut self, entries: &impl Entries, id: u32, queue: Queue, late: usize) {
         let near_miss = late <= self.len() / 8;
         let lap = self.window.front().map_or(0, |id| self.age(id));
         // The margin covers the ghosts' coarse times, and stops equals from trading places.
@@ -130,7 +130,7 @@ impl Adaptive {
     }
 
     /// Gives a removed key its place back.
-    fn reinstate(&mut self, entries: &dyn Entries, id: u32, uses: u32) {
+    fn reinstate(&mut self, entries: &impl Entries, id: u32, uses: u32) {
         self.push(Queue::Main, id);
         entries.set_mark(id, uses);
     }
@@ -141,7 +141,7 @@ impl Adaptive {
     }
 
     /// Moves used entries off the front of the window, for as long as they are due.
-    fn turn_window(&mut self, entries: &dyn Entries) {
+    fn turn_window(&mut self, entries: &impl Entries) {
         for _ in 0..MAX_MOVES {
             let Some(id) = self.due() else { return };
             match entries.mark(id) {
@@ -155,7 +155,7 @@ impl Adaptive {
     }
 
     /// Turns main's clock until an unused entry is at its front, and returns that one.
-    fn turn_main(&mut self, entries: &dyn Entries) -> Option<u32> {
+    fn turn_main(&mut self, entries: &impl Entries) -> Option<u32> {
         for _ in 0..MAX_MOVES {
             let id = self.main.front()?;
             match entries.mark(id) {
@@ -176,8 +176,8 @@ impl Adaptive {
     }
 }
 
-impl Evictor for Adaptive {
-    fn insert(&mut self, entries: &dyn Entries, id: u32, hash: u32, _cost: u64) {
+impl Evict for Adaptive {
+    fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, _cost: u64) {
         self.now = self.now.wrapping_add(1);
         match self.ghosts.take(hash) {
             None => self.push(Queue::Window, id),
@@ -191,7 +191,7 @@ impl Evictor for Adaptive {
         self.main.iter(&self.links).chain(self.window.iter(&self.links)).map(|id| (id, 0)).collect()
     }
 
-    fn remove(&mut self, entries: &dyn Entries, id: u32) {
+    fn remove(&mut self, entries: &impl Entries, id: u32) {
         let (queue, uses) = (self.links.note(id).queue(), entries.mark(id));
         let (list, links) = self.list(queue);
         list.remove(links, id);
@@ -202,7 +202,7 @@ impl Evictor for Adaptive {
     }
 
     /// Evicts from the window if it is long enough, or main has nothing unused.
-    fn evict(&mut self, entries: &dyn Entries) -> Option<u32> {
+    fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
         if self.len() != self.fitted as usize {
             self.fit();
         }

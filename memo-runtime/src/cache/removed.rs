@@ -1,0 +1,139 @@
+//! Changing a shard, and seeing off the entries that leave it.
+//!
+//! Dropping an entry runs the user's code. So whoever removes one leaves it in its slot, *loose*,
+//! until all else is done, and then takes it out and drops it with the shard unlocked.
+
+use super::common::{Common, Guard};
+use super::core::AnyCore;
+use super::shard::Shard;
+use crate::raw;
+use crate::stats::Cause;
+use crate::unwind;
+use crate::wait::SharedError;
+
+/// The most entries that a call moves in passing, to compact a shard. More wait for a sweep.
+const FEW: usize = 512;
+
+/// A loose entry, and why it left if it had ever been in the cache.
+type Left = (u32, Option<Cause>);
+
+/// What has left one shard, and is still to be dropped.
+pub(super) struct Departures {
+    shard: usize,
+    /// Apart from the rest, so that the usual single eviction allocates nothing.
+    first: Option<Left>,
+    rest: Vec<Left>,
+    _errors: Vec<SharedError>,
+}
+
+impl Departures {
+    /// Tells `on_evict` of the entries, and drops them.
+    pub(super) fn dispose(&mut self, core: &dyn AnyCore) {
+        unwind::for_each(
+            self.first.take().into_iter().chain(self.rest.drain(..)),
+            |(id, cause)| {
+                core.dispose(core.common().table.lock(self.shard), self.shard, id, cause);
+            },
+        );
+    }
+}
+
+/// Disposes of its entries when it is dropped, which must be with their shard unlocked.
+pub(super) struct Removed<'a>(pub(super) &'a dyn AnyCore, pub(super) Departures);
+
+impl Drop for Removed<'_> {
+    fn drop(&mut self) {
+        self.1.dispose(self.0);
+    }
+}
+
+impl Shard<'_> {
+    /// Ends a change. Returns what has left, if any of it needs dropping.
+    #[inline]
+    pub(super) fn reclaim(&mut self) -> Option<Departures> {
+        let any = self.entries.has_retired() || self.records.failures.is_some();
+        let departures = if any { self.reclaim_some() } else { None };
+        self.compact_if_cheap();
+        departures
+    }
+
+    #[inline(never)]
+    fn reclaim_some(&mut self) -> Option<Departures> {
+        let (mut first, mut rest) = (None, Vec::new());
+        self.entries.reclaim(|id, cause| match first {
+            Some(_) => rest.push((id, cause)),
+            None => first = Some((id, cause)),
+        });
+        let errors = self.records.failures.as_mut().map(|it| std::mem::take(&mut it.forgotten));
+        let errors = errors.unwrap_or_default();
+        let any = first.is_some() || !errors.is_empty();
+        any.then_some(Departures { shard: self.number, first, rest, _errors: errors })
+    }
+
+    #[inline]
+    fn compact_if_cheap(&mut self) {
+        if self.is_sparse() && self.entries.occupied() <= FEW {
+            self.compact();
+        }
+    }
+}
+
+impl Common {
+    /// Shuts the readers out of a locked shard, to change it.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn edit<'a>(&'a self, guard: &'a mut Guard<'_>, number: usize) -> Shard<'a> {
+        if self.reads.is_some() {
+            let readers = guard.readers();
+            guard.edit().2.apply_reads(readers, self);
+        }
+        let (entries, lookup, records) = guard.edit();
+        Shard { common: self, number, lookup, records, entries }
+    }
+
+    /// Unlocks a shard that a loose entry has been taken from.
+    pub(super) fn unlock_vacated(&self, mut guard: Guard<'_>, number: usize) {
+        self.edit(&mut guard, number).compact_if_cheap();
+    }
+}
+
+impl dyn AnyCore + '_ {
+    /// Lets `action` change a locked shard, unlocks it, and returns what has left.
+    pub(super) fn change(
+        &self,
+        mut guard: Guard<'_>,
+        number: usize,
+        action: &mut dyn FnMut(&mut Shard<'_>),
+    ) -> Option<Removed<'_>> {
+        let mut shard = self.common().edit(&mut guard, number);
+        action(&mut shard);
+        shard.reclaim().map(|departures| Removed(self, departures))
+    }
+
+    /// Drops the entries that were removed while a reader held them.
+    #[cold]
+    fn collect(&self, number: usize) {
+        self.change(self.common().table.lock(number), number, &mut |_| {});
+    }
+
+    /// What a reader does when it finds that the entry it held has been removed.
+    #[inline]
+    pub(super) fn collector(&self, number: usize) -> Collector<'_> {
+        Collector(self, number)
+    }
+
+    /// Keeps an entry or a reply in place, for use once the guard is gone.
+    pub(super) fn hold<'a>(&'a self, guard: &mut Guard<'a>, number: usize, id: u32) -> Held<'a> {
+        guard.hold(id, self.collector(number))
+    }
+}
+
+pub(super) struct Collector<'a>(&'a dyn AnyCore, usize);
+
+impl raw::Collect for Collector<'_> {
+    #[inline]
+    fn collect(&self) {
+        self.0.collect(self.1);
+    }
+}
+
+pub(super) type Held<'a> = raw::Held<'a, Collector<'a>>;
