@@ -53,7 +53,6 @@ pub(crate) enum Claim {
 
 impl Common {
     /// Locks the shard of the cargo's key, which is at `place` unless the cache has `eq`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn lock_key(&self, cargo: &dyn AnyCargo, place: Place) -> (Guard<'_>, Place) {
         if self.config.own_equality {
             return self.lock_named(&|| cargo.name());
@@ -91,7 +90,7 @@ impl Shard<'_> {
             {
                 visit(id, header.state(), header.time());
             }
-            false
+            None::<()>
         });
     }
 
@@ -123,75 +122,110 @@ impl Shard<'_> {
         self.records.tags.insert(id, tags);
         (id, run)
     }
+
+    /// Begins a claimed run, which stands to the invalidations under way as `overlap` says.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn begin_run(
+        &mut self,
+        cargo: &mut dyn AnyCargo,
+        request: &Request,
+        claimant: &Claimant<'_>,
+        (overlap, rivals): (Overlap, Rivals),
+    ) -> Ticket {
+        let &Claimant { tags, pace, within, user, .. } = claimant;
+        let (id, run) = self.begin(request.place.hash(), cargo, tags, request.tracked);
+        let run = within.unwrap_or(run);
+        if let Overlap::Predicate(invalidation) = overlap {
+            self.records.tags.insert(id, &[predicate_tag(invalidation)]);
+        }
+        if request.tracked || user.is_some() {
+            self.begin_node(id, user, within);
+        }
+        if overlap == Overlap::Covered || request.mode == Mode::Bypass {
+            self.detach(id);
+        } else if pace == Pace::Async || within.is_some() {
+            self.records.runs.record(id, run).target = Target::of(run, pace);
+        }
+        let (stands_for, began) = self.records.counts.begin_run(self.common.clock);
+        Ticket { run, began, id, stands_for, shard: self.number as u8, rivals }
+    }
+}
+
+impl Common {
+    #[inline]
+    fn overlap(&self, tags: &[String]) -> Overlap {
+        self.invalidations.overlap(self.config.broadcasts().cover(|| self.name().is_some(), tags))
+    }
+
+    /// Begins the run of a key that has no entry, unless there is anything to decide: then it changes
+    /// nothing, and returns false.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn claim_unopposed(
+        &self,
+        cargo: &mut dyn AnyCargo,
+        request: &Request,
+        claimant: &Claimant<'_>,
+        ticket: &mut Option<Ticket>,
+    ) -> bool {
+        if request.mode != Mode::Share || self.config.own_equality {
+            return false;
+        }
+        let (hash, number) = (request.place.hash(), request.place.shard());
+        let mut guard = self.table.lock(number);
+        let mut shard = self.edit(&mut guard, number);
+        let alike = |id| (shard.entries.header(id).hash() == hash).then_some(());
+        let unopposed = shard.lookup.index.find(hash, alike).is_none()
+            && self.is_enabled()
+            && self.overlap(claimant.tags) == Overlap::None;
+        if unopposed {
+            *ticket =
+                Some(shard.begin_run(cargo, request, claimant, (Overlap::None, Rivals::None)));
+        }
+        unopposed
+    }
 }
 
 impl dyn AnyCore + '_ {
     /// The one way to begin a run. Once it has set `ticket`, the caller must
     /// [complete](Self::complete) that, or abandon it if this panics.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline(never)]
     pub(crate) fn claim(
         &self,
         cargo: &mut dyn AnyCargo,
         request: &mut Request,
-        &Claimant { tags, pace, accepts, within, user }: &Claimant<'_>,
+        claimant: &Claimant<'_>,
         ticket: &mut Option<Ticket>,
     ) -> Claim {
-        let common = self.common();
+        let (common, &Claimant { tags, accepts, user, .. }) = (self.common(), claimant);
         loop {
             let (mut guard, place) = common.lock_key(cargo, request.place);
             let number = place.shard();
             let mut shard = common.edit(&mut guard, number);
+            request.place = place;
             if !common.is_enabled() {
                 request.mode = Mode::Bypass;
             }
-            let matches = shard.matches(place.hash(), cargo);
-            let broadcast = common.config.broadcasts().cover(common.name().is_some(), tags);
-            let overlap = common.invalidations.overlap(broadcast);
+            let (matches, overlap) = (shard.matches(place.hash(), cargo), common.overlap(tags));
             let overlaps = overlap == Overlap::Covered;
-
-            let mut rivals = Rivals::None;
-            if matches != Matches::default() || request.mode == Mode::Refresh {
-                match shard.decide(matches, request.mode, accepts, overlaps, user) {
-                    Decision::Run(found) => rivals = found,
-                    Decision::Serve(id, age) => {
-                        shard.lookup.touch(id, shard.entries.header(id), common);
-                        cargo.load(Some(self.serve(guard, number, id, age).entry()));
-                        return Claim::Hit(if age == Age::Fresh {
-                            Source::Hit
-                        } else {
-                            Source::Stale
-                        });
+            match shard.decide(matches, request.mode, accepts, overlaps, user) {
+                Decision::Run(rivals) => {
+                    *ticket = Some(shard.begin_run(cargo, request, claimant, (overlap, rivals)));
+                    drop(guard);
+                    // It may read old entries, so its user must not be joined either.
+                    if overlaps && (user.is_some() || request.mode == Mode::Refresh) {
+                        common.outdate_key(place.hash());
                     }
-                    Decision::Repeat(error) => return Claim::Failed(error),
-                    Decision::Join(signal) => return Claim::Wait(signal),
-                    Decision::Again => {
-                        self.change(guard, number, &mut |_| {});
-                        continue;
-                    }
+                    return Claim::Run;
                 }
+                Decision::Serve(id, age) => {
+                    shard.lookup.touch(id, shard.entries.header(id), common);
+                    cargo.load(Some(self.serve(guard, number, id, age).entry()));
+                    return Claim::Hit(if age == Age::Fresh { Source::Hit } else { Source::Stale });
+                }
+                Decision::Repeat(error) => return Claim::Failed(error),
+                Decision::Join(signal) => return Claim::Wait(signal),
+                Decision::Again => drop(self.change(guard, number, &mut |_| {})),
             }
-
-            let (id, run) = shard.begin(place.hash(), cargo, tags, request.tracked);
-            let run = within.unwrap_or(run);
-            if let Overlap::Predicate(invalidation) = overlap {
-                shard.records.tags.insert(id, &[predicate_tag(invalidation)]);
-            }
-            if request.tracked || user.is_some() {
-                shard.begin_node(id, user, within);
-            }
-            if overlaps || request.mode == Mode::Bypass {
-                shard.detach(id);
-            } else if pace == Pace::Async || within.is_some() {
-                shard.records.runs.record(id, run).target = Target::of(run, pace);
-            }
-            let (stands_for, began) = shard.records.counts.begin_run(common.clock);
-            *ticket = Some(Ticket { run, began, id, stands_for, shard: number as u8, rivals });
-            // It may read old entries, so its user must not be joined either.
-            if overlaps && (user.is_some() || request.mode == Mode::Refresh) {
-                drop(guard);
-                common.outdate_key(place.hash());
-            }
-            return Claim::Run;
         }
     }
 }

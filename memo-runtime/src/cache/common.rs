@@ -48,6 +48,10 @@ pub(crate) struct Common {
     pub(super) enabled: AtomicBool,
     /// A hit needs to tell nobody but the entry's mark, so a copy can answer it.
     pub(super) may_copy: bool,
+    /// Options other than `ttl` have a say in what a value counts for, or in how long it lives.
+    pub(super) appraises: bool,
+    /// Options other than `ttl` make entries expire.
+    expires: bool,
     pub(super) copies: Copies,
     pub(crate) clock: Clock,
     pub(super) reads: Option<Reads>,
@@ -104,6 +108,8 @@ impl Common {
                 && config.idle.is_none()
                 && config.hasher.is_none()
                 && !config.local,
+            appraises: config.hooked || !config.jitter.is_zero(),
+            expires: config.idle.map_or(NEVER, nanos) != NEVER || config.expires,
             copies: Copies::default(),
             clock: config.clock,
             reads: (config.policy != Policy::Adaptive).then(|| Reads::new(seats.len())),
@@ -213,6 +219,12 @@ impl Common {
         self.ttl.load(Relaxed)
     }
 
+    /// Whether its options make entries expire.
+    #[inline]
+    pub(super) fn is_timed(&self) -> bool {
+        self.ttl() != NEVER || self.expires
+    }
+
     /// By how much to shorten a life that would last for `lifetime`, or for `ttl` if that is less.
     #[inline]
     pub(crate) fn draw_jitter(&self, lifetime: u64) -> u64 {
@@ -244,6 +256,7 @@ impl Common {
     }
 
     /// Adds `weight` to the load if it fits.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn try_load(&self, weight: u64) -> bool {
         let fits = |load: u64| load.checked_add(weight).filter(|&load| load <= self.capacity());
         self.load.fetch_update(SeqCst, SeqCst, fits).is_ok()

@@ -10,11 +10,10 @@ use super::core::AnyCore;
 use super::decide::Rivals;
 use super::expiry::Life;
 use super::hooks::Measures;
-use super::removed::{Held, Removed};
+use super::removed::{Departures, Held, Removed};
 use super::replies::Stake;
 use super::shard::{Metadata, Shard};
 use super::upkeep;
-use crate::clock::NEVER;
 use crate::identity::{Found, inspect};
 use crate::policy::Policy;
 use crate::raw::State;
@@ -36,6 +35,18 @@ pub(crate) enum Completion<'a> {
     Failed(&'a dyn Share),
 }
 
+impl Completion<'_> {
+    /// Whether the key's older results are to go.
+    #[inline]
+    fn outdates(self) -> bool {
+        #[cfg(feature = "store")]
+        if let Self::Outdated = self {
+            return false;
+        }
+        true
+    }
+}
+
 /// A run's error.
 pub(crate) trait Share {
     /// A copy for other callers, if there can be one.
@@ -48,26 +59,29 @@ impl Share for Option<SharedError> {
     }
 }
 
+/// What is left to do when a run's shard is unlocked.
 #[derive(Default)]
-pub(crate) struct Completed {
-    /// Released already. Dropping it calls the queued callbacks.
-    pub(crate) waiters: Option<Waiters>,
-    /// The cargo has a stale value, to return in place of the error.
-    pub(crate) stale: bool,
+struct Aftermath<'a> {
+    signal: Option<Arc<Signal>>,
+    departures: Option<Departures>,
+    /// The hash of the key, if the run has outdated another of its results.
+    replaces: Option<u32>,
+    /// The other shards must be trimmed, since this one had too little to evict.
+    overfull: Option<usize>,
+    failure: Option<&'a dyn Share>,
 }
 
 impl Common {
     /// The coarse clock will do for an entry that only a later `set_ttl` would make expire.
     #[inline]
     fn birth_time(&self, timed_run: bool) -> u64 {
-        let expires = self.ttl().min(self.idle) != NEVER || self.config.expires;
-        if timed_run || expires { self.clock.now() } else { self.clock.recent() }
+        if timed_run || self.is_timed() { self.clock.now() } else { self.clock.recent() }
     }
 
     /// The life of the cargo's value, if it is wanted.
     #[inline]
     pub(super) fn life(&self, cargo: &dyn AnyCargo, now: u64) -> Option<Life> {
-        let lifetime = if self.config.hooked { cargo.lifetime()? } else { NEVER };
+        let lifetime = cargo.lifetime()?;
         let jitter = self.draw_jitter(lifetime);
         Some(Life { limit: now.saturating_add(lifetime), jitter, ..Life::from(now) })
     }
@@ -83,30 +97,37 @@ impl Common {
 }
 
 impl Shard<'_> {
-    /// Gives pending entry `id` the cargo's value, in place of its `rivals`, if that is `new` and can
-    /// be kept, or else gives the entry up. It calls no code of the user's. Returns whether the
-    /// caller must trim the other shards.
+    /// Gives pending entry `id` the cargo's value, if that is `new` and can be kept, in place of
+    /// others that weighed `freed`, or else gives the entry up. It calls no code of the user's.
+    /// Returns whether the caller must trim the other shards.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn resolve(
         &mut self,
         id: u32,
-        rivals: &[u32],
         new: Option<&Metadata>,
+        freed: u64,
         cargo: &mut dyn AnyCargo,
     ) -> bool {
-        let attached = self.entries.header(id).state() == State::Pending;
-        let kept = new.filter(|new| attached && self.can_hold(new));
-        if let Some(new) = kept {
-            self.refit(new.life.limit);
-        }
-        let freed = rivals.iter().map(|&rival| self.replace(rival)).sum();
-        let Some(new) = kept else {
+        let header = self.entries.header(id);
+        let (attached, hash) = (header.state() == State::Pending, header.hash());
+        let Some(new) = new.filter(|new| attached && self.can_hold(new)) else {
             self.common.exchange_load(0, freed);
             self.give_up(id);
             return false;
         };
+        self.refit(new.life.limit);
         self.entries.make_ready(id, new.life.born, |room| cargo.put_value(room));
-        self.admit(id, new, freed)
+        self.admit(id, hash, new, freed)
+    }
+
+    /// Counts the end of the run, which the caller no longer has to abandon.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn end_run(&mut self, ticket: &mut Option<Ticket>, now: u64) {
+        if let Some(Ticket { stands_for: stands_for @ 1.., began, .. }) = *ticket {
+            let time_all = self.common.config.policy == Policy::Cost;
+            self.records.counts.end_run(stands_for, began, now, time_all);
+        }
+        *ticket = None;
     }
 
     #[cold]
@@ -136,10 +157,29 @@ impl dyn AnyCore + '_ {
         self.hold(&mut self.common().table.lock(number), number, ticket.id)
     }
 
+    /// Amends `new` by the options, and returns whether the value has a life at all.
     #[inline(never)]
-    fn measure(&self, cargo: &dyn AnyCargo, ticket: &Ticket, run_time: u64) -> Measures {
-        let key = self.common().config.weighted.then(|| self.hold_key(ticket));
-        cargo.measure(key.as_ref().map(Held::entry), run_time)
+    fn appraise(
+        &self,
+        cargo: &dyn AnyCargo,
+        ticket: &Ticket,
+        completion: Completion<'_>,
+        new: &mut Metadata,
+    ) -> bool {
+        let common = self.common();
+        let life = match completion {
+            Completion::Value => common.life(cargo, new.life.born),
+            #[cfg(feature = "store")]
+            Completion::Dated(&life) => Some(life),
+            _ => None,
+        };
+        let Some(life) = life else { return false };
+        new.life = life;
+        if common.capacity() != 0 {
+            let key = common.config.weighted.then(|| self.hold_key(ticket));
+            new.measures = cargo.measure(key.as_ref().map(Held::entry), new.measures.cost);
+        }
+        true
     }
 
     /// The key's ready entry, its failures, and its runs that began before that of pending entry `id`.
@@ -183,88 +223,138 @@ impl dyn AnyCore + '_ {
     }
 
     /// The one way to end a run. If this panics with `ticket` still in place, the run has not ended.
+    ///
+    /// It returns true if the cargo has a stale value, to return in place of an error. The queued
+    /// callbacks are called when the waiters are dropped: at once, unless there is a place to `keep`
+    /// them.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn complete(
         &self,
+        common: &Common,
         cargo: &mut dyn AnyCargo,
         ticket: &mut Option<Ticket>,
         completion: Completion<'_>,
-    ) -> Completed {
-        let own = ticket.expect("a run completes once");
-        let (common, number) = (self.common(), usize::from(own.shard));
+        keep: Option<&mut Option<Waiters>>,
+    ) -> bool {
+        let own = ticket.as_ref().expect("a run completes once");
         let now = common.birth_time(own.stands_for != 0);
-        let (life, outdates, failure) = match completion {
-            Completion::Value => (common.life(cargo, now), true, None),
-            #[cfg(feature = "store")]
-            Completion::Dated(&life) => (Some(life), true, None),
-            Completion::Unwanted => (None, true, None),
-            #[cfg(feature = "store")]
-            Completion::Outdated => (None, false, None),
-            Completion::Failed(error) => (None, false, Some(error)),
+        let measures = Measures::plain(now.saturating_sub(own.began));
+        let mut new = Metadata { life: Life::from(now), measures };
+        let lives = match completion {
+            Completion::Failed(error) => return self.fail(cargo, ticket, error, now, keep),
+            Completion::Value if !common.appraises => true,
+            _ => self.appraise(cargo, own, completion, &mut new),
         };
-        let mut new = life.filter(|_| common.capacity() != 0).map(|life| {
-            let run_time = now.saturating_sub(own.began);
-            let measures = match common.config.hooked {
-                true => self.measure(cargo, &own, run_time),
-                false => Measures::plain(run_time),
-            };
+        let wanted = lives && common.capacity() != 0;
+        if wanted {
             cargo.load(None);
-            Metadata { life, measures }
-        });
-        // Declared before the lock, so that it is dropped after.
-        let error = failure.filter(|_| common.retry_after != 0).and_then(Share::share);
+        }
         upkeep::tidy(self, common, || now);
 
+        let (id, number, contested) = (own.id, usize::from(own.shard), own.rivals != Rivals::None);
         let mut guard = common.table.lock(number);
         let mut shard = common.edit(&mut guard, number);
-        let header = shard.entries.header(own.id);
-        // Whatever else stores this key meanwhile detaches the run, so it gains no rival.
-        let contested = own.rivals != Rivals::None && header.state() == State::Pending;
-        let rivals = if contested { self.rivals(&shard, own.id) } else { Vec::new() };
-        let replaces = (contested && outdates).then(|| header.hash());
-        if new.is_some() {
-            common.watch(|| self.same(shard.entries.entry(own.id), shard.entries.entry(own.id)));
+        common.watch(|| wanted && self.same(shard.entries.entry(id), shard.entries.entry(id)));
+        let (mut freed, mut replaces) = (0, None);
+        if contested || shard.records.nodes.is_some() {
+            let (outdates, life) =
+                (contested && completion.outdates(), lives.then_some(&mut new.life));
+            (freed, replaces) = self.succeed(&mut shard, id, outdates, life);
         }
-        *ticket = None;
-        if own.stands_for != 0 {
-            let time_all = common.config.policy == Policy::Cost;
-            shard.records.counts.end_run(own.stands_for, own.began, now, time_all);
+        shard.end_run(ticket, now);
+        let overfull = shard.resolve(id, wanted.then_some(&new), freed, cargo).then_some(number);
+        let signal = shard.records.runs.end(id);
+        if signal.is_some() || replaces.is_some() || overfull.is_some() || shard.has_arrears() {
+            let departures = shard.reclaim();
+            drop(guard);
+            self.wind_up(
+                Aftermath { signal, departures, replaces, overfull, failure: None },
+                cargo,
+                keep,
+            );
         }
-        if shard.records.nodes.is_some() {
-            let stand_ins = if failure.is_some() { &rivals[..] } else { &[] };
-            let limit = shard.end_node(own.id, life, stand_ins);
-            new.iter_mut().for_each(|new| new.life.limit = new.life.limit.min(limit));
-        }
-        let (signal, mut stale, mut overfull) = (shard.records.runs.end(own.id), None, false);
-        if failure.is_none() {
-            overfull =
-                shard.resolve(own.id, if outdates { &rivals } else { &[] }, new.as_ref(), cargo);
-        } else {
-            let old = shard.servable(&rivals);
-            shard.forget_failures(&rivals);
-            shard.fail(own.id, error.as_ref(), old.is_some());
-            let old = old.filter(|_| own.rivals == Rivals::Stale);
-            stale = old.map(|id| self.hold(&mut guard, number, id));
-            shard = common.edit(&mut guard, number);
-        }
-        let departures = shard.reclaim();
-        drop(guard);
+        false
+    }
 
-        let removed = departures.map(|departures| Removed(self, departures));
-        let runner = signal.map(|signal| self.hand_over(signal));
-        let dependants = replaces.and_then(|hash| common.outdate_key(hash));
-        let trimmed = overfull.then(|| upkeep::trim(self, Some(number)));
+    /// Ends the node of pending entry `id`, which may shorten its `life`, and removes its rivals if it
+    /// `outdates` them. Returns what they weighed, and the hash that they had.
+    #[inline(never)]
+    fn succeed(
+        &self,
+        shard: &mut Shard<'_>,
+        id: u32,
+        outdates: bool,
+        life: Option<&mut Life>,
+    ) -> (u64, Option<u32>) {
+        let header = shard.entries.header(id);
+        // Whatever else stores this key meanwhile detaches the run, so it gains no rival.
+        let replaces = (outdates && header.state() == State::Pending).then(|| header.hash());
+        let rivals = if replaces.is_some() { self.rivals(shard, id) } else { Vec::new() };
+        let limit = shard.end_node(id, life.as_deref().copied(), &[]);
+        life.into_iter().for_each(|life| life.limit = life.limit.min(limit));
+        (shard.replace(&rivals), replaces)
+    }
+
+    /// [`Self::complete`], for a run that has failed.
+    #[inline(never)]
+    fn fail(
+        &self,
+        cargo: &mut dyn AnyCargo,
+        ticket: &mut Option<Ticket>,
+        failure: &dyn Share,
+        now: u64,
+        keep: Option<&mut Option<Waiters>>,
+    ) -> bool {
+        let (common, own) = (self.common(), ticket.expect("a run completes once"));
+        // Declared before the lock, so that it is dropped after.
+        let error = if common.retry_after == 0 { None } else { failure.share() };
+        upkeep::tidy(self, common, || now);
+        let (id, number) = (own.id, usize::from(own.shard));
+        let mut guard = common.table.lock(number);
+        let mut shard = common.edit(&mut guard, number);
+        let attached = shard.entries.header(id).state() == State::Pending;
+        let contested = attached && own.rivals != Rivals::None;
+        let rivals = if contested { self.rivals(&shard, id) } else { Vec::new() };
+        shard.end_run(ticket, now);
+        shard.end_node(id, None, &rivals);
+        let (signal, old) = (shard.records.runs.end(id), shard.servable(&rivals));
+        shard.forget_failures(&rivals);
+        shard.fail(id, error.as_ref(), old.is_some());
+        let old = old.filter(|_| own.rivals == Rivals::Stale);
+        let stale = old.map(|id| self.hold(&mut guard, number, id));
+        let departures = common.edit(&mut guard, number).reclaim();
+        drop(guard);
+        let failure = Some(if error.is_some() { &error } else { failure });
+        self.wind_up(
+            Aftermath { signal, departures, failure, ..Aftermath::default() },
+            cargo,
+            keep,
+        );
+        stale.map(|held| cargo.load(Some(held.entry()))).is_some()
+    }
+
+    #[inline(never)]
+    fn wind_up(
+        &self,
+        left: Aftermath<'_>,
+        cargo: &mut dyn AnyCargo,
+        keep: Option<&mut Option<Waiters>>,
+    ) {
+        let removed = left.departures.map(|departures| Removed(self, departures));
+        let runner = left.signal.map(|signal| self.hand_over(signal));
+        let dependants = left.replaces.and_then(|hash| self.common().outdate_key(hash));
+        let trimmed = left.overfull.map(|spared| upkeep::trim(self, Some(spared)));
         // Before the entries are dropped, so that the user's code there keeps no waiter waiting.
         if let Some((Waiters(signal), _)) = runner.as_ref().filter(|it| it.0.0.is_awaited()) {
-            signal.release(match failure {
+            signal.release(match left.failure {
                 None => Some(Ok(self.post(signal, cargo))),
-                Some(failure) => error.clone().or_else(|| failure.share()).map(Err),
+                Some(failure) => failure.share().map(Err),
             });
         }
-        // Now, since a panic in a drop on the way out would leak the result.
         let waiters = runner.map(|(waiters, _stake)| waiters);
-        drop((removed, dependants, trimmed, error));
-        let stale = stale.map(|held| cargo.load(Some(held.entry()))).is_some();
-        Completed { waiters, stale }
+        drop((removed, dependants, trimmed));
+        if let Some(keep) = keep {
+            *keep = waiters;
+        }
     }
 }

@@ -109,6 +109,9 @@ impl Shard<'_> {
                 Decision::Again
             }
             (Some(_), ..) if wants_value => Decision::Run(Rivals::Stale),
+            (None, None, _) if failed.is_none() && mode != Mode::Refresh => {
+                Decision::Run(Rivals::None)
+            }
             _ => Decision::Run(Rivals::Some),
         }
     }

@@ -76,3 +76,9 @@ impl Place {
         usize::from(self.0 as u8)
     }
 }
+
+/// For a `hashbrown` table, which looks at the lowest bits and at the highest.
+#[inline]
+pub(crate) fn widen(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}

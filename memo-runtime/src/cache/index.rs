@@ -1,55 +1,144 @@
 //! Finds the ids of a shard's pending and ready entries by their hashes.
+//!
+//! A bucket is one cache line, with a byte of each hash beside each id. An id whose own bucket is
+//! full goes in the next that is not, and each bucket counts those that have passed it by. So a
+//! search mostly reads one line, and a removal leaves nothing behind that needs clearing away.
 
-use hashbrown::HashTable;
+use crate::raw::{Slab, State, positions};
+use crate::sync::size;
 
-use crate::raw::{Slab, State};
+const WAYS: usize = size(12, 2);
+/// It grows when it has this many ids for each bucket. Beyond that, too many would overflow.
+const LOAD: usize = size(9, 1);
+/// Below this many ids it grows fourfold, because its room costs less than the growing.
+const SMALL: usize = 256;
+const EMPTY: u8 = 0;
 
-/// Below this many entries it grows fourfold, because its room costs less than the growing.
-const SMALL: usize = 1024;
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(64))]
+struct Bucket {
+    /// A tag for each way. The last four bytes count the ids that have passed it by.
+    head: [u8; 16],
+    ids: [u32; WAYS],
+}
+
+impl Bucket {
+    /// A bit for each way that has `tag`.
+    #[inline]
+    fn ways(&self, tag: u8) -> u32 {
+        positions(&self.head, tag) & ((1 << WAYS) - 1)
+    }
+
+    #[inline]
+    fn passed(&self) -> u32 {
+        u32::from_ne_bytes([self.head[12], self.head[13], self.head[14], self.head[15]])
+    }
+
+    fn count_passing(&mut self, change: i32) {
+        let passed = self.passed().wrapping_add_signed(change);
+        self.head[12..].copy_from_slice(&passed.to_ne_bytes());
+    }
+}
+
+#[inline]
+fn tag(hash: u32) -> u8 {
+    (hash as u8).max(EMPTY + 1)
+}
 
 /// A key has at most one ready entry, and a pending one for each of its runs that may be joined.
 #[derive(Default)]
-pub(super) struct Index(HashTable<u32>);
-
-/// The table looks at the lowest bits and at the highest.
-#[inline]
-pub(crate) fn widen(hash: u32) -> u64 {
-    u64::from(hash) << 32 | u64::from(hash)
+pub(super) struct Index {
+    buckets: Box<[Bucket]>,
+    /// How many more ids it takes before it grows.
+    room: usize,
 }
 
 impl Index {
-    /// The first id that passes `test`, which is shown all that have `hash` and a few others.
+    #[inline]
+    fn home(&self, hash: u32) -> usize {
+        ((u64::from(hash) * self.buckets.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
+    fn after(&self, at: usize) -> usize {
+        if at + 1 == self.buckets.len() { 0 } else { at + 1 }
+    }
+
+    /// What `test` first gives. It is shown all ids that have `hash`, and a few others.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn find(&self, hash: u32, mut test: impl FnMut(u32) -> bool) -> Option<u32> {
-        self.0.find(widen(hash), |&id| test(id)).copied()
-    }
-
-    /// Adds an entry that is in `slots` already.
-    #[inline]
-    pub(super) fn insert(&mut self, id: u32, hash: u32, slots: &Slab) {
-        if self.0.len() == self.0.capacity() {
-            return self.rebuild(slots);
+    pub(super) fn find<T>(&self, hash: u32, mut test: impl FnMut(u32) -> Option<T>) -> Option<T> {
+        let mut at = self.home(hash);
+        loop {
+            let bucket = self.buckets.get(at)?;
+            let mut ways = bucket.ways(tag(hash));
+            while let Some(&id) =
+                bucket.ids.get(ways.trailing_zeros() as usize).filter(|_| ways != 0)
+            {
+                if let found @ Some(_) = test(id) {
+                    return found;
+                }
+                ways &= ways - 1;
+            }
+            if bucket.passed() == 0 {
+                return None;
+            }
+            at = self.after(at);
+            if at == self.home(hash) {
+                return None;
+            }
         }
-        self.link(id, hash);
     }
 
-    #[inline]
+    /// Adds an entry that is in `slab` already.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn insert(&mut self, id: u32, hash: u32, slab: &Slab) {
+        if self.room == 0 { self.rebuild(slab) } else { self.link(id, hash) }
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn link(&mut self, id: u32, hash: u32) {
-        self.0.insert_unique(widen(hash), id, |_| unreachable!("there is room"));
+        self.room -= 1;
+        let mut at = self.home(hash);
+        loop {
+            let bucket = &mut self.buckets[at];
+            let way = bucket.ways(EMPTY).trailing_zeros() as usize;
+            if way < WAYS {
+                return (bucket.head[way], bucket.ids[way]) = (tag(hash), id);
+            }
+            bucket.count_passing(1);
+            at = self.after(at);
+        }
     }
 
-    #[inline]
+    /// `id` must be present.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn remove(&mut self, id: u32, hash: u32) {
-        self.0.find_entry(widen(hash), |&other| other == id).expect("it is indexed").remove();
+        self.room += 1;
+        let mut at = self.home(hash);
+        loop {
+            let bucket = &mut self.buckets[at];
+            let mut ways = bucket.ways(tag(hash));
+            while ways != 0 {
+                let way = ways.trailing_zeros() as usize;
+                if bucket.ids[way] == id {
+                    return bucket.head[way] = EMPTY;
+                }
+                ways &= ways - 1;
+            }
+            assert!(bucket.passed() != 0, "it is indexed");
+            bucket.count_passing(-1);
+            at = self.after(at);
+        }
     }
 
-    /// Left to itself, the table would read the hashes in no order, and double when it only needs
-    /// to be rid of the marks of removed entries.
-    pub(super) fn rebuild(&mut self, slots: &Slab) {
-        let len = slots.occupied();
-        self.0 = HashTable::new();
-        self.0 = HashTable::with_capacity(if len < SMALL { 3 * len } else { len + len / 4 });
-        for (id, header) in slots.headers() {
+    /// Makes room for the entries of `slab` and as many again, and reads their hashes in order.
+    #[inline(never)]
+    pub(super) fn rebuild(&mut self, slab: &Slab) {
+        let len = slab.occupied();
+        let buckets = (len * if len < SMALL { 4 } else { 2 }).div_ceil(LOAD);
+        self.buckets = Box::default();
+        *self = Self { buckets: vec![Bucket::default(); buckets].into(), room: buckets * LOAD };
+        for (id, header) in slab.headers() {
             if matches!(header.state(), State::Pending | State::Ready) {
                 self.link(id, header.hash());
             }

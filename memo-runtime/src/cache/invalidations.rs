@@ -42,8 +42,8 @@ impl Broadcasts {
 
     /// Whether one of them covers a run that has `tags`, in a cache that is `named` or not.
     #[inline]
-    pub(super) fn cover(&self, named: bool, tags: &[String]) -> bool {
-        named && self.of_all.count() != 0 || !tags.is_empty() && self.cover_any(tags)
+    pub(super) fn cover(&self, named: impl Fn() -> bool, tags: &[String]) -> bool {
+        self.of_all.count() != 0 && named() || !tags.is_empty() && self.cover_any(tags)
     }
 
     fn cover_any(&self, tags: &[String]) -> bool {

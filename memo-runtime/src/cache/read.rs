@@ -63,12 +63,21 @@ pub(super) trait Matcher {
     fn matches(&self, entry: Entry<'_>) -> bool;
 }
 
-pub(super) struct Seek<'a, K, V, Q>(pub(super) &'a Types<K, V>, pub(super) Q);
+pub(super) struct Seek<K, V, Q>(pub(super) Types<K, V>, pub(super) Q);
 
-impl<K, V, Q: Sought<K>> Matcher for Seek<'_, K, V, Q> {
+impl<K, V, Q: Sought<K>> Matcher for Seek<K, V, Q> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn matches(&self, entry: Entry<'_>) -> bool {
         self.1.matches(self.0.key(entry))
+    }
+}
+
+/// Under `eq`, equal hashes have settled it already.
+struct Named;
+
+impl Matcher for Named {
+    fn matches(&self, _: Entry<'_>) -> bool {
+        true
     }
 }
 
@@ -131,8 +140,10 @@ impl<K, V: Clone> Core<K, V> {
             // Under `eq` it is for the claim to find the value.
             return Err(Place::default());
         };
-        match common.read(self, place, &Seek(&self.types, key), pack) {
-            Read::Hit(hit) => Ok(self.clone_hit(hit)),
+        // In a local, which lets the compiler check an entry's brand just once.
+        let seek = Seek(self.types, key);
+        match common.read(self, place, &seek, pack) {
+            Read::Hit(hit) => Ok(self.clone_hit(&seek.0, hit)),
             Read::Absent => Err(place),
             Read::Refused => self.get_locked(key, place, None),
         }
@@ -150,15 +161,15 @@ impl<K, V: Clone> Core<K, V> {
 
     #[inline(never)]
     fn get_locked(&self, key: impl Sought<K>, at: Place, user: Option<RunId>) -> Result<V, Place> {
-        match self.common.read_locked(self, at, &Seek(&self.types, key), user) {
-            Some(hit) => Ok(self.clone_hit(hit)),
+        match self.common.read_locked(self, at, &Seek(self.types, key), user) {
+            Some(hit) => Ok(self.clone_hit(&self.types, hit)),
             None => Err(at),
         }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn clone_hit(&self, (held, due): Hit<'_>) -> V {
-        let value = V::clone(self.types.value(held.entry()));
+    fn clone_hit(&self, types: &Types<K, V>, (held, due): Hit<'_>) -> V {
+        let value = V::clone(types.value(held.entry()));
         drop(held);
         if due {
             <dyn AnyCore>::tidy(self);
@@ -171,7 +182,7 @@ impl<K, V> Core<K, V> {
     /// Finds a fresh value, and leaves no trace.
     pub(crate) fn peek(&self, query: impl Query<Owned = K>, clone: fn(&V) -> V) -> Option<V> {
         let (guard, place) = self.lock_query(query);
-        let held = self.any().peek(guard, place, &Seek(&self.types, Hashed(query)))?;
+        let held = self.any().peek(guard, place, &Seek(self.types, Hashed(query)))?;
         Some(clone(self.types.value(held.entry())))
     }
 
@@ -187,24 +198,17 @@ impl<K, V> Core<K, V> {
     }
 }
 
-/// The ready entry with `hash` whose key `matches`.
+/// The ready entry with `hash` and `key`.
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn find<'a>(
-    slab: &'a Slab,
-    lookup: &Lookup,
-    hash: u32,
-    matches: impl Fn(Entry<'_>) -> bool,
-) -> Option<Ready<'a>> {
-    let mut found = None;
+fn find<'a>(slab: &'a Slab, lookup: &Lookup, hash: u32, key: &dyn Matcher) -> Option<Ready<'a>> {
     lookup.index.find(
         hash,
         #[cfg_attr(not(debug_assertions), inline(always))]
-        |id| {
-            found = slab.ready(id).filter(|it| it.header.hash() == hash && matches(it.entry));
-            found.is_some()
+        |id| match slab.ready(id) {
+            Some(ready) if ready.header.hash() == hash && key.matches(ready.entry) => Some(ready),
+            _ => None,
         },
-    );
-    found
+    )
 }
 
 impl Common {
@@ -225,8 +229,7 @@ impl Common {
         let held = reader.hold(
             #[cfg_attr(not(debug_assertions), inline(always))]
             |slab, lookup, hits| {
-                let Ready { id, header, entry } =
-                    find(slab, lookup, place.hash(), |entry| key.matches(entry))?;
+                let Ready { id, header, entry } = find(slab, lookup, place.hash(), key)?;
                 due = lookup.touch(id, header, self)?;
                 due |= hits % WATCH_EVERY == 0 && self.watched.load(Relaxed);
                 if let Some(pack) = pack.filter(|_| header.mark.load(Relaxed) == MAX_USES) {
@@ -258,7 +261,7 @@ impl Common {
         let (hash, shard) = (place.hash(), place.shard());
         let mut guard = self.table.lock(shard);
         let (slab, lookup, records) = guard.view();
-        let Ready { id, header, .. } = find(slab, lookup, hash, |entry| key.matches(entry))?;
+        let Ready { id, header, .. } = find(slab, lookup, hash, key)?;
         let due = lookup.touch(id, header, self)?;
         if let (Some(user), Some(records)) = (user, records) {
             let (subject, life) =
@@ -278,8 +281,8 @@ impl dyn AnyCore + '_ {
 
     fn peek<'a>(&'a self, mut guard: Guard<'a>, at: Place, key: &dyn Matcher) -> Option<Held<'a>> {
         let (common, (slab, lookup, _)) = (self.common(), guard.view());
-        let matches = |entry: Entry<'_>| common.config.own_equality || key.matches(entry);
-        let Ready { id, header, .. } = find(slab, lookup, at.hash(), matches)?;
+        let key = if common.config.own_equality { &Named } else { key };
+        let Ready { id, header, .. } = find(slab, lookup, at.hash(), key)?;
         (lookup.age(id, header, common) == Age::Fresh).then_some(())?;
         Some(self.hold(&mut guard, at.shard(), id))
     }

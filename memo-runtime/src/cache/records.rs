@@ -26,6 +26,13 @@ pub(super) fn is_inherited(run: RunId) -> bool {
     (run >> FORKS) as u8 != fork::generation() as u8
 }
 
+#[cold]
+fn next_block() -> RunId {
+    static BLOCKS: AtomicU64 = AtomicU64::new(0);
+    fork::watch();
+    (u64::from(fork::generation()) << FORKS) + BLOCKS.fetch_add(1, Relaxed) * RUN_BLOCK
+}
+
 /// What every miss writes comes first, to take few cache lines.
 #[derive(Default)]
 #[repr(C, align(64))]
@@ -51,13 +58,10 @@ impl Records {
         }
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn next_run(&mut self, tracked: bool) -> RunId {
-        static BLOCKS: AtomicU64 = AtomicU64::new(0);
         if self.last_run % RUN_BLOCK == 0 || is_inherited(self.last_run) {
-            fork::watch();
-            let forks = u64::from(fork::generation()) << FORKS;
-            self.last_run = forks + BLOCKS.fetch_add(1, Relaxed) * RUN_BLOCK;
+            self.last_run = next_block();
         }
         self.last_run += 2;
         self.last_run - u64::from(tracked)

@@ -29,12 +29,12 @@ pub(super) struct Departures {
 impl Departures {
     /// Tells `on_evict` of the entries, and drops them.
     pub(super) fn dispose(&mut self, core: &dyn AnyCore) {
-        unwind::for_each(
-            self.first.take().into_iter().chain(self.rest.drain(..)),
-            |(id, cause)| {
-                core.dispose(core.common().table.lock(self.shard), self.shard, id, cause);
-            },
-        );
+        let (table, shard) = (&core.common().table, self.shard);
+        let dispose = |(id, cause)| core.dispose(table.lock(shard), shard, id, cause);
+        match self.first.take() {
+            Some(only) if self.rest.is_empty() => dispose(only),
+            first => unwind::for_each(first.into_iter().chain(self.rest.drain(..)), dispose),
+        }
     }
 }
 
@@ -48,22 +48,28 @@ impl Drop for Removed<'_> {
 }
 
 impl Shard<'_> {
-    /// Ends a change. Returns what has left, if any of it needs dropping.
+    /// Whether there is anything for [`Self::reclaim`] to do.
     #[inline]
-    pub(super) fn reclaim(&mut self) -> Option<Departures> {
-        let any = self.entries.has_retired() || self.records.failures.is_some();
-        let departures = if any { self.reclaim_some() } else { None };
-        self.compact_if_cheap();
-        departures
+    pub(super) fn has_arrears(&self) -> bool {
+        self.entries.has_retired() || self.records.failures.is_some() || self.is_worth_compacting()
     }
 
-    #[inline(never)]
-    fn reclaim_some(&mut self) -> Option<Departures> {
+    #[inline]
+    fn is_worth_compacting(&self) -> bool {
+        self.is_sparse() && self.entries.occupied() <= FEW
+    }
+
+    /// Ends a change. Returns what has left, if any of it needs dropping.
+    pub(super) fn reclaim(&mut self) -> Option<Departures> {
+        if !self.has_arrears() {
+            return None;
+        }
         let (mut first, mut rest) = (None, Vec::new());
         self.entries.reclaim(|id, cause| match first {
             Some(_) => rest.push((id, cause)),
             None => first = Some((id, cause)),
         });
+        self.compact_if_cheap();
         let errors = self.records.failures.as_mut().map(|it| std::mem::take(&mut it.forgotten));
         let errors = errors.unwrap_or_default();
         let any = first.is_some() || !errors.is_empty();
@@ -72,7 +78,7 @@ impl Shard<'_> {
 
     #[inline]
     fn compact_if_cheap(&mut self) {
-        if self.is_sparse() && self.entries.occupied() <= FEW {
+        if self.is_worth_compacting() {
             self.compact();
         }
     }
@@ -82,11 +88,11 @@ impl Common {
     /// Shuts the readers out of a locked shard, to change it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn edit<'a>(&'a self, guard: &'a mut Guard<'_>, number: usize) -> Shard<'a> {
-        if self.reads.is_some() {
-            let readers = guard.readers();
-            guard.edit().2.apply_reads(readers, self);
-        }
+        let readers = if self.reads.is_some() { guard.readers() } else { 0 };
         let (entries, lookup, records) = guard.edit();
+        if self.reads.is_some() {
+            records.apply_reads(readers, self);
+        }
         Shard { common: self, number, lookup, records, entries }
     }
 

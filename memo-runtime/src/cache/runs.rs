@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hashbrown::HashTable;
 
-use super::index::widen;
+use super::hashing::widen;
 use crate::wait::{RunId, Signal, Target};
 
 /// With room for more than this, the table is freed whenever it empties.

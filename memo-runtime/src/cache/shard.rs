@@ -71,11 +71,11 @@ impl Shard<'_> {
     }
 
     /// Catches up with `set_ttl` and `set_capacity`, and makes ready for an entry with `limit`.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn refit(&mut self, limit: u64) {
         let (common, ttl) = (self.common, self.common.ttl());
-        let timed = ttl.min(common.idle).min(limit) != NEVER || common.retry_after != 0;
-        if self.lookup.expiry.as_ref().map_or(timed, |expiry| expiry.ttl != ttl) {
+        let timed = || ttl & common.idle & limit != NEVER || common.retry_after != 0;
+        if self.lookup.expiry.as_ref().map_or_else(timed, |expiry| expiry.ttl != ttl) {
             self.rebuild_expiry(ttl);
         }
         if self.records.policy.is_none() && common.needs_policy() {
@@ -132,23 +132,23 @@ impl Shard<'_> {
     #[inline]
     pub(super) fn can_hold(&self, new: &Metadata) -> bool {
         let common = self.common;
+        let Life { born, used, limit, .. } = new.life;
         new.measures.weight.max(1) <= common.capacity()
-            && new.life.deadline(common.ttl(), common.idle) > new.life.born
+            && (common.ttl() != 0 && limit > born && used.saturating_add(common.idle) > born)
             && common.is_enabled()
     }
 
     /// Enters an entry that has just become ready, in place of others that weighed `freed`. It
     /// evicts first, so the newest is always admitted. Returns true if this shard had too little to
     /// evict, and the caller must trim the others.
-    #[inline]
-    pub(super) fn admit(&mut self, id: u32, new: &Metadata, freed: u64) -> bool {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn admit(&mut self, id: u32, hash: u32, new: &Metadata, freed: u64) -> bool {
         let overfull = self.records.policy.is_some() && self.make_room(new.measures.weight, freed);
-        if self.records.policy.is_some() || self.lookup.expiry.is_some() {
-            self.enter(id, new);
-        }
+        self.enter(id, hash, new);
         overfull
     }
 
+    #[inline(never)]
     fn make_room(&mut self, mut owed: u64, mut freed: u64) -> bool {
         let mut overfull = false;
         while freed < owed && !overfull {
@@ -164,17 +164,13 @@ impl Shard<'_> {
         overfull
     }
 
-    fn enter(&mut self, id: u32, new: &Metadata) {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn enter(&mut self, id: u32, hash: u32, new: &Metadata) {
         if let Some(policy) = &mut self.records.policy {
-            policy.insert(
-                &Marks(&self.entries, self.common),
-                id,
-                self.entries.header(id).hash(),
-                new.measures.cost,
-            );
-        }
-        if self.common.config.weighted {
-            self.records.weights.set(id, new.measures.weight);
+            policy.insert(&Marks(&self.entries, self.common), id, hash, new.measures.cost);
+            if self.common.config.weighted {
+                self.records.weights.set(id, new.measures.weight);
+            }
         }
         if let Some(expiry) = &mut self.lookup.expiry {
             expiry.insert(id, new.life);
@@ -207,6 +203,7 @@ impl Shard<'_> {
 
     /// Retires a ready entry, and returns the weight for the caller to take off the load. The policy
     /// has already forgotten one that leaves for capacity.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn retire(&mut self, id: u32, cause: Cause) -> u64 {
         let records = &mut *self.records;
         records.counts.evictions += u64::from(cause == Cause::Capacity);
@@ -232,18 +229,22 @@ impl Shard<'_> {
     }
 
     /// Retires the policy's victim, as [`Self::retire`].
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn evict(&mut self) -> Option<u64> {
         let id = self.records.policy.as_mut()?.evict(&Marks(&self.entries, self.common))?;
         Some(self.retire(id, Cause::Capacity))
     }
 
-    /// Retires a ready entry that a newer result outdates, as [`Self::retire`], or detaches a run.
-    pub(super) fn replace(&mut self, id: u32) -> u64 {
-        if self.entries.header(id).state() == State::Pending {
-            self.detach(id);
-            return 0;
+    /// Retires the ready entry among `rivals`, as [`Self::retire`], and detaches the runs.
+    pub(super) fn replace(&mut self, rivals: &[u32]) -> u64 {
+        let mut freed = 0;
+        for &id in rivals {
+            match self.entries.header(id).state() {
+                State::Pending => self.detach(id),
+                _ => freed += self.retire(id, self.cause(id, Cause::Replaced)),
+            }
         }
-        self.retire(id, self.cause(id, Cause::Replaced))
+        freed
     }
 
     /// Removes an entry or detaches a run, at the user's wish. Returns true if that took away a value
@@ -346,7 +347,7 @@ impl Shard<'_> {
         self.reset();
         self.lookup.index.rebuild(&self.entries);
         for (id, (metadata, tags)) in ids.into_iter().zip(described) {
-            self.enter(id, &metadata);
+            self.enter(id, self.entries.header(id).hash(), &metadata);
             self.records.tags.insert(id, &tags);
         }
     }

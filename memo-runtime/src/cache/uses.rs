@@ -61,7 +61,8 @@ impl<'a> Shard<'a> {
     pub(super) fn discard_outdated(&mut self, hash: u32) {
         while let Some(id) = self.lookup.index.find(hash, |id| {
             let nodes = self.records.nodes.as_ref();
-            self.entries.header(id).hash() == hash && nodes.is_some_and(|it| it.is_outdated(id))
+            let outdated = nodes.is_some_and(|it| it.is_outdated(id));
+            (outdated && self.entries.header(id).hash() == hash).then_some(id)
         }) {
             self.invalidate(id);
         }

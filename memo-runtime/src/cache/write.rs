@@ -23,13 +23,13 @@ impl<K, V> Core<K, V> {
     /// Returns true if there was an entry that could still have been served.
     pub(crate) fn invalidate(&self, query: impl Query<Owned = K>) -> bool {
         let (guard, place) = self.lock_query(query);
-        self.any().invalidate(guard, place, &Seek(&self.types, Hashed(query)))
+        self.any().invalidate(guard, place, &Seek(self.types, Hashed(query)))
     }
 
     /// As [`Self::invalidate`], in a cache without `eq`.
     pub(crate) fn invalidate_sought(&self, key: impl Sought<K>) -> bool {
         let place = self.common.place(&key);
-        self.any().invalidate(self.common.table.lock(place.shard()), place, &Seek(&self.types, key))
+        self.any().invalidate(self.common.table.lock(place.shard()), place, &Seek(self.types, key))
     }
 
     pub(crate) fn invalidate_if(&self, test: &mut dyn FnMut(&K, &V) -> bool) {
@@ -71,7 +71,8 @@ impl dyn AnyCore + '_ {
                 |id, _, _| rivals.push(id),
             );
             let (id, _) = shard.begin(place.hash(), cargo, tags, false);
-            overfull = shard.resolve(id, &rivals, new.as_ref(), cargo);
+            let freed = shard.replace(&rivals);
+            overfull = shard.resolve(id, new.as_ref(), freed, cargo);
         });
         let _dependants = common.outdate_key(place.hash());
         if overfull {

@@ -2,6 +2,7 @@
 //!
 //! This is [`Miss`](super::miss::Miss) without its types, and is compiled once.
 
+use std::mem::ManuallyDrop;
 use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
@@ -60,14 +61,15 @@ pub(crate) struct Caller {
     pub(crate) request: Request,
     /// `None` until its run has begun, and once that is complete.
     pub(crate) ticket: Option<Ticket>,
-    pub(crate) extras: Option<Box<Extras>>,
+    /// Closing drops them, which spares the usual call a second look at them.
+    pub(crate) extras: ManuallyDrop<Option<Box<Extras>>>,
     trace: RunTrace,
 }
 
 impl Caller {
     #[inline]
     pub(super) fn new(request: Request) -> Self {
-        Self { request, ticket: None, extras: None, trace: RunTrace::default() }
+        Self { request, ticket: None, extras: ManuallyDrop::new(None), trace: RunTrace::default() }
     }
 
     pub(crate) fn extras(&mut self) -> &mut Extras {
@@ -90,6 +92,21 @@ impl Caller {
         if let Some(told) = self.extras.as_ref().and_then(|extras| extras.source.as_ref()) {
             let _ = told.set(source);
         }
+    }
+
+    /// Begins the run of a blocking call, if it has nothing special about it and nothing is in its way.
+    pub(super) fn claim_plainly(&mut self, common: &Common, cargo: &mut dyn AnyCargo) -> bool {
+        let plain = self.extras.is_none() && self.ticket.is_none() && !self.request.tracked;
+        let claimant = Claimant {
+            tags: &[],
+            pace: Pace::Blocking,
+            accepts: |_| false,
+            within: None,
+            user: None,
+        };
+        plain
+            && self.user(tracked_run()).is_none()
+            && common.claim_unopposed(cargo, &self.request, &claimant, &mut self.ticket)
     }
 
     /// Concludes its wait, if it has had one, and unless that answers it, claims. See [`Claimant`].
@@ -229,9 +246,7 @@ impl Caller {
         }
     }
 
-    /// Completes the run, and returns true if the cargo has a stale value to answer with. The queued
-    /// callbacks are called when the waiters are dropped: at once, unless there is a place to `keep`
-    /// them.
+    /// Completes the run. See [`AnyCore::complete`](dyn AnyCore).
     pub(crate) fn complete(
         &mut self,
         core: &dyn AnyCore,
@@ -239,20 +254,23 @@ impl Caller {
         completion: Completion<'_>,
         keep: Option<&mut Option<Waiters>>,
     ) -> bool {
-        if let Some(borrower) = self.extras.as_mut().and_then(|extras| extras.borrower.take()) {
-            let stake = Stake(core, borrower);
-            if !matches!(completion, Completion::Failed(_)) {
-                core.lend(&stake.1, cargo);
-            }
+        if self.extras.is_some() {
+            self.lend(core, cargo, completion);
         }
-        let completed = core.complete(cargo, &mut self.ticket, completion);
-        if let Some(keep) = keep {
-            *keep = completed.waiters;
-        }
-        if completed.stale {
+        let stale = core.complete(core.common(), cargo, &mut self.ticket, completion, keep);
+        if stale {
             self.tell(Source::Stale);
         }
-        completed.stale
+        stale
+    }
+
+    /// Lends the run's value, if this call broke a cycle.
+    #[inline(never)]
+    fn lend(&mut self, core: &dyn AnyCore, cargo: &mut dyn AnyCargo, completion: Completion<'_>) {
+        let stake = self.extras().borrower.take().map(|signal| Stake(core, signal));
+        if let Some(stake) = stake.filter(|_| !matches!(completion, Completion::Failed(_))) {
+            core.lend(&stake.1, cargo);
+        }
     }
 
     /// Gives up its run, if that has not ended, so that a waiter takes over, and its stakes.
@@ -265,7 +283,8 @@ impl Caller {
 
     #[cold]
     fn give_up(&mut self, core: &dyn AnyCore) {
-        let signals = self.extras.as_mut().map(|it| [it.joined.take(), it.borrower.take()]);
+        let mut extras = self.extras.take();
+        let signals = extras.as_mut().map(|it| [it.joined.take(), it.borrower.take()]);
         let _stakes = signals.unwrap_or_default().map(|signal| signal.map(|it| Stake(core, it)));
         self.ticket.take().inspect(|ticket| core.abandon(ticket));
     }

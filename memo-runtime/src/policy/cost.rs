@@ -24,6 +24,7 @@ impl Cost {
 }
 
 impl Evict for Cost {
+    #[inline(never)]
     fn insert(&mut self, _: &impl Entries, id: u32, _: u32, cost: u64) {
         self.costs.set(id, cost);
         let rank = self.rank(id);
@@ -45,6 +46,7 @@ impl Evict for Cost {
         self.order.remove(id);
     }
 
+    #[inline(never)]
     fn evict(&mut self, _: &impl Entries) -> Option<u32> {
         let ((worth, _), id) = self.order.first()?;
         self.floor = worth;

@@ -10,6 +10,7 @@ pub(crate) struct Lru {
 }
 
 impl Evict for Lru {
+    #[inline(never)]
     fn insert(&mut self, _: &impl Entries, id: u32, _: u32, _: u64) {
         self.order.push_back(&mut self.links, id, ());
     }
@@ -29,6 +30,7 @@ impl Evict for Lru {
         self.order.iter(&self.links).map(|id| (id, 0)).collect()
     }
 
+    #[inline(never)]
     fn evict(&mut self, _: &impl Entries) -> Option<u32> {
         self.order.pop_front(&self.links)
     }

@@ -87,7 +87,7 @@ impl Evictor {
         }
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64) {
         dispatch!(self.insert(entries, id, hash, cost));
     }
@@ -100,7 +100,7 @@ impl Evictor {
         dispatch!(self.remove(entries, id));
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
         dispatch!(self.evict(entries))
     }

@@ -9,6 +9,7 @@
 //! - Whoever has found an entry narrows a hazard to that entry's address, and leaves the shard. So a
 //!   value is cloned with no lock held, and a slow clone holds up nobody.
 
+use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::compiler_fence;
 
@@ -75,8 +76,9 @@ pub(super) struct Locked<'a> {
     lock: &'a Lock,
     pub(super) seats: &'a Seats,
     /// It has either the sole seat or the mutex.
-    sole: Option<Seated<'a>>,
-    mutex: Option<MutexGuard<'a, Streak>>,
+    sole: Option<&'a Seat>,
+    /// Unlocked out of line, so that the sole seat's way out is short.
+    mutex: ManuallyDrop<Option<MutexGuard<'a, Streak>>>,
     excludes: bool,
 }
 
@@ -100,9 +102,9 @@ impl Lock {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn lock<'a>(&'a self, seats: &'a Seats) -> Locked<'a> {
-        let sole = self.take_sole(seats);
+        let sole = self.take_sole(seats).map(|seated| ManuallyDrop::new(seated).seat);
         let mutex = if sole.is_none() { Some(self.lock_mutex(seats)) } else { None };
-        Locked { lock: self, seats, excludes: sole.is_some(), sole, mutex }
+        Locked { lock: self, seats, excludes: sole.is_some(), sole, mutex: ManuallyDrop::new(mutex) }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -124,12 +126,25 @@ impl Lock {
         streak
     }
 
-    /// Ends every admission, and waits for those who are inside. The caller has the mutex.
+    /// A writer that has had its streak becomes the sole user.
     #[inline(never)]
-    fn withdraw(&self, seats: &Seats) {
-        if self.admitted.load(Relaxed) == 0 {
-            return;
+    fn unlock_mutex(&self, seats: &Seats, mutex: Option<MutexGuard<'_, Streak>>, wrote: bool) {
+        if wrote && mutex.as_ref().is_some_and(|streak| streak.left == 0) {
+            self.sole.store(true, Relaxed);
+            self.admitted.store(1 << seats.usual(), Release);
         }
+    }
+
+    /// Ends every admission, and waits for those who are inside. The caller has the mutex.
+    #[inline]
+    fn withdraw(&self, seats: &Seats) {
+        if self.admitted.load(Relaxed) != 0 {
+            self.withdraw_some(seats);
+        }
+    }
+
+    #[inline(never)]
+    fn withdraw_some(&self, seats: &Seats) {
         let readers = self.admitted.swap(0, SeqCst);
         fence(SeqCst);
         for (_, hazard) in seats.each(readers) {
@@ -158,7 +173,7 @@ impl<'a> Locked<'a> {
     /// The seats that may have read since [`Lock::review_holders`].
     pub(super) fn readers(&self) -> u64 {
         // The sole seat is in neither set while a writer waits for it to leave.
-        let own = self.sole.as_ref().map_or(0, |seated| seated.bit);
+        let own = self.sole.map_or(0, |seat| self.seats.bit(seat));
         own | self.lock.admitted.load(Relaxed) | self.lock.holders.load(Relaxed)
     }
 
@@ -201,8 +216,12 @@ impl Lock {
     #[inline]
     pub(super) fn has_pins(&self) -> bool {
         let Pin { hazard, next } = &self.pins;
-        hazard.address().is_some()
-            || next.get().is_some() && self.pins().any(|pin| pin.address().is_some())
+        hazard.address().is_some() || next.get().is_some() && self.has_later_pins()
+    }
+
+    #[inline(never)]
+    fn has_later_pins(&self) -> bool {
+        self.pins().any(|pin| pin.address().is_some())
     }
 
     /// Forgets the seats that have let go. What those owed, the caller is about to collect.
@@ -255,11 +274,11 @@ impl Lock {
 }
 
 impl Drop for Locked<'_> {
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
-        if self.excludes && self.mutex.as_ref().is_some_and(|streak| streak.left == 0) {
-            self.lock.sole.store(true, Relaxed);
-            self.lock.admitted.store(1 << self.seats.usual(), Release);
+        match self.sole {
+            Some(seat) => seat.hazard.release(),
+            None => self.lock.unlock_mutex(self.seats, self.mutex.take(), self.excludes),
         }
     }
 }

@@ -2,12 +2,13 @@
 //!
 //! It buys a hit that writes to no shared cache line and clones its value outside any lock
 //! ([`Table`]), a table whose logic is compiled once for all [`Types`] ([`slab`]), a quick way from a
-//! `static` to its cache ([`marked`]), the kernel's coarse clock ([`clock`]), and word of a fork
-//! ([`process`]).
+//! `static` to its cache ([`marked`]), a vector comparison ([`bytes`]), the kernel's coarse clock
+//! ([`clock`]), and word of a fork ([`process`]).
 //! [`seats`] and [`lock`] are safe code, on which the table's soundness rests.
 
 #![allow(unsafe_code)]
 
+mod bytes;
 pub(crate) mod clock;
 mod lock;
 mod marked;
@@ -17,6 +18,7 @@ mod slab;
 mod table;
 mod types;
 
+pub(crate) use bytes::positions;
 pub(crate) use marked::{LocalMarked, Mark, Marked, SharedMarked};
 #[cfg(all(test, memo_shuttle))]
 pub(crate) use seats::move_to_seat;

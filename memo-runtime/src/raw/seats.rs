@@ -95,8 +95,13 @@ impl Seats {
         usual_seat() & self.all.len().wrapping_sub(1)
     }
 
+    /// The bit of one of these seats.
+    pub(super) fn bit(&self, seat: &Seat) -> u64 {
+        1 << ((std::ptr::from_ref(seat).addr() - self.all.as_ptr().addr()) / size_of::<Seat>())
+    }
+
     /// Takes a seat, and puts `address` in its hazard.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn take(&self, number: usize, address: usize) -> Option<&Seat> {
         let seat = self.all.get(number)?;
         if let Some(owner) = self.owner {

@@ -6,6 +6,7 @@
 use std::alloc::{self, Layout};
 use std::cell::Cell;
 use std::marker::PhantomData;
+use std::ptr::NonNull;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8};
 
@@ -71,8 +72,8 @@ impl Header {
     }
 
     #[inline]
-    pub(super) fn change(&self, from: &[State], to: State) {
-        assert!(from.contains(&self.state()), "the entry is in a state that allows this");
+    pub(super) fn change(&self, from: State, to: State) {
+        assert!(self.state() == from, "the entry is in a state that allows this");
         self.state.set(to);
     }
 }
@@ -85,8 +86,9 @@ pub(crate) struct Shape {
     /// Invariant: the size and alignment of a slot, which begins with its header.
     size: usize,
     align_log: u8,
-    /// Of the number of slots in a page.
+    /// Of the number of slots in a page, which is one more than `page_mask`.
     page_log: u8,
+    page_mask: u32,
     /// Entries need no more than to be forgotten: they have nothing to drop, and no listener.
     pub(super) inert: bool,
 }
@@ -94,7 +96,8 @@ pub(crate) struct Shape {
 impl Shape {
     pub(super) fn new(brand: u64, slot: Layout, inert: bool) -> Self {
         let page_log = size(((PAGE_BYTES / slot.size()) | 2).ilog2() as usize, 1) as u8;
-        Self { brand, size: slot.size(), align_log: slot.align().ilog2() as u8, page_log, inert }
+        let (size, align_log) = (slot.size(), slot.align().ilog2() as u8);
+        Self { brand, size, align_log, page_log, page_mask: (1 << page_log) - 1, inert }
     }
 
     fn page(&self, number: usize) -> Layout {
@@ -107,15 +110,15 @@ impl Shape {
     /// The slots that the first page lacks. They count as being at its start, so ids have no gap.
     #[inline]
     fn missing(&self) -> usize {
-        (1 << self.page_log) - FIRST_PAGE
+        self.page_mask as usize + 1 - FIRST_PAGE
     }
 }
 
 /// A slot whose contents stay in place for `'a`.
 #[derive(Clone, Copy)]
 pub(crate) struct Entry<'a> {
-    pub(super) slot: *mut Header,
-    /// The table's brand, plus the slot's contents.
+    pub(super) slot: NonNull<Header>,
+    /// The table's brand, and below it the slot's contents.
     pub(super) tag: u64,
     life: PhantomData<&'a Header>,
 }
@@ -185,26 +188,29 @@ impl Slab {
     #[inline]
     fn locate(&self, id: u32) -> (usize, usize) {
         let at = id as usize + self.shape.missing();
-        (at >> self.shape.page_log, at & ((1 << self.shape.page_log) - 1))
+        (at >> self.shape.page_log, at & self.shape.page_mask as usize)
     }
 
-    #[inline]
-    fn slot(&self, id: u32) -> *mut Header {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn slot(&self, id: u32) -> NonNull<Header> {
         assert!(id < self.made, "it is an id");
         let (page, at) = self.locate(id);
         // SAFETY: the invariant.
-        unsafe { *self.pages.get_unchecked(page) }.wrapping_add(at * self.shape.size).cast()
+        unsafe {
+            let page = *self.pages.get_unchecked(page);
+            NonNull::new_unchecked(page.wrapping_add(at * self.shape.size).cast())
+        }
     }
 
     #[inline]
-    fn open(&self, slot: *mut Header, contents: u8) -> Entry<'_> {
-        Entry { slot, tag: self.shape.brand + u64::from(contents), life: PhantomData }
+    fn open(&self, slot: NonNull<Header>, contents: u8) -> Entry<'_> {
+        Entry { slot, tag: self.shape.brand | u64::from(contents), life: PhantomData }
     }
 
     #[inline]
     pub(crate) fn header(&self, id: u32) -> &Header {
         // SAFETY: the invariant.
-        unsafe { &*self.slot(id) }
+        unsafe { self.slot(id).as_ref() }
     }
 
     /// Any entry that has not left the cache, or a reply.
@@ -229,7 +235,7 @@ impl Slab {
     }
 
     /// Takes a slot with nothing in it.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn insert(&mut self, state: State, hash: u32, time: u64) -> (u32, Room<'_>) {
         let id = if self.vacant == NONE { self.grow() } else { self.vacant };
         let slot = self.slot(id);
@@ -238,7 +244,7 @@ impl Slab {
         // SAFETY: the slot is new, or else vacant and has a header. Nothing borrows either.
         unsafe {
             if id == self.vacant {
-                self.vacant = (*slot).time() as u32;
+                self.vacant = slot.as_ref().time() as u32;
             }
             slot.write(Header { hash, state, contents, mark, copied, time });
         }
@@ -247,12 +253,12 @@ impl Slab {
     }
 
     /// Adds a slot, whose header the caller must write.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn grow(&mut self) -> u32 {
         if self.locate(self.made).0 == self.pages.len() {
             self.add_page();
         }
-        assert!(self.made < NONE - 1, "a shard holds fewer than 2³² entries");
+        assert!(self.made < NONE - PAGE_BYTES as u32, "a shard holds fewer than 2³² entries");
         self.made += 1;
         self.made - 1
     }
@@ -275,7 +281,7 @@ impl Slab {
     }
 
     /// Makes a pending entry ready, once `fill` has given it a value.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn make_ready(&mut self, id: u32, born: u64, fill: impl FnOnce(Room<'_>)) {
         let header = self.header(id);
         assert!(header.state() == State::Pending, "its run may be stored");
@@ -283,29 +289,38 @@ impl Slab {
         assert!(header.contents.get() == KEY | VALUE, "it has a key and a value");
         header.state.set(State::Ready);
         header.time.set(born);
-        header.mark.store(0, Relaxed);
         self.ready += 1;
     }
 
-    /// Takes a slot out of use. Unless the caller then vacates it, it must list it as retired.
-    #[inline]
-    pub(super) fn retire(&mut self, id: u32) {
-        let header = self.header(id);
-        let was_ready = header.state() == State::Ready;
-        header.change(&[State::Ready, State::Detached, State::Reply], State::Retired);
-        self.ready -= u32::from(was_ready);
+    /// Takes a slot out of use, and lists it as retired unless it can be vacated `at_once`.
+    ///
+    /// # Safety
+    /// With `at_once`, nothing borrows its key or its value.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) unsafe fn retire(&mut self, id: u32, cause: Option<Cause>, at_once: bool) {
+        match self.header(id).state() {
+            State::Ready => self.ready -= 1,
+            state => assert!(matches!(state, State::Detached | State::Reply), "it is in use"),
+        }
+        if at_once {
+            // SAFETY: the caller's promise.
+            unsafe { self.vacate(id) };
+        } else {
+            self.header(id).state.set(State::Retired);
+            self.retired.push((id, cause));
+        }
     }
 
     /// # Safety
     /// The slot is in use, and nothing borrows its key or its value.
     #[inline]
     pub(super) unsafe fn vacate(&mut self, id: u32) -> Remains<'_> {
-        let header = self.header(id);
+        let (slot, header) = (self.slot(id), self.header(id));
         header.state.set(State::Vacant);
         header.time.set(self.vacant.into());
         let contents = header.contents.replace(0);
         (self.vacant, self.occupied) = (id, self.occupied - 1);
-        Remains(self.open(self.slot(id), contents))
+        Remains(self.open(slot, contents))
     }
 
     /// A slab of only the ready entries `ids`, which are changed to their ids there.

@@ -99,7 +99,7 @@ impl<'a, T, S> Reader<'a, T, S> {
         let found = unsafe { find(&*self.shard.slab.get(), &*self.shard.shared.get(), hits) }?;
         let Seated { seat, bit } = *ManuallyDrop::new(self.seated);
         seat.hits.store(hits, Relaxed);
-        seat.hazard.set(found.slot.addr());
+        seat.hazard.set(found.slot.addr().get());
         let (lock, hazard) = (&self.shard.lock, &seat.hazard);
         // SAFETY: the hazard keeps it in place.
         Some(Held { entry: unsafe { found.for_longer() }, lock, hazard, bit, collect })
@@ -136,6 +136,11 @@ impl<F: Collect> Drop for Held<'_, F> {
     }
 }
 
+#[cold]
+fn start<S: Default>(private: &mut Option<Box<S>>) -> &mut S {
+    private.insert(Box::default())
+}
+
 /// A locked shard.
 pub(crate) struct Guard<'a, T, S> {
     shard: &'a Shard<T, S>,
@@ -166,7 +171,10 @@ impl<'a, T, S: Default> Guard<'a, T, S> {
         let (slab, shared, private) =
             unsafe { (&mut *slab.get(), &mut *shared.get(), &mut *private.get()) };
         let entries = Entries { slab, lock, seats: self.locked.seats };
-        (entries, shared, private.get_or_insert_default())
+        match private {
+            Some(private) => (entries, shared, private),
+            none => (entries, shared, start(none)),
+        }
     }
 
     /// Keeps any entry or reply in place. Drop the result after the guard, since `collect` locks
@@ -174,7 +182,7 @@ impl<'a, T, S: Default> Guard<'a, T, S> {
     pub(crate) fn hold<F: Collect>(&mut self, id: u32, collect: F) -> Held<'a, F> {
         // SAFETY: the pin keeps it in place.
         let entry: Entry<'a> = unsafe { self.view().0.entry(id).for_longer() };
-        let hazard = self.locked.pin(entry.slot.addr());
+        let hazard = self.locked.pin(entry.slot.addr().get());
         Held { entry, lock: &self.shard.lock, hazard, bit: 0, collect }
     }
 
@@ -202,7 +210,7 @@ impl std::ops::Deref for Entries<'_> {
 
 impl Entries<'_> {
     /// Adds a pending entry, which is to be given a key.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn begin(&mut self, hash: u32, run: u64) -> (u32, Room<'_>) {
         self.slab.insert(State::Pending, hash, run)
     }
@@ -213,26 +221,22 @@ impl Entries<'_> {
     }
 
     /// Makes a pending entry ready, once `fill` has given it a value.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn make_ready(&mut self, id: u32, born: u64, fill: impl FnOnce(Room<'_>)) {
         self.slab.make_ready(id, born, fill);
     }
 
     pub(crate) fn detach(&mut self, id: u32) {
-        self.header(id).change(&[State::Pending], State::Detached);
+        self.header(id).change(State::Pending, State::Detached);
     }
 
     /// Takes a reply, or an entry that is ready or detached, out of use. Without a cause, `on_evict`
     /// does not hear of it.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn retire(&mut self, id: u32, cause: Option<Cause>) {
-        self.slab.retire(id);
-        if self.slab.shape.inert && !self.lock.has_holders() {
-            // SAFETY: no hazard names it, and none can come to while readers are excluded.
-            unsafe { self.slab.vacate(id) };
-        } else {
-            self.slab.retired.push((id, cause));
-        }
+        let at_once = self.slab.shape.inert && !self.lock.has_holders();
+        // SAFETY: with no holders no hazard names it, and none can come to while readers are excluded.
+        unsafe { self.slab.retire(id, cause, at_once) };
     }
 
     #[inline]
@@ -256,7 +260,7 @@ impl Entries<'_> {
                 held += 1;
                 continue;
             }
-            self.header(id).change(&[State::Retired], State::Loose);
+            self.header(id).change(State::Retired, State::Loose);
             if self.slab.shape.inert { _ = self.vacate(id) } else { sink(id, cause) }
         }
         self.slab.retired.truncate(held);

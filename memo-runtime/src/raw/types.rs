@@ -34,7 +34,7 @@ impl Brand {
     fn check(self, entry: Entry<'_>, needed: u8) -> *mut Header {
         let rest = u64::from((KEY | VALUE) ^ needed);
         assert!(entry.tag | rest == self.0 | u64::from(KEY | VALUE), "it is this table's");
-        entry.slot
+        entry.slot.as_ptr()
     }
 
     /// The slot of `room`, into which the caller must write a `part` without panicking.
@@ -55,6 +55,14 @@ pub(crate) struct Types<K, V> {
     brand: Brand,
     contents: Contents<K, V>,
 }
+
+impl<K, V> Clone for Types<K, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K, V> Copy for Types<K, V> {}
 
 impl<K, V> Types<K, V> {
     /// With `heard`, even entries that have nothing to drop come back through [`Self::take`].

@@ -56,6 +56,7 @@ impl Ghosts {
     }
 
     /// Notes an eviction from `queue`. The record has been fitted.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn add(&mut self, hash: u32, queue: Queue) {
         let evictions = &mut self.evictions[queue as usize];
         *evictions = evictions.wrapping_add(1);
@@ -69,6 +70,7 @@ impl Ghosts {
         }
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn push(&mut self, hash: u32, note: u32) {
         let bucket = &mut self.buckets[self.bucket_of(hash)];
         bucket.copy_within(..WAYS - 1, 1);
@@ -76,10 +78,12 @@ impl Ghosts {
     }
 
     /// Forgets a key, and tells how it left.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn take(&mut self, hash: u32) -> Option<Ghost> {
         if self.may_have(hash) { self.remove(hash) } else { None }
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn may_have(&self, hash: u32) -> bool {
         // With no early exit this is one vector comparison.
         let any = |bucket: &[u32; WAYS]| {

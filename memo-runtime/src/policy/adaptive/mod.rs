@@ -76,6 +76,7 @@ impl Adaptive {
     }
 
     /// Works out what evictions from this many entries have in common.
+    #[inline(never)]
     fn fit(&mut self) {
         (self.goal, self.fitted) = (self.target() as u32, self.len() as u32);
         self.ghosts.fit(self.len());
@@ -85,18 +86,21 @@ impl Adaptive {
         (if queue == Queue::Window { &mut self.window } else { &mut self.main }, &mut self.links)
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn push(&mut self, queue: Queue, id: u32) {
         let stamp = Stamp::new(queue, self.now);
         let (list, links) = self.list(queue);
         list.push_back(links, id, stamp);
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn pop(&mut self, queue: Queue) -> Option<u32> {
         let (list, links) = self.list(queue);
         list.pop_front(links)
     }
 
     /// Moves the front of one queue to the back of another, or of the same.
+    #[inline(never)]
     fn pass(&mut self, from: Queue, to: Queue) {
         if let Some(id) = self.pop(from) {
             self.push(to, id);
@@ -108,6 +112,7 @@ impl Adaptive {
     }
 
     /// Places a key that returns `late` evictions after it left `queue`, and learns from it.
+    #[inline(never)]
     fn readmit(&mut self, entries: &impl Entries, id: u32, queue: Queue, late: usize) {
         let near_miss = late <= self.len() / 8;
         let lap = self.window.front().map_or(0, |id| self.age(id));
@@ -141,6 +146,7 @@ impl Adaptive {
     }
 
     /// Moves used entries off the front of the window, for as long as they are due.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn turn_window(&mut self, entries: &impl Entries) {
         for _ in 0..MAX_MOVES {
             let Some(id) = self.due() else { return };
@@ -155,6 +161,7 @@ impl Adaptive {
     }
 
     /// Turns main's clock until an unused entry is at its front, and returns that one.
+    #[inline(never)]
     fn turn_main(&mut self, entries: &impl Entries) -> Option<u32> {
         for _ in 0..MAX_MOVES {
             let id = self.main.front()?;
@@ -169,14 +176,18 @@ impl Adaptive {
 
     /// While there is room, main fills untested. Once the cache has been full, the window may run
     /// over a little, or entries of uneven weight would pump a scan through main.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn spill(&mut self) {
-        if self.window.len() > self.target() + self.ghosts.span() / 8 {
+        let target =
+            if self.len() == self.fitted as usize { self.goal as usize } else { self.target() };
+        if self.window.len() > target + self.ghosts.span() / 8 {
             self.pass(Queue::Window, Queue::Main);
         }
     }
 }
 
 impl Evict for Adaptive {
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, _cost: u64) {
         self.now = self.now.wrapping_add(1);
         match self.ghosts.take(hash) {
@@ -202,6 +213,7 @@ impl Evict for Adaptive {
     }
 
     /// Evicts from the window if it is long enough, or main has nothing unused.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
         if self.len() != self.fitted as usize {
             self.fit();

@@ -1,0 +1,40 @@
+//! Compares sixteen bytes at once.
+
+/// A bit for each of `bytes` that equals `wanted`, the first one lowest.
+#[cfg(all(target_arch = "x86_64", target_feature = "sse2", not(memo_portable)))]
+#[inline]
+pub(crate) fn positions(bytes: &[u8; 16], wanted: u8) -> u32 {
+    use std::arch::x86_64::{_mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_set1_epi8};
+    // SAFETY: the target has these instructions, and the load is of `bytes`.
+    unsafe {
+        let bytes = _mm_loadu_si128(bytes.as_ptr().cast());
+        _mm_movemask_epi8(_mm_cmpeq_epi8(bytes, _mm_set1_epi8(wanted as i8))) as u32
+    }
+}
+
+/// The same, a word at a time.
+#[cfg(not(all(target_arch = "x86_64", target_feature = "sse2", not(memo_portable))))]
+#[inline]
+pub(crate) fn positions(bytes: &[u8; 16], wanted: u8) -> u32 {
+    const LOW: u64 = u64::from_ne_bytes([0x7F; 8]);
+    let half = |word: u64| {
+        let unlike = word ^ u64::from_ne_bytes([wanted; 8]);
+        let zeros = !(((unlike & LOW) + LOW) | unlike | LOW);
+        // Gathers the top bit of each byte into the top byte.
+        (zeros.wrapping_mul(0x0002_0408_1020_4081) >> 56) as u32
+    };
+    let both = u128::from_le_bytes(*bytes);
+    half(both as u64) | half((both >> 64) as u64) << 8
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn every_equal_byte_is_found_and_no_other() {
+        let bytes = [0, 1, 0, 0x80, 0x7F, 0xFF, 0, 1, 0x81, 0, 0xFE, 0xFF, 1, 0x80, 2, 0];
+        for wanted in 0..=u8::MAX {
+            let expected = (0..16).filter(|&at| bytes[at] == wanted).map(|at| 1 << at).sum();
+            assert_eq!(super::positions(&bytes, wanted), expected, "{wanted}");
+        }
+    }
+}
