@@ -47,6 +47,19 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// As [`lock`], for a mutex that its holder is likely to take again at once. The standard one parks
+/// after losing one such race, which costs both threads more than many turns would.
+#[inline]
+pub(crate) fn lock_briefly_held<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    for tries in 0..size(8, 0) {
+        if let Ok(guard) = mutex.try_lock() {
+            return guard;
+        }
+        (0..4 * (tries + 1)).for_each(|_| spin_loop());
+    }
+    lock(mutex)
+}
+
 /// Waits for a reader to leave a shard. That takes nanoseconds as a rule, so spin, then make way.
 /// Sleeping in the end lets a reader of lower priority finish too.
 pub(crate) fn wait_until(mut done: impl FnMut() -> bool) {

@@ -66,7 +66,7 @@ impl Common {
         loop {
             let Name { place, last_run } = name();
             let mut guard = self.table.lock(place.shard());
-            if last_run == guard.view().2.map(|records| records.last_run) {
+            if last_run == guard.view().2.last_run {
                 return (guard, place);
             }
         }
@@ -172,7 +172,11 @@ impl Common {
         }
         let (hash, number) = (request.place.hash(), request.place.shard());
         let mut guard = self.table.lock(number);
+        let shared = !guard.is_sole();
         let mut shard = self.edit(&mut guard, number);
+        if shared {
+            shard.prefetch_admission(hash);
+        }
         let alike = |id| (shard.entries.header(id).hash() == hash).then_some(());
         let unopposed = shard.lookup.index.find(hash, alike).is_none()
             && self.is_enabled()

@@ -109,9 +109,10 @@ impl Config {
         if self.weighted || self.policy != Policy::Adaptive {
             return 1;
         }
-        let most = self.capacity.map_or(usize::MAX, |capacity| capacity / MIN_SHARD);
-        // One thread needs shards only so that each grows in short steps.
-        let wanted = if self.local { 8 } else { size(8, 4) * cores() };
+        // A bounded cache goes on being written to, so its threads need more to keep apart. One
+        // thread needs shards only so that each grows in short steps.
+        let (each, most) = self.capacity.map_or((8, usize::MAX), |it| (32, it / MIN_SHARD));
+        let wanted = if self.local { 8 } else { size(each, 4) * cores() };
         1 << wanted.min(most).clamp(1, MAX_SHARDS).ilog2()
     }
 }

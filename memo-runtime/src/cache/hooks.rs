@@ -31,7 +31,7 @@ impl Measures {
 /// equals, or else one that no entry has. It holds until a run begins after `last_run`.
 pub(crate) struct Name {
     pub(super) place: Place,
-    pub(super) last_run: Option<RunId>,
+    pub(super) last_run: RunId,
 }
 
 /// Behind a `dyn`, so that a program compiles them only for the caches that have any.
@@ -107,7 +107,7 @@ impl<K, V> Hooks<K, V> for Closures<K, V> {
         let (mut known, mut unused) = (Vec::new(), 0);
         let mut guard = common.table.lock(0);
         let (slab, _, records) = guard.view();
-        let last_run = records.map(|records| records.last_run);
+        let last_run = records.last_run;
         for state in [State::Ready, State::Pending] {
             for (id, header) in slab.headers() {
                 if header.state() == state {

@@ -4,7 +4,7 @@
 //! full goes in the next that is not, and each bucket counts those that have passed it by. So a
 //! search mostly reads one line, and a removal leaves nothing behind that needs clearing away.
 
-use crate::raw::{Slab, State, positions};
+use crate::raw::{Slab, State, positions, prefetch};
 use crate::sync::size;
 
 const WAYS: usize = size(12, 2);
@@ -49,8 +49,6 @@ fn tag(hash: u32) -> u8 {
 #[derive(Default)]
 pub(super) struct Index {
     buckets: Box<[Bucket]>,
-    /// How many more ids it takes before it grows.
-    room: usize,
 }
 
 impl Index {
@@ -62,6 +60,11 @@ impl Index {
     #[inline]
     fn after(&self, at: usize) -> usize {
         if at + 1 == self.buckets.len() { 0 } else { at + 1 }
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, hash: u32) {
+        self.buckets.get(self.home(hash)).inspect(|&bucket| prefetch(bucket));
     }
 
     /// What `test` first gives. It is shown all ids that have `hash`, and a few others.
@@ -92,12 +95,15 @@ impl Index {
     /// Adds an entry that is in `slab` already.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn insert(&mut self, id: u32, hash: u32, slab: &Slab) {
-        if self.room == 0 { self.rebuild(slab) } else { self.link(id, hash) }
+        if slab.occupied() > self.buckets.len() * LOAD {
+            self.rebuild(slab)
+        } else {
+            self.link(id, hash)
+        }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn link(&mut self, id: u32, hash: u32) {
-        self.room -= 1;
         let mut at = self.home(hash);
         loop {
             let bucket = &mut self.buckets[at];
@@ -113,7 +119,6 @@ impl Index {
     /// `id` must be present.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn remove(&mut self, id: u32, hash: u32) {
-        self.room += 1;
         let mut at = self.home(hash);
         loop {
             let bucket = &mut self.buckets[at];
@@ -137,7 +142,7 @@ impl Index {
         let len = slab.occupied();
         let buckets = (len * if len < SMALL { 4 } else { 2 }).div_ceil(LOAD);
         self.buckets = Box::default();
-        *self = Self { buckets: vec![Bucket::default(); buckets].into(), room: buckets * LOAD };
+        self.buckets = vec![Bucket::default(); buckets].into();
         for (id, header) in slab.headers() {
             if matches!(header.state(), State::Pending | State::Ready) {
                 self.link(id, header.hash());

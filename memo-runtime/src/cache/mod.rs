@@ -21,6 +21,7 @@ mod invalidations;
 mod lookup;
 mod nodes;
 mod postpone;
+mod prefetch;
 mod read;
 mod reads;
 mod records;

@@ -10,7 +10,7 @@ use super::hashing::Place;
 use super::lookup::{Age, Lookup};
 use super::nodes::Subject;
 use super::removed::Held;
-use super::upkeep;
+use super::{prefetch, upkeep};
 use crate::clock::NEVER;
 use crate::copies::{self, Copies, Scalar, Words};
 use crate::key::{Hashed, Query};
@@ -261,9 +261,13 @@ impl Common {
         let (hash, shard) = (place.hash(), place.shard());
         let mut guard = self.table.lock(shard);
         let (slab, lookup, records) = guard.view();
-        let Ready { id, header, .. } = find(slab, lookup, hash, key)?;
+        let Some(Ready { id, header, .. }) = find(slab, lookup, hash, key) else {
+            lookup.index.prefetch(hash);
+            prefetch::for_claim(slab, records);
+            return None;
+        };
         let due = lookup.touch(id, header, self)?;
-        if let (Some(user), Some(records)) = (user, records) {
+        if let Some(user) = user {
             let (subject, life) =
                 (Subject { common: self, shard, hash, id }, lookup.life(id, header));
             records.record_use(user, subject, Some(life)).then_some(())?;
@@ -296,12 +300,11 @@ impl dyn AnyCore + '_ {
         age: Age,
     ) -> Held<'a> {
         let readers = guard.readers();
-        if let Some(records) = guard.view().2 {
-            records.counts.hits += 1;
-            records.apply_reads(readers, self.common());
-            if let (Some(policy), Age::Fresh) = (&mut records.policy, age) {
-                policy.touch(&[id]);
-            }
+        let records = guard.view().2;
+        records.counts.hits += 1;
+        records.apply_reads(readers, self.common());
+        if let (Some(policy), Age::Fresh) = (&mut records.policy, age) {
+            policy.touch(&[id]);
         }
         let held = self.hold(&mut guard, number, id);
         guard.admit();

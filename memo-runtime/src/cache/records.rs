@@ -35,7 +35,7 @@ fn next_block() -> RunId {
 
 /// What every miss writes comes first, to take few cache lines.
 #[derive(Default)]
-#[repr(C, align(64))]
+#[repr(C)]
 pub(crate) struct Records {
     pub(super) policy: Option<Evictor>,
     /// The number of the latest run, rounded up to an even one.

@@ -50,8 +50,7 @@ impl dyn AnyCore + '_ {
         garbage: &mut Garbage<'a>,
         action: &mut dyn FnMut(&mut Shard<'_>),
     ) {
-        let mut guard = self.common().table.lock(number);
-        if guard.view().2.is_some() {
+        if let Some(guard) = self.common().table.lock_if_used(number) {
             garbage.extend(self.change(guard, number, action).map(|it| Box::new(it) as _));
         }
     }
@@ -59,7 +58,8 @@ impl dyn AnyCore + '_ {
     /// Frees the entries whose identities are gone, among `most` more ids of a shard. Returns how
     /// many it looked at.
     fn free_orphans(&self, number: usize, most: u32) -> u32 {
-        let (mut guard, mut seen) = (self.common().table.lock(number), 0);
+        let Some(mut guard) = self.common().table.lock_if_used(number) else { return 0 };
+        let mut seen = 0;
         if guard.view().0.len() == 0 {
             return 0;
         }
@@ -178,11 +178,10 @@ fn compact(core: &dyn AnyCore) {
 pub(crate) fn summary(core: &dyn AnyCore) -> Summary {
     let (table, mut all) = (&core.common().table, Summary::default());
     all.stats.hits = table.seats().hits();
-    for number in 0..core.common().shards {
-        if let (slab, _, Some(records)) = table.lock(number).view() {
-            all.stats.entries += slab.len() as u64;
-            records.counts.add_to(&mut all);
-        }
+    for mut guard in (0..core.common().shards).filter_map(|number| table.lock_if_used(number)) {
+        let (slab, _, records) = guard.view();
+        all.stats.entries += slab.len() as u64;
+        records.counts.add_to(&mut all);
     }
     all.stats.hits += core.common().copies.hits();
     all.stats.waits = core.common().waits.load(Relaxed);

@@ -54,7 +54,7 @@ impl dyn AnyCore + '_ {
             // It costs what the cache's runs do on average.
             let mut run_time = 0;
             if common.reads.is_some() {
-                run_time = common.table.lock(0).view().2.map_or(0, |it| it.counts.mean_nanos());
+                run_time = common.table.lock(0).view().2.counts.mean_nanos();
             }
             Metadata { life, measures: cargo.measure(None, run_time) }
         });
@@ -116,7 +116,8 @@ impl dyn AnyCore + '_ {
         for number in 0..common.shards {
             // Each entry is held until the next is, which keeps the ids from changing.
             let mut held = None;
-            self.change(table.lock(number), number, &mut |shard| self.discard_runs(shard));
+            let Some(guard) = table.lock_if_used(number) else { continue };
+            self.change(guard, number, &mut |shard| self.discard_runs(shard));
             let mut guard = table.lock(number);
             let mut ids = 0..guard.view().0.id_bound();
             loop {

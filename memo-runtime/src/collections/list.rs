@@ -1,6 +1,7 @@
 //! Doubly linked lists of entry ids.
 
 use super::column::Column;
+use crate::raw::prefetch;
 
 /// The `previous` of a list's front and the `next` of its back mean nothing, so the usual steps of
 /// a queue touch no neighbour that they need not.
@@ -38,6 +39,11 @@ impl List {
     #[inline]
     pub(crate) fn front(&self) -> Option<u32> {
         (self.len != 0).then_some(self.front)
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_ends<T: Default>(&self, links: &Links<T>) {
+        [self.front, self.back].iter().flat_map(|&id| links.0.get(id)).for_each(prefetch);
     }
 
     pub(crate) fn iter<'a, T>(

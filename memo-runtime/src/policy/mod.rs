@@ -57,6 +57,14 @@ trait Evict {
     /// Picks a victim and forgets it. `None` only if there are no entries.
     fn evict(&mut self, entries: &impl Entries) -> Option<u32>;
 
+    /// A guess at the next victim, which changes nothing.
+    fn likely_victim(&self) -> Option<u32> {
+        None
+    }
+
+    /// Asks for the memory that inserting or evicting the key with `hash` would write to.
+    fn prefetch(&self, _hash: u32) {}
+
     /// Each id and its cost, in the order in which to insert them into a new policy.
     fn entries(&self) -> Vec<(u32, u64)>;
 }
@@ -103,6 +111,16 @@ impl Evictor {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
         dispatch!(self.evict(entries))
+    }
+
+    #[inline]
+    pub(crate) fn likely_victim(&self) -> Option<u32> {
+        dispatch!(self.likely_victim())
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: u32) {
+        dispatch!(self.prefetch(hash));
     }
 
     pub(crate) fn entries(&self) -> Vec<(u32, u64)> {

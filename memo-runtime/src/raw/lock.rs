@@ -17,7 +17,7 @@ use once_cell::sync::OnceCell;
 
 use super::seats::{Hazard, Seat, Seats};
 use crate::sync::{
-    AtomicBool, AtomicU64, Mutex, MutexGuard, fence, lock, size, spin_loop, wait_until,
+    AtomicBool, AtomicU64, Mutex, MutexGuard, fence, lock_briefly_held, size, spin_loop, wait_until,
 };
 
 /// How many times in a row a seat must take the mutex to become the sole user again.
@@ -46,15 +46,15 @@ struct Streak {
 pub(super) struct Lock {
     /// A bit for each seat that may read without the mutex.
     admitted: AtomicU64,
-    /// The seats that hold an entry which has been removed. They collect it when they let go.
-    owing: AtomicU64,
-    /// The same for the pins.
-    pins_owing: AtomicBool,
+    mutex: Mutex<Streak>,
     /// The one seat that is admitted may also write. It changes only while none is admitted.
     sole: AtomicBool,
+    /// As `owing`, for the pins.
+    pins_owing: AtomicBool,
+    /// The seats that hold an entry which has been removed. They collect it when they let go.
+    owing: AtomicU64,
     /// The seats that are no longer admitted, but may still hold an entry. Used under the lock.
     holders: AtomicU64,
-    mutex: Mutex<Streak>,
     pins: Pin,
 }
 
@@ -104,7 +104,13 @@ impl Lock {
     pub(super) fn lock<'a>(&'a self, seats: &'a Seats) -> Locked<'a> {
         let sole = self.take_sole(seats).map(|seated| ManuallyDrop::new(seated).seat);
         let mutex = if sole.is_none() { Some(self.lock_mutex(seats)) } else { None };
-        Locked { lock: self, seats, excludes: sole.is_some(), sole, mutex: ManuallyDrop::new(mutex) }
+        Locked {
+            lock: self,
+            seats,
+            excludes: sole.is_some(),
+            sole,
+            mutex: ManuallyDrop::new(mutex),
+        }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -116,7 +122,7 @@ impl Lock {
     #[inline(never)]
     fn lock_mutex(&self, seats: &Seats) -> MutexGuard<'_, Streak> {
         seats.check_owner();
-        let (number, mut streak) = (seats.usual() as u8, lock(&self.mutex));
+        let (number, mut streak) = (seats.usual() as u8, lock_briefly_held(&self.mutex));
         let same = streak.seat.replace(number).is_none_or(|last| last == number);
         streak.left = if same { streak.left.saturating_sub(1) } else { STREAK };
         if self.sole.load(Relaxed) {
@@ -170,6 +176,11 @@ impl Lock {
 }
 
 impl<'a> Locked<'a> {
+    #[inline]
+    pub(super) fn is_sole(&self) -> bool {
+        self.sole.is_some()
+    }
+
     /// The seats that may have read since [`Lock::review_holders`].
     pub(super) fn readers(&self) -> u64 {
         // The sole seat is in neither set while a writer waits for it to leave.

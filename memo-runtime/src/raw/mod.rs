@@ -2,14 +2,14 @@
 //!
 //! It buys a hit that writes to no shared cache line and clones its value outside any lock
 //! ([`Table`]), a table whose logic is compiled once for all [`Types`] ([`slab`]), a quick way from a
-//! `static` to its cache ([`marked`]), a vector comparison ([`bytes`]), the kernel's coarse clock
+//! `static` to its cache ([`marked`]), two instructions ([`cpu`]), the kernel's coarse clock
 //! ([`clock`]), and word of a fork ([`process`]).
 //! [`seats`] and [`lock`] are safe code, on which the table's soundness rests.
 
 #![allow(unsafe_code)]
 
-mod bytes;
 pub(crate) mod clock;
+mod cpu;
 mod lock;
 mod marked;
 pub(crate) mod process;
@@ -18,7 +18,7 @@ mod slab;
 mod table;
 mod types;
 
-pub(crate) use bytes::positions;
+pub(crate) use cpu::{positions, prefetch};
 pub(crate) use marked::{LocalMarked, Mark, Marked, SharedMarked};
 #[cfg(all(test, memo_shuttle))]
 pub(crate) use seats::move_to_seat;

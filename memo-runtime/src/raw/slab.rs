@@ -150,14 +150,14 @@ pub(crate) struct Ready<'a> {
 pub(crate) struct Slab {
     /// Invariant: they have room for `made` slots, each with a header.
     pages: Vec<*mut u8>,
+    pub(super) shape: Shape,
     made: u32,
+    /// The entries that are retired, and what `on_evict` is to hear of each.
+    pub(super) retired: Vec<(u32, Option<Cause>)>,
     vacant: u32,
     /// How many slots are not vacant, and how many of those are ready.
     occupied: u32,
     ready: u32,
-    pub(super) shape: Shape,
-    /// The entries that are retired, and what `on_evict` is to hear of each.
-    pub(super) retired: Vec<(u32, Option<Cause>)>,
 }
 
 impl Slab {
@@ -232,6 +232,12 @@ impl Slab {
     #[inline]
     pub(crate) fn headers(&self) -> impl Iterator<Item = (u32, &Header)> {
         (0..self.made).map(|id| (id, self.header(id)))
+    }
+
+    /// The vacant slot that the next entry will take.
+    #[inline]
+    pub(crate) fn next_vacant(&self) -> Option<&Header> {
+        (self.vacant != NONE).then(|| self.header(self.vacant))
     }
 
     /// Takes a slot with nothing in it.

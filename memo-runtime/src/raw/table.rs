@@ -9,20 +9,23 @@ use std::mem::ManuallyDrop;
 use std::ptr::from_ref;
 use std::sync::atomic::Ordering::Relaxed;
 
+use once_cell::race::OnceBox;
+
 use super::lock::{Lock, Locked, Seated};
 use super::seats::{Hazard, Seats};
 use super::slab::{Entry, Header, Remains, Room, Shape, Slab, State};
 use super::types::Discard;
 use crate::stats::Cause;
+use crate::sync::{Mutex, lock};
 use crate::unwind;
 
+/// What every change writes is at the slab's end and the lock's start, which share a cache line.
 #[repr(C, align(64))]
 struct Shard<T, S> {
-    shared: UnsafeCell<T>,
     slab: UnsafeCell<Slab>,
     lock: Lock,
-    /// Made on first use, so that a cache that is barely used takes little memory.
-    private: UnsafeCell<Option<Box<S>>>,
+    shared: UnsafeCell<T>,
+    private: UnsafeCell<S>,
 }
 
 // SAFETY: as for a `RwLock` around the slab and the `T`, and a `Mutex` around the `S`. A header's
@@ -32,19 +35,22 @@ unsafe impl<T: Send + Sync, S: Send> Sync for Shard<T, S> {}
 unsafe impl<T: Send, S: Send> Send for Shard<T, S> {}
 
 pub(crate) struct Table<T, S> {
-    shards: Box<[Shard<T, S>]>,
+    /// Each is made on first use, so that a cache that is barely used takes little memory.
+    shards: Box<[OnceBox<Shard<T, S>>]>,
     seats: Seats,
+    shape: Shape,
+    /// Orders the making of a shard with the finding that there is none.
+    starting: Mutex<()>,
 }
 
-impl<T: Default, S> Table<T, S> {
+impl<T: Default, S: Default> Table<T, S> {
     pub(crate) fn new(count: usize, seats: Seats, shape: Shape) -> Self {
-        let shard = |_| Shard {
-            shared: UnsafeCell::default(),
-            slab: UnsafeCell::new(Slab::new(shape)),
-            lock: Lock::default(),
-            private: UnsafeCell::new(None),
-        };
-        Self { shards: (0..count).map(shard).collect(), seats }
+        Self {
+            shards: (0..count).map(|_| OnceBox::new()).collect(),
+            seats,
+            shape,
+            starting: Mutex::new(()),
+        }
     }
 
     pub(crate) fn seats(&self) -> &Seats {
@@ -54,24 +60,41 @@ impl<T: Default, S> Table<T, S> {
     /// Enters a shard without its mutex, if this thread's seat is admitted there.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn read(&self, number: usize) -> Option<Reader<'_, T, S>> {
-        let shard = self.shards.get(number)?;
+        let shard = self.shards.get(number)?.get()?;
         Some(Reader { seated: shard.lock.read(&self.seats)?, shard })
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn lock(&self, number: usize) -> Guard<'_, T, S> {
-        let shard = &self.shards[number];
+        let shard = self.shards[number].get().unwrap_or_else(|| self.start(number));
         Guard { locked: shard.lock.lock(&self.seats), shard }
+    }
+
+    #[cold]
+    fn start(&self, number: usize) -> &Shard<T, S> {
+        let _starting = lock(&self.starting);
+        let (slab, (lock, shared, private)) = (Slab::new(self.shape).into(), Default::default());
+        self.shards[number].get_or_init(|| Box::new(Shard { slab, lock, shared, private }))
+    }
+
+    /// `None` if the shard has never been locked. Its first user then sees what the caller has written.
+    pub(crate) fn lock_if_used(&self, number: usize) -> Option<Guard<'_, T, S>> {
+        let used = self.shards[number].get().is_some() || {
+            let _starting = lock(&self.starting);
+            self.shards[number].get().is_some()
+        };
+        used.then(|| self.lock(number))
     }
 
     /// Drops every key and value, and the pages with them.
     pub(crate) fn empty(&mut self, types: &dyn Discard) {
-        let slabs = self.shards.iter_mut().map(|shard| shard.slab.get_mut());
-        unwind::for_each(slabs.filter(|slab| !slab.shape.inert), |slab| {
-            let mut slab = std::mem::replace(slab, Slab::new(slab.shape));
+        let shards = self.shards.iter().flat_map(OnceBox::get).filter(|_| !self.shape.inert);
+        unwind::for_each(shards, |shard| {
+            // SAFETY: the table is borrowed mutably.
+            let mut slab = unsafe { shard.slab.get().replace(Slab::new(self.shape)) };
             unwind::for_each(0..slab.id_bound(), |id| {
                 if slab.header(id).state() != State::Vacant {
-                    // SAFETY: the table is borrowed mutably.
+                    // SAFETY: as above.
                     types.discard(unsafe { slab.vacate(id) });
                 }
             });
@@ -136,30 +159,31 @@ impl<F: Collect> Drop for Held<'_, F> {
     }
 }
 
-#[cold]
-fn start<S: Default>(private: &mut Option<Box<S>>) -> &mut S {
-    private.insert(Box::default())
-}
-
 /// A locked shard.
 pub(crate) struct Guard<'a, T, S> {
     shard: &'a Shard<T, S>,
     locked: Locked<'a>,
 }
 
-impl<'a, T, S: Default> Guard<'a, T, S> {
+impl<'a, T, S> Guard<'a, T, S> {
     /// The seats that may have read since entries were last reclaimed.
     #[inline]
     pub(crate) fn readers(&self) -> u64 {
         self.locked.readers()
     }
 
-    /// The parts, beside any readers. There is no `S` before the first edit.
+    /// Whether this thread has had the shard to itself of late.
     #[inline]
-    pub(crate) fn view(&mut self) -> (&Slab, &T, Option<&mut S>) {
+    pub(crate) fn is_sole(&self) -> bool {
+        self.locked.is_sole()
+    }
+
+    /// The parts, beside any readers.
+    #[inline]
+    pub(crate) fn view(&mut self) -> (&Slab, &T, &mut S) {
         let Shard { slab, shared, private, .. } = self.shard;
         // SAFETY: we have the lock.
-        unsafe { (&*slab.get(), &*shared.get(), (*private.get()).as_deref_mut()) }
+        unsafe { (&*slab.get(), &*shared.get(), &mut *private.get()) }
     }
 
     /// The parts, once the readers have left.
@@ -171,10 +195,7 @@ impl<'a, T, S: Default> Guard<'a, T, S> {
         let (slab, shared, private) =
             unsafe { (&mut *slab.get(), &mut *shared.get(), &mut *private.get()) };
         let entries = Entries { slab, lock, seats: self.locked.seats };
-        match private {
-            Some(private) => (entries, shared, private),
-            none => (entries, shared, start(none)),
-        }
+        (entries, shared, private)
     }
 
     /// Keeps any entry or reply in place. Drop the result after the guard, since `collect` locks

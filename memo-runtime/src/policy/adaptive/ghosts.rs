@@ -1,5 +1,7 @@
 //! A lossy record of keys that have recently left, at four bytes each.
 
+use crate::raw::prefetch;
+
 /// Ghosts in a bucket, newest first.
 const WAYS: usize = 4;
 /// Ghosts for each entry held.
@@ -75,6 +77,11 @@ impl Ghosts {
         let bucket = &mut self.buckets[self.bucket_of(hash)];
         bucket.copy_within(..WAYS - 1, 1);
         bucket[0] = (hash & KEY) | note;
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, hash: u32) {
+        self.buckets.get(self.bucket_of(hash)).inspect(|&bucket| prefetch(bucket));
     }
 
     /// Forgets a key, and tells how it left.

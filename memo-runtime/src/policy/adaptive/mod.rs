@@ -198,6 +198,17 @@ impl Evict for Adaptive {
         self.spill();
     }
 
+    #[inline]
+    fn likely_victim(&self) -> Option<u32> {
+        self.window.front()
+    }
+
+    #[inline]
+    fn prefetch(&self, hash: u32) {
+        self.ghosts.prefetch(hash);
+        self.window.prefetch_ends(&self.links);
+    }
+
     fn entries(&self) -> Vec<(u32, u64)> {
         self.main.iter(&self.links).chain(self.window.iter(&self.links)).map(|id| (id, 0)).collect()
     }

@@ -1,4 +1,15 @@
-//! Compares sixteen bytes at once.
+//! Two instructions that safe Rust does not offer.
+
+/// Asks the processor for the cache line at which `item` begins, in order to write to it.
+#[inline]
+pub(crate) fn prefetch<T: ?Sized>(_item: &T) {
+    #[cfg(all(target_arch = "x86_64", not(any(miri, memo_portable))))]
+    // SAFETY: it is only a hint.
+    unsafe {
+        let item = std::ptr::from_ref(_item).cast::<u8>();
+        std::arch::asm!("prefetchw [{}]", in(reg) item, options(nostack, preserves_flags, readonly));
+    }
+}
 
 /// A bit for each of `bytes` that equals `wanted`, the first one lowest.
 #[cfg(all(target_arch = "x86_64", target_feature = "sse2", not(memo_portable)))]
