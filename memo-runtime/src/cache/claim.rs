@@ -228,7 +228,7 @@ impl dyn AnyCore + '_ {
                 }
                 Decision::Repeat(error) => return Claim::Failed(error),
                 Decision::Join(signal) => return Claim::Wait(signal),
-                Decision::Again => drop(self.change(guard, number, &mut |_| {})),
+                Decision::Again => self.see_off(guard, number),
             }
         }
     }

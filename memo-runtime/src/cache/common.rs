@@ -84,12 +84,13 @@ pub(crate) struct Common {
 }
 
 impl Common {
-    /// It shares its `seats` with other small caches, or else gets its own.
+    /// It shares its `seats` with other small caches, or else gets its own. Its keys and its values
+    /// may each own something to drop.
     pub(super) fn new(
         config: Arc<Config>,
         seats: Option<Seats>,
         shape: Shape,
-        keys_own: bool,
+        [keys_own, values_own]: [bool; 2],
     ) -> Self {
         config.check_clock();
         // More than there are cores, because a thread that loses its core mid-hit keeps its seat.
@@ -129,7 +130,7 @@ impl Common {
             failures: AtomicU64::new(0),
             remembered: AtomicU64::new(0),
             turn: AtomicUsize::new(0),
-            table: Table::new(shards, seats, shape),
+            table: Table::new(shards, seats, shape, !(keys_own || values_own || config.heard)),
             config,
         }
     }

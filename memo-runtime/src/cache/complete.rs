@@ -268,7 +268,7 @@ impl dyn AnyCore + '_ {
         shard.end_run(ticket, now);
         let overfull = shard.resolve(id, wanted.then_some(&new), freed, cargo).then_some(number);
         let signal = shard.records.runs.end(id);
-        if signal.is_some() || replaces.is_some() || overfull.is_some() || shard.has_arrears() {
+        if signal.is_some() || replaces.is_some() || overfull.is_some() {
             let departures = shard.reclaim();
             drop(guard);
             self.wind_up(
@@ -276,6 +276,8 @@ impl dyn AnyCore + '_ {
                 cargo,
                 keep,
             );
+        } else if shard.has_arrears() {
+            self.see_off(guard, number);
         }
         false
     }

@@ -36,8 +36,8 @@ impl<K, V> Core<K, V> {
         hooks: Option<Box<dyn Hooks<K, V>>>,
         seats: Option<Seats>,
     ) -> Self {
-        let (types, shape) = Types::new(config.heard);
-        let common = Common::new(config, seats, shape, const { needs_drop::<K>() });
+        let (types, needs_drop) = (Types::new(), const { [needs_drop::<K>(), needs_drop::<V>()] });
+        let common = Common::new(config, seats, types.shape(), needs_drop);
         Self { types, common, hooks, same: Equality(OnceCell::new()) }
     }
 

@@ -70,14 +70,11 @@ impl Index {
     /// What `test` first gives. It is shown all ids that have `hash`, and a few others.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn find<T>(&self, hash: u32, mut test: impl FnMut(u32) -> Option<T>) -> Option<T> {
-        let mut at = self.home(hash);
+        let mut bucket = self.buckets.get(self.home(hash))?;
         loop {
-            let bucket = self.buckets.get(at)?;
             let mut ways = bucket.ways(tag(hash));
-            while let Some(&id) =
-                bucket.ids.get(ways.trailing_zeros() as usize).filter(|_| ways != 0)
-            {
-                if let found @ Some(_) = test(id) {
+            while ways != 0 {
+                if let found @ Some(_) = test(bucket.ids[ways.trailing_zeros() as usize]) {
                     return found;
                 }
                 ways &= ways - 1;
@@ -85,11 +82,17 @@ impl Index {
             if bucket.passed() == 0 {
                 return None;
             }
-            at = self.after(at);
-            if at == self.home(hash) {
-                return None;
-            }
+            bucket = self.next(bucket, hash)?;
         }
+    }
+
+    /// Where a search for `hash` goes on after `bucket`, unless it has been right round.
+    #[cold]
+    #[inline(never)]
+    fn next(&self, bucket: &Bucket, hash: u32) -> Option<&Bucket> {
+        let bytes = std::ptr::from_ref(bucket).addr() - self.buckets.as_ptr().addr();
+        let at = self.after(bytes / size_of::<Bucket>());
+        self.buckets.get(at).filter(|_| at != self.home(hash))
     }
 
     /// Adds an entry that is in `slab` already.

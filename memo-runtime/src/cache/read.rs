@@ -15,7 +15,7 @@ use crate::clock::NEVER;
 use crate::copies::{self, Copies, Scalar, Words};
 use crate::key::{Hashed, Query};
 use crate::policy::MAX_USES;
-use crate::raw::{Entry, Ready, Slab, Types, usual_seat};
+use crate::raw::{Entry, Ready, Shape, Slab, Types, usual_seat};
 use crate::wait::{RunId, tracked_run};
 
 /// One hit in this many looks for keys whose objects are gone.
@@ -102,7 +102,7 @@ impl<K: Scalar, V: Scalar> Core<K, V> {
         if !copies::fit::<K, V>() {
             return self.get(key);
         }
-        if common.copies.exist() {
+        if common.copies.are_consulted() {
             // If expired entries are due to be freed, the longer way sees to it.
             let fresh =
                 |deadline| common.clock.before(deadline).is_some_and(|now| now < common.due());
@@ -142,7 +142,7 @@ impl<K, V: Clone> Core<K, V> {
         };
         // In a local, which lets the compiler check an entry's brand just once.
         let seek = Seek(self.types, key);
-        match common.read(self, place, &seek, pack) {
+        match common.read(self, &seek.0.shape(), place, &seek, pack) {
             Read::Hit(hit) => Ok(self.clone_hit(&seek.0, hit)),
             Read::Absent => Err(place),
             Read::Refused => self.get_locked(key, place, None),
@@ -200,11 +200,17 @@ impl<K, V> Core<K, V> {
 
 /// The ready entry with `hash` and `key`.
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn find<'a>(slab: &'a Slab, lookup: &Lookup, hash: u32, key: &dyn Matcher) -> Option<Ready<'a>> {
+fn find<'a>(
+    slab: &'a Slab,
+    shape: &Shape,
+    lookup: &Lookup,
+    hash: u32,
+    key: &dyn Matcher,
+) -> Option<Ready<'a>> {
     lookup.index.find(
         hash,
         #[cfg_attr(not(debug_assertions), inline(always))]
-        |id| match slab.ready(id) {
+        |id| match slab.ready_by(shape, id) {
             Some(ready) if ready.header.hash() == hash && key.matches(ready.entry) => Some(ready),
             _ => None,
         },
@@ -217,11 +223,14 @@ impl Common {
     fn read<'a>(
         &'a self,
         core: &'a dyn AnyCore,
+        shape: &Shape,
         place: Place,
         key: &dyn Matcher,
         pack: Pack<'_>,
     ) -> Read<'a> {
-        let pack = pack.filter(|_| self.may_copy).inspect(|_| Copies::prepare_thread());
+        if pack.is_some() && self.may_copy {
+            Copies::prepare_thread();
+        }
         let (mut due, mut noted) = (false, true);
         // Asked now, since a key's `Eq` may use another cache, and so change it.
         let seat = usual_seat();
@@ -229,11 +238,13 @@ impl Common {
         let held = reader.hold(
             #[cfg_attr(not(debug_assertions), inline(always))]
             |slab, lookup, hits| {
-                let Ready { id, header, entry } = find(slab, lookup, place.hash(), key)?;
+                let Ready { id, header, entry } = find(slab, shape, lookup, place.hash(), key)?;
                 due = lookup.touch(id, header, self)?;
-                due |= hits % WATCH_EVERY == 0 && self.watched.load(Relaxed);
-                if let Some(pack) = pack.filter(|_| header.mark.load(Relaxed) == MAX_USES) {
-                    if Copies::wants(place.hash(), hits, slab.len() * self.shards) {
+                due |= self.watched.load(Relaxed) && hits % WATCH_EVERY == 0;
+                if let Some(pack) =
+                    pack.filter(|_| self.may_copy && header.mark.load(Relaxed) == MAX_USES)
+                {
+                    if self.copies.wants(place.hash(), hits, slab.len() * self.shards) {
                         lookup.copy(id, header, pack(entry), self);
                     }
                 }
@@ -261,7 +272,7 @@ impl Common {
         let (hash, shard) = (place.hash(), place.shard());
         let mut guard = self.table.lock(shard);
         let (slab, lookup, records) = guard.view();
-        let Some(Ready { id, header, .. }) = find(slab, lookup, hash, key) else {
+        let Some(Ready { id, header, .. }) = find(slab, slab.shape(), lookup, hash, key) else {
             lookup.index.prefetch(hash);
             prefetch::for_claim(slab, records);
             return None;
@@ -286,7 +297,7 @@ impl dyn AnyCore + '_ {
     fn peek<'a>(&'a self, mut guard: Guard<'a>, at: Place, key: &dyn Matcher) -> Option<Held<'a>> {
         let (common, (slab, lookup, _)) = (self.common(), guard.view());
         let key = if common.config.own_equality { &Named } else { key };
-        let Ready { id, header, .. } = find(slab, lookup, at.hash(), key)?;
+        let Ready { id, header, .. } = find(slab, slab.shape(), lookup, at.hash(), key)?;
         (lookup.age(id, header, common) == Age::Fresh).then_some(())?;
         Some(self.hold(&mut guard, at.shard(), id))
     }

@@ -5,8 +5,8 @@
 
 use super::common::{Common, Guard};
 use super::core::AnyCore;
-use super::shard::Shard;
-use crate::raw;
+use super::shard::{Shard, is_sparse};
+use crate::raw::{self, Slab};
 use crate::stats::Cause;
 use crate::unwind;
 use crate::wait::SharedError;
@@ -14,27 +14,20 @@ use crate::wait::SharedError;
 /// The most entries that a call moves in passing, to compact a shard. More wait for a sweep.
 const FEW: usize = 512;
 
-/// A loose entry, and why it left if it had ever been in the cache.
-type Left = (u32, Option<Cause>);
-
 /// What has left one shard, and is still to be dropped.
 pub(super) struct Departures {
     shard: usize,
-    /// Apart from the rest, so that the usual single eviction allocates nothing.
-    first: Option<Left>,
-    rest: Vec<Left>,
+    /// Each loose entry, and why it left if it had ever been in the cache.
+    entries: Vec<(u32, Option<Cause>)>,
     _errors: Vec<SharedError>,
 }
 
 impl Departures {
     /// Tells `on_evict` of the entries, and drops them.
     pub(super) fn dispose(&mut self, core: &dyn AnyCore) {
-        let (table, shard) = (&core.common().table, self.shard);
-        let dispose = |(id, cause)| core.dispose(table.lock(shard), shard, id, cause);
-        match self.first.take() {
-            Some(only) if self.rest.is_empty() => dispose(only),
-            first => unwind::for_each(first.into_iter().chain(self.rest.drain(..)), dispose),
-        }
+        unwind::for_each(self.entries.drain(..), |(id, cause)| {
+            core.dispose(core.common().table.lock(self.shard), self.shard, id, cause);
+        });
     }
 }
 
@@ -47,16 +40,18 @@ impl Drop for Removed<'_> {
     }
 }
 
+#[inline]
+fn is_worth_compacting(slab: &Slab) -> bool {
+    is_sparse(slab) && slab.occupied() <= FEW
+}
+
 impl Shard<'_> {
     /// Whether there is anything for [`Self::reclaim`] to do.
     #[inline]
     pub(super) fn has_arrears(&self) -> bool {
-        self.entries.has_retired() || self.records.failures.is_some() || self.is_worth_compacting()
-    }
-
-    #[inline]
-    fn is_worth_compacting(&self) -> bool {
-        self.is_sparse() && self.entries.occupied() <= FEW
+        self.entries.retired() != 0
+            || self.records.failures.is_some()
+            || is_worth_compacting(&self.entries)
     }
 
     /// Ends a change. Returns what has left, if any of it needs dropping.
@@ -64,23 +59,15 @@ impl Shard<'_> {
         if !self.has_arrears() {
             return None;
         }
-        let (mut first, mut rest) = (None, Vec::new());
-        self.entries.reclaim(|id, cause| match first {
-            Some(_) => rest.push((id, cause)),
-            None => first = Some((id, cause)),
-        });
-        self.compact_if_cheap();
-        let errors = self.records.failures.as_mut().map(|it| std::mem::take(&mut it.forgotten));
-        let errors = errors.unwrap_or_default();
-        let any = first.is_some() || !errors.is_empty();
-        any.then_some(Departures { shard: self.number, first, rest, _errors: errors })
-    }
-
-    #[inline]
-    fn compact_if_cheap(&mut self) {
-        if self.is_worth_compacting() {
+        let mut entries = Vec::new();
+        self.entries.reclaim(|id, cause| entries.push((id, cause)));
+        if is_worth_compacting(&self.entries) {
             self.compact();
         }
+        let errors = self.records.failures.as_mut().map(|it| std::mem::take(&mut it.forgotten));
+        let errors = errors.unwrap_or_default();
+        let any = !entries.is_empty() || !errors.is_empty();
+        any.then_some(Departures { shard: self.number, entries, _errors: errors })
     }
 }
 
@@ -98,7 +85,9 @@ impl Common {
 
     /// Unlocks a shard that a loose entry has been taken from.
     pub(super) fn unlock_vacated(&self, mut guard: Guard<'_>, number: usize) {
-        self.edit(&mut guard, number).compact_if_cheap();
+        if is_worth_compacting(guard.view().0) {
+            self.edit(&mut guard, number).compact();
+        }
     }
 }
 
@@ -115,10 +104,24 @@ impl dyn AnyCore + '_ {
         shard.reclaim().map(|departures| Removed(self, departures))
     }
 
+    /// Unlocks a shard, and drops what has left it.
+    #[inline(never)]
+    pub(super) fn see_off<'a>(&'a self, mut guard: Guard<'a>, number: usize) {
+        // The usual single eviction needs neither a list nor another turn at the lock.
+        let ((mut entries, _, records), mut only) = (guard.edit(), None);
+        if entries.retired() == 1 && records.failures.is_none() {
+            entries.reclaim(|id, cause| only = Some((id, cause)));
+        }
+        match only {
+            Some((id, cause)) => self.dispose(guard, number, id, cause),
+            None => drop(self.change(guard, number, &mut |_| {})),
+        }
+    }
+
     /// Drops the entries that were removed while a reader held them.
     #[cold]
     fn collect(&self, number: usize) {
-        self.change(self.common().table.lock(number), number, &mut |_| {});
+        self.see_off(self.common().table.lock(number), number);
     }
 
     /// What a reader does when it finds that the entry it held has been removed.

@@ -19,6 +19,12 @@ const SPARSE: usize = size(8, 2);
 /// The most entries whose deadline `idle` has moved that are queued anew in one go.
 const MAX_REQUEUED: usize = 1024;
 
+#[inline]
+pub(super) fn is_sparse(slab: &Slab) -> bool {
+    let slots = slab.id_bound() as usize;
+    slab.occupied() * SPARSE < slots && slots > ROOMY
+}
+
 /// What a new value counts for.
 #[derive(Clone, Copy)]
 pub(crate) struct Metadata {
@@ -315,12 +321,6 @@ impl Shard<'_> {
         }
         self.publish_due();
         freed
-    }
-
-    #[inline]
-    pub(super) fn is_sparse(&self) -> bool {
-        let slots = self.entries.id_bound() as usize;
-        self.entries.occupied() * SPARSE < slots && slots > ROOMY
     }
 
     /// Gives back the memory of the entries that have left, unless some are in use.

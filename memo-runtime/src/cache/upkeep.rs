@@ -8,7 +8,7 @@ use super::core::AnyCore;
 use super::counts::Summary;
 use super::invalidations::Invalidation;
 use super::removed::Removed;
-use super::shard::Shard;
+use super::shard::{Shard, is_sparse};
 use super::tags;
 use crate::clock::{NEVER, nanos};
 use crate::identity::{Found, inspect};
@@ -169,7 +169,9 @@ pub(super) fn trim(core: &dyn AnyCore, mut spared: Option<usize>) -> Garbage<'_>
 /// Gives back the memory of each shard that has lost most of its entries.
 fn compact(core: &dyn AnyCore) {
     edit_all(core, &mut |shard| {
-        if shard.is_sparse() || shard.entries.occupied() == 0 && shard.entries.id_bound() != 0 {
+        if is_sparse(&shard.entries)
+            || shard.entries.occupied() == 0 && shard.entries.id_bound() != 0
+        {
             shard.compact();
         }
     });

@@ -8,6 +8,7 @@
 mod counter;
 mod scalar;
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use once_cell::sync::OnceCell;
@@ -73,13 +74,23 @@ struct Owner {
 
 /// One cache's part in the table.
 #[derive(Default)]
-pub(crate) struct Copies(OnceCell<Owner>);
+pub(crate) struct Copies {
+    owner: OnceCell<Owner>,
+    /// Only a hint.
+    consulted: AtomicBool,
+}
 
 impl Copies {
     /// Whether the cache has ever made one.
     #[inline]
     pub(crate) fn exist(&self) -> bool {
-        self.0.get().is_some()
+        self.owner.get().is_some()
+    }
+
+    /// Whether it is worth a hit's while to look for one.
+    #[inline]
+    pub(crate) fn are_consulted(&self) -> bool {
+        self.consulted.load(Relaxed)
     }
 
     /// The value of the copy with `hash`, counted as a hit, if `accept` takes its key and deadline.
@@ -89,7 +100,7 @@ impl Copies {
         hash: u32,
         accept: impl FnOnce(&K, u64) -> bool,
     ) -> Option<V> {
-        let (owner, cell) = (self.0.get()?, Cell::of(hash));
+        let (owner, cell) = (self.owner.get()?, Cell::of(hash));
         let version = cell.version.load(Acquire);
         let (cache, deadline) = (cell.cache.load(SeqCst), cell.deadline.load(Relaxed));
         let mut words = [0; WORDS];
@@ -104,7 +115,12 @@ impl Copies {
 
     /// Whether to copy a hot entry with `hash`, at a reader's hit number `hits` among `entries`.
     #[inline]
-    pub(crate) fn wants(hash: u32, hits: u64, entries: usize) -> bool {
+    pub(crate) fn wants(&self, hash: u32, hits: u64, entries: usize) -> bool {
+        // Shards differ in their idea of `entries`, so it takes a margin to change this back.
+        let consulted = self.are_consulted();
+        if if consulted { entries > MOST_ENTRIES * 3 / 2 } else { entries <= MOST_ENTRIES } {
+            self.consulted.store(!consulted, Relaxed);
+        }
         entries <= MOST_ENTRIES
             && (hits % DISPLACE_EVERY == 0 || Cell::of(hash).cache.load(Relaxed) == NO_CACHE)
     }
@@ -114,9 +130,9 @@ impl Copies {
         static IDS: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(NO_CACHE + 1);
         if !self.exist() {
             let Some(counter) = Counter::new(counted) else { return };
-            let _ = self.0.set(Owner { id: IDS.fetch_add(1, Relaxed), counter });
+            let _ = self.owner.set(Owner { id: IDS.fetch_add(1, Relaxed), counter });
         }
-        let (Some(owner), cell) = (self.0.get(), Cell::of(hash)) else { return };
+        let (Some(owner), cell) = (self.owner.get(), Cell::of(hash)) else { return };
         let version = cell.version.load(Relaxed) & !1;
         if cell.version.compare_exchange(version, version + 1, Acquire, Relaxed).is_ok() {
             fence(Release);
@@ -130,7 +146,7 @@ impl Copies {
     /// Forgets the copy with `hash`. Readers are excluded from the entry's shard. A cell that
     /// somebody is overwriting has lost that copy already.
     pub(crate) fn withdraw(&self, hash: u32) {
-        if let Some(owner) = self.0.get() {
+        if let Some(owner) = self.owner.get() {
             let _ = Cell::of(hash).cache.compare_exchange(owner.id, NO_CACHE, SeqCst, SeqCst);
         }
     }
@@ -142,6 +158,6 @@ impl Copies {
     }
 
     pub(crate) fn hits(&self) -> u64 {
-        self.0.get().map_or(0, |owner| owner.counter.total())
+        self.owner.get().map_or(0, |owner| owner.counter.total())
     }
 }

@@ -59,15 +59,12 @@ pub(super) struct Lock {
 }
 
 /// A reader's seat, which it gives up on drop.
-pub(super) struct Seated<'a> {
-    pub(super) seat: &'a Seat,
-    pub(super) bit: u64,
-}
+pub(super) struct Seated<'a>(pub(super) &'a Seat);
 
 impl Drop for Seated<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.seat.hazard.release();
+        self.0.hazard.release();
     }
 }
 
@@ -91,18 +88,18 @@ impl Lock {
     /// Enters the shard from this thread's seat, if that is admitted and free.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn read<'a>(&self, seats: &'a Seats) -> Option<Seated<'a>> {
-        let number = seats.usual();
+        let seat = seats.usual();
         // This first look only spares a thread that has no chance the taking of its seat.
-        if self.admitted.load(Relaxed) >> number & 1 == 0 {
+        if self.admitted.load(Relaxed) & seat.hazard.bit == 0 {
             return None;
         }
-        let seated = Seated { seat: seats.take(number, self.address())?, bit: 1 << number };
-        (self.admitted.load(SeqCst) & seated.bit != 0).then_some(seated)
+        let seated = Seated(seats.take(seat, self.address())?);
+        (self.admitted.load(SeqCst) & seat.hazard.bit != 0).then_some(seated)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn lock<'a>(&'a self, seats: &'a Seats) -> Locked<'a> {
-        let sole = self.take_sole(seats).map(|seated| ManuallyDrop::new(seated).seat);
+        let sole = self.take_sole(seats).map(|seated| ManuallyDrop::new(seated).0);
         let mutex = if sole.is_none() { Some(self.lock_mutex(seats)) } else { None };
         Locked {
             lock: self,
@@ -122,7 +119,8 @@ impl Lock {
     #[inline(never)]
     fn lock_mutex(&self, seats: &Seats) -> MutexGuard<'_, Streak> {
         seats.check_owner();
-        let (number, mut streak) = (seats.usual() as u8, lock_briefly_held(&self.mutex));
+        let (number, mut streak) =
+            (seats.usual().hazard.bit.ilog2() as u8, lock_briefly_held(&self.mutex));
         let same = streak.seat.replace(number).is_none_or(|last| last == number);
         streak.left = if same { streak.left.saturating_sub(1) } else { STREAK };
         if self.sole.load(Relaxed) {
@@ -137,7 +135,7 @@ impl Lock {
     fn unlock_mutex(&self, seats: &Seats, mutex: Option<MutexGuard<'_, Streak>>, wrote: bool) {
         if wrote && mutex.as_ref().is_some_and(|streak| streak.left == 0) {
             self.sole.store(true, Relaxed);
-            self.admitted.store(1 << seats.usual(), Release);
+            self.admitted.store(seats.usual().hazard.bit, Release);
         }
     }
 
@@ -153,20 +151,23 @@ impl Lock {
     fn withdraw_some(&self, seats: &Seats) {
         let readers = self.admitted.swap(0, SeqCst);
         fence(SeqCst);
-        for (_, hazard) in seats.each(readers) {
+        for hazard in seats.each(readers) {
             wait_until(|| hazard.address() != Some(self.address()));
         }
         self.holders.store(self.holders.load(Relaxed) | readers, Relaxed);
     }
 
-    /// Lets go of an entry that was held from the seat with `bit`, or by a pin if that is zero.
+    /// Lets go of an entry that was held from a seat, or by a pin.
     /// Returns true if a writer has left a removed entry for this reader to collect.
     #[inline]
-    pub(super) fn release(&self, hazard: &Hazard, bit: u64) -> bool {
+    pub(super) fn release(&self, hazard: &Hazard) -> bool {
         hazard.release();
         // A full fence would slow every hit, so `is_held` makes up for the lack of one.
         compiler_fence(SeqCst);
-        if bit == 0 { self.pins_owing.load(Relaxed) } else { self.owing.load(Relaxed) & bit != 0 }
+        match hazard.bit {
+            0 => self.pins_owing.load(Relaxed),
+            bit => self.owing.load(Relaxed) & bit != 0,
+        }
     }
 
     fn pins(&self) -> impl Iterator<Item = &Hazard> {
@@ -184,7 +185,7 @@ impl<'a> Locked<'a> {
     /// The seats that may have read since [`Lock::review_holders`].
     pub(super) fn readers(&self) -> u64 {
         // The sole seat is in neither set while a writer waits for it to leave.
-        let own = self.sole.map_or(0, |seat| self.seats.bit(seat));
+        let own = self.sole.map_or(0, |seat| seat.hazard.bit);
         own | self.lock.admitted.load(Relaxed) | self.lock.holders.load(Relaxed)
     }
 
@@ -199,7 +200,7 @@ impl<'a> Locked<'a> {
     /// Lets this thread's seat read without the mutex, from when this is dropped.
     pub(super) fn admit(self) {
         if !self.excludes {
-            let admitted = self.lock.admitted.load(Relaxed) | 1 << self.seats.usual();
+            let admitted = self.lock.admitted.load(Relaxed) | self.seats.usual().hazard.bit;
             self.lock.admitted.store(admitted, Release);
         }
     }
@@ -240,8 +241,8 @@ impl Lock {
         let holders = &self.holders;
         let busy = seats
             .each(holders.load(Relaxed))
-            .filter(|seat| seat.1.address().is_some_and(|it| it != self.address()));
-        holders.store(busy.fold(0, |all, (bit, _)| all | bit), Relaxed);
+            .filter(|seat| seat.address().is_some_and(|it| it != self.address()));
+        holders.store(busy.fold(0, |all, seat| all | seat.bit), Relaxed);
         self.cancel_debts();
     }
 
@@ -254,23 +255,18 @@ impl Lock {
         }
     }
 
-    /// Somebody who holds the entry at `address`, after the bit of their seat.
-    pub(super) fn holder<'a>(
-        &'a self,
-        seats: &'a Seats,
-        address: usize,
-    ) -> Option<(u64, &'a Hazard)> {
-        let pins = self.pins().map(|pin| (0, pin));
-        let mut all = seats.each(self.holders.load(Relaxed)).chain(pins);
-        all.find(|(_, hazard)| hazard.address() == Some(address))
+    /// Somebody who holds the entry at `address`.
+    pub(super) fn holder<'a>(&'a self, seats: &'a Seats, address: usize) -> Option<&'a Hazard> {
+        let mut all = seats.each(self.holders.load(Relaxed)).chain(self.pins());
+        all.find(|hazard| hazard.address() == Some(address))
     }
 
     /// Whether a removed entry is still held. If so, its holder will be told to collect it.
     pub(super) fn is_held(&self, seats: &Seats, address: usize) -> bool {
-        while let Some((bit, hazard)) = self.holder(seats, address) {
-            match bit {
+        while let Some(hazard) = self.holder(seats, address) {
+            match hazard.bit {
                 0 => self.pins_owing.store(true, Relaxed),
-                _ => self.owing.store(self.owing.load(Relaxed) | bit, Relaxed),
+                bit => self.owing.store(self.owing.load(Relaxed) | bit, Relaxed),
             }
             fence(SeqCst);
             // A holder that missed the note has let go already, and that shows in a moment. Were it

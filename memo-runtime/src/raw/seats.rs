@@ -37,17 +37,21 @@ fn this_thread() -> usize {
 
 /// The address of what a reader is using, which a writer must leave alone.
 #[derive(Default)]
-pub(super) struct Hazard(AtomicUsize);
+pub(super) struct Hazard {
+    address: AtomicUsize,
+    /// Its seat's, in a mask of seats. Zero if it has no seat.
+    pub(super) bit: u64,
+}
 
 impl Hazard {
     #[inline]
     pub(super) fn address(&self) -> Option<usize> {
-        Some(self.0.load(Acquire)).filter(|&address| address != FREE)
+        Some(self.address.load(Acquire)).filter(|&address| address != FREE)
     }
 
     #[inline]
     pub(super) fn set(&self, address: usize) {
-        self.0.store(address, Release);
+        self.address.store(address, Release);
     }
 
     #[inline]
@@ -56,7 +60,6 @@ impl Hazard {
     }
 }
 
-#[derive(Default)]
 #[repr(align(64))]
 pub(super) struct Seat {
     pub(super) hazard: Hazard,
@@ -77,7 +80,9 @@ impl Seats {
     /// At least `count` seats, or 64 if that is fewer.
     pub(crate) fn new(count: usize) -> Self {
         let count = count.next_power_of_two().min(u64::BITS as usize);
-        Self { all: (0..count).map(|_| Seat::default()).collect(), owner: None }
+        let hazard = |number| Hazard { address: AtomicUsize::new(FREE), bit: 1_u64 << number };
+        let seat = |number| Seat { hazard: hazard(number), hits: AtomicU64::new(0) };
+        Self { all: (0..count).map(seat).collect(), owner: None }
     }
 
     /// One seat, for this thread alone. Any other panics when it tries to use the table.
@@ -89,26 +94,20 @@ impl Seats {
         self.all.len()
     }
 
-    /// The number of this thread's usual seat.
+    /// This thread's usual seat.
     #[inline]
-    pub(super) fn usual(&self) -> usize {
-        usual_seat() & self.all.len().wrapping_sub(1)
+    pub(super) fn usual(&self) -> &Seat {
+        &self.all[usual_seat() & self.all.len().wrapping_sub(1)]
     }
 
-    /// The bit of one of these seats.
-    pub(super) fn bit(&self, seat: &Seat) -> u64 {
-        1 << ((std::ptr::from_ref(seat).addr() - self.all.as_ptr().addr()) / size_of::<Seat>())
-    }
-
-    /// Takes a seat, and puts `address` in its hazard.
+    /// Takes one of these seats, and puts `address` in its hazard.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn take(&self, number: usize, address: usize) -> Option<&Seat> {
-        let seat = self.all.get(number)?;
+    pub(super) fn take<'a>(&self, seat: &'a Seat, address: usize) -> Option<&'a Seat> {
         if let Some(owner) = self.owner {
             let free = owner.get() == this_thread() && seat.hazard.address().is_none();
             return free.then(|| seat.hazard.set(address)).map(|()| seat);
         }
-        if seat.hazard.0.compare_exchange(FREE, address, SeqCst, Relaxed).is_err() {
+        if seat.hazard.address.compare_exchange(FREE, address, SeqCst, Relaxed).is_err() {
             USUAL.with(|usual| usual.set(usual.get().wrapping_add(1)));
             return None;
         }
@@ -120,12 +119,12 @@ impl Seats {
         assert!(self.owner.is_none_or(|owner| owner.get() == this_thread()), "this cache is local");
     }
 
-    /// The seats in `mask`, each after its own bit.
-    pub(super) fn each(&self, mut mask: u64) -> impl Iterator<Item = (u64, &Hazard)> {
+    /// The hazards of the seats in `mask`.
+    pub(super) fn each(&self, mut mask: u64) -> impl Iterator<Item = &Hazard> {
         std::iter::from_fn(move || {
             let number = (mask != 0).then(|| mask.trailing_zeros())?;
             mask &= mask - 1;
-            Some((1 << number, &self.all[number as usize].hazard))
+            Some(&self.all[number as usize].hazard)
         })
     }
 

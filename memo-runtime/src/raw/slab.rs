@@ -78,7 +78,7 @@ impl Header {
     }
 }
 
-/// What the slabs of one table have in common.
+/// How the slabs of one table are laid out. Invariant: shapes with equal brands are equal.
 #[derive(Clone, Copy)]
 pub(crate) struct Shape {
     /// That of the table's `Types`.
@@ -89,15 +89,21 @@ pub(crate) struct Shape {
     /// Of the number of slots in a page, which is one more than `page_mask`.
     page_log: u8,
     page_mask: u32,
-    /// Entries need no more than to be forgotten: they have nothing to drop, and no listener.
-    pub(super) inert: bool,
 }
 
 impl Shape {
-    pub(super) fn new(brand: u64, slot: Layout, inert: bool) -> Self {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn new(brand: u64, slot: Layout) -> Self {
         let page_log = size(((PAGE_BYTES / slot.size()) | 2).ilog2() as usize, 1) as u8;
         let (size, align_log) = (slot.size(), slot.align().ilog2() as u8);
-        Self { brand, size, align_log, page_log, page_mask: (1 << page_log) - 1, inert }
+        Self { brand, size, align_log, page_log, page_mask: (1 << page_log) - 1 }
+    }
+
+    /// The page of slot `id`, and its place there.
+    #[inline]
+    fn locate(&self, id: u32) -> (usize, usize) {
+        let at = id as usize + self.missing();
+        (at >> self.page_log, at & self.page_mask as usize)
     }
 
     fn page(&self, number: usize) -> Layout {
@@ -152,6 +158,8 @@ pub(crate) struct Slab {
     pages: Vec<*mut u8>,
     pub(super) shape: Shape,
     made: u32,
+    /// Entries need only be forgotten: they have nothing to drop, and no listener.
+    pub(super) inert: bool,
     /// The entries that are retired, and what `on_evict` is to hear of each.
     pub(super) retired: Vec<(u32, Option<Cause>)>,
     vacant: u32,
@@ -161,9 +169,14 @@ pub(crate) struct Slab {
 }
 
 impl Slab {
-    pub(super) fn new(shape: Shape) -> Self {
+    pub(super) fn new(shape: Shape, inert: bool) -> Self {
         let (pages, retired) = (Vec::new(), Vec::new());
-        Self { pages, made: 0, vacant: NONE, occupied: 0, ready: 0, shape, retired }
+        Self { pages, made: 0, vacant: NONE, occupied: 0, ready: 0, shape, inert, retired }
+    }
+
+    #[inline]
+    pub(crate) fn shape(&self) -> &Shape {
+        &self.shape
     }
 
     /// How many entries are ready.
@@ -184,21 +197,19 @@ impl Slab {
         self.made
     }
 
-    /// The page of slot `id`, and its place there.
-    #[inline]
-    fn locate(&self, id: u32) -> (usize, usize) {
-        let at = id as usize + self.shape.missing();
-        (at >> self.shape.page_log, at & self.shape.page_mask as usize)
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn slot(&self, id: u32) -> NonNull<Header> {
+        self.slot_by(&self.shape, id)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn slot(&self, id: u32) -> NonNull<Header> {
-        assert!(id < self.made, "it is an id");
-        let (page, at) = self.locate(id);
-        // SAFETY: the invariant.
+    fn slot_by(&self, shape: &Shape, id: u32) -> NonNull<Header> {
+        assert!(shape.brand == self.shape.brand && id < self.made, "it is an id");
+        let (page, at) = shape.locate(id);
+        // SAFETY: the invariants.
         unsafe {
             let page = *self.pages.get_unchecked(page);
-            NonNull::new_unchecked(page.wrapping_add(at * self.shape.size).cast())
+            NonNull::new_unchecked(page.wrapping_add(at * shape.size).cast())
         }
     }
 
@@ -224,7 +235,15 @@ impl Slab {
 
     #[inline]
     pub(crate) fn ready(&self, id: u32) -> Option<Ready<'_>> {
-        let (header, entry) = (self.header(id), self.open(self.slot(id), KEY | VALUE));
+        self.ready_by(&self.shape, id)
+    }
+
+    /// The same for a caller that has the slab's `shape` as constants, which makes it quicker.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn ready_by(&self, shape: &Shape, id: u32) -> Option<Ready<'_>> {
+        let (slot, tag) = (self.slot_by(shape, id), shape.brand | u64::from(KEY | VALUE));
+        // SAFETY: the invariant.
+        let (header, entry) = (unsafe { slot.as_ref() }, Entry { slot, tag, life: PhantomData });
         (header.state() == State::Ready).then_some(Ready { id, header, entry })
     }
 
@@ -261,7 +280,7 @@ impl Slab {
     /// Adds a slot, whose header the caller must write.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn grow(&mut self) -> u32 {
-        if self.locate(self.made).0 == self.pages.len() {
+        if self.shape.locate(self.made).0 == self.pages.len() {
             self.add_page();
         }
         assert!(self.made < NONE - PAGE_BYTES as u32, "a shard holds fewer than 2³² entries");
@@ -334,7 +353,7 @@ impl Slab {
     /// # Safety
     /// Nothing borrows their keys or values.
     pub(super) unsafe fn extract(&mut self, ids: &mut [u32]) -> Self {
-        let mut new = Self::new(self.shape);
+        let mut new = Self::new(self.shape, self.inert);
         for id in ids {
             let from = self.ready(*id).expect("it is ready").entry.slot;
             let (to, room) = new.insert(State::Ready, 0, 0);

@@ -39,16 +39,19 @@ pub(crate) struct Table<T, S> {
     shards: Box<[OnceBox<Shard<T, S>>]>,
     seats: Seats,
     shape: Shape,
+    inert: bool,
     /// Orders the making of a shard with the finding that there is none.
     starting: Mutex<()>,
 }
 
 impl<T: Default, S: Default> Table<T, S> {
-    pub(crate) fn new(count: usize, seats: Seats, shape: Shape) -> Self {
+    /// `inert` entries are forgotten when they leave. Others come back as [`Remains`].
+    pub(crate) fn new(count: usize, seats: Seats, shape: Shape, inert: bool) -> Self {
         Self {
             shards: (0..count).map(|_| OnceBox::new()).collect(),
             seats,
             shape,
+            inert,
             starting: Mutex::new(()),
         }
     }
@@ -73,7 +76,8 @@ impl<T: Default, S: Default> Table<T, S> {
     #[cold]
     fn start(&self, number: usize) -> &Shard<T, S> {
         let _starting = lock(&self.starting);
-        let (slab, (lock, shared, private)) = (Slab::new(self.shape).into(), Default::default());
+        let (slab, (lock, shared, private)) =
+            (Slab::new(self.shape, self.inert).into(), Default::default());
         self.shards[number].get_or_init(|| Box::new(Shard { slab, lock, shared, private }))
     }
 
@@ -88,10 +92,10 @@ impl<T: Default, S: Default> Table<T, S> {
 
     /// Drops every key and value, and the pages with them.
     pub(crate) fn empty(&mut self, types: &dyn Discard) {
-        let shards = self.shards.iter().flat_map(OnceBox::get).filter(|_| !self.shape.inert);
+        let shards = self.shards.iter().flat_map(OnceBox::get).filter(|_| !self.inert);
         unwind::for_each(shards, |shard| {
             // SAFETY: the table is borrowed mutably.
-            let mut slab = unsafe { shard.slab.get().replace(Slab::new(self.shape)) };
+            let mut slab = unsafe { shard.slab.get().replace(Slab::new(self.shape, self.inert)) };
             unwind::for_each(0..slab.id_bound(), |id| {
                 if slab.header(id).state() != State::Vacant {
                     // SAFETY: as above.
@@ -117,15 +121,15 @@ impl<'a, T, S> Reader<'a, T, S> {
         find: impl for<'s> FnOnce(&'s Slab, &'s T, u64) -> Option<Entry<'s>>,
         collect: F,
     ) -> Option<Held<'a, F>> {
-        let hits = self.seated.seat.hits.load(Relaxed) + 1;
+        let hits = self.seated.0.hits.load(Relaxed) + 1;
         // SAFETY: a writer waits for our seat before it borrows these mutably.
         let found = unsafe { find(&*self.shard.slab.get(), &*self.shard.shared.get(), hits) }?;
-        let Seated { seat, bit } = *ManuallyDrop::new(self.seated);
+        let Seated(seat) = *ManuallyDrop::new(self.seated);
         seat.hits.store(hits, Relaxed);
         seat.hazard.set(found.slot.addr().get());
         let (lock, hazard) = (&self.shard.lock, &seat.hazard);
         // SAFETY: the hazard keeps it in place.
-        Some(Held { entry: unsafe { found.for_longer() }, lock, hazard, bit, collect })
+        Some(Held { entry: unsafe { found.for_longer() }, lock, hazard, collect })
     }
 }
 
@@ -139,7 +143,6 @@ pub(crate) struct Held<'a, F: Collect> {
     entry: Entry<'a>,
     lock: &'a Lock,
     hazard: &'a Hazard,
-    bit: u64,
     collect: F,
 }
 
@@ -153,7 +156,7 @@ impl<F: Collect> Held<'_, F> {
 impl<F: Collect> Drop for Held<'_, F> {
     #[inline]
     fn drop(&mut self) {
-        if self.lock.release(self.hazard, self.bit) {
+        if self.lock.release(self.hazard) {
             self.collect.collect();
         }
     }
@@ -204,7 +207,7 @@ impl<'a, T, S> Guard<'a, T, S> {
         // SAFETY: the pin keeps it in place.
         let entry: Entry<'a> = unsafe { self.view().0.entry(id).for_longer() };
         let hazard = self.locked.pin(entry.slot.addr().get());
-        Held { entry, lock: &self.shard.lock, hazard, bit: 0, collect }
+        Held { entry, lock: &self.shard.lock, hazard, collect }
     }
 
     /// Unlocks, and lets this thread's later reads do without the mutex.
@@ -255,19 +258,20 @@ impl Entries<'_> {
     /// does not hear of it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn retire(&mut self, id: u32, cause: Option<Cause>) {
-        let at_once = self.slab.shape.inert && !self.lock.has_holders();
+        let at_once = self.slab.inert && !self.lock.has_holders();
         // SAFETY: with no holders no hazard names it, and none can come to while readers are excluded.
         unsafe { self.slab.retire(id, cause, at_once) };
     }
 
+    /// How many entries wait to be reclaimed.
     #[inline]
-    pub(crate) fn has_retired(&self) -> bool {
-        !self.slab.retired.is_empty()
+    pub(crate) fn retired(&self) -> usize {
+        self.slab.retired.len()
     }
 
     /// Frees each retired entry that nobody holds. One that is not inert becomes loose instead, and
     /// goes to `sink`, which must not panic.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn reclaim(&mut self, mut sink: impl FnMut(u32, Option<Cause>)) {
         let wary = self.lock.has_holders();
         if wary {
@@ -282,7 +286,7 @@ impl Entries<'_> {
                 continue;
             }
             self.header(id).change(State::Retired, State::Loose);
-            if self.slab.shape.inert { _ = self.vacate(id) } else { sink(id, cause) }
+            if self.slab.inert { _ = self.vacate(id) } else { sink(id, cause) }
         }
         self.slab.retired.truncate(held);
         // A holder that let go just in time would else look for its entry after every later hit.
@@ -316,9 +320,9 @@ impl Entries<'_> {
 
     /// Forgets every entry at once, and returns true, if they are inert and could be compacted.
     pub(crate) fn try_forget_all(&mut self) -> bool {
-        let free = self.slab.shape.inert && self.can_compact();
+        let free = self.slab.inert && self.can_compact();
         if free {
-            *self.slab = Slab::new(self.slab.shape);
+            *self.slab = Slab::new(self.slab.shape, self.slab.inert);
         }
         free
     }

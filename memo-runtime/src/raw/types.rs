@@ -2,7 +2,7 @@
 
 use std::alloc::Layout;
 use std::marker::PhantomData;
-use std::mem::{MaybeUninit, needs_drop};
+use std::mem::MaybeUninit;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -65,11 +65,13 @@ impl<K, V> Clone for Types<K, V> {
 impl<K, V> Copy for Types<K, V> {}
 
 impl<K, V> Types<K, V> {
-    /// With `heard`, even entries that have nothing to drop come back through [`Self::take`].
-    pub(crate) fn new(heard: bool) -> (Self, Shape) {
-        let (brand, inert) = (Brand::new(), !heard && !const { needs_drop::<(K, V)>() });
-        let shape = Shape::new(brand.0, const { Layout::new::<Slot<K, V>>() }, inert);
-        (Self { brand, contents: PhantomData }, shape)
+    pub(crate) fn new() -> Self {
+        Self { brand: Brand::new(), contents: PhantomData }
+    }
+
+    #[inline]
+    pub(crate) fn shape(&self) -> Shape {
+        Shape::new(self.brand.0, const { Layout::new::<Slot<K, V>>() })
     }
 
     #[inline]
