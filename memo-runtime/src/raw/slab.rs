@@ -310,7 +310,7 @@ impl Slab {
     pub(super) fn make_ready(&mut self, id: u32, born: u64, fill: impl FnOnce(Room<'_>)) {
         let header = self.header(id);
         assert!(header.state() == State::Pending, "its run may be stored");
-        fill(Room(self.open(self.slot(id), 0)));
+        fill(Room(self.open(self.slot(id), header.contents.get())));
         assert!(header.contents.get() == KEY | VALUE, "it has a key and a value");
         header.state.set(State::Ready);
         header.time.set(born);

@@ -40,11 +40,10 @@ impl Brand {
     /// The slot of `room`, into which the caller must write a `part` without panicking.
     #[inline]
     fn fill(self, room: Room<'_>, part: u8) -> *mut Header {
-        let slot = self.check(room.0, 0);
+        let (slot, contents) = (self.check(room.0, 0), room.0.tag as u8 & (KEY | VALUE));
+        assert!(contents & part == 0, "it has none yet");
         // SAFETY: a room has a header, and has it to itself.
-        let contents = unsafe { &(*slot).contents };
-        assert!(contents.get() & part == 0, "it has none yet");
-        contents.set(contents.get() | part);
+        unsafe { (*slot).contents.set(contents | part) };
         slot
     }
 }
