@@ -7,7 +7,7 @@
 use std as provider;
 use std::hash::{BuildHasher, RandomState};
 use std::num::NonZero;
-use std::sync::PoisonError;
+use std::sync::{PoisonError, TryLockError};
 use std::time::Duration;
 
 use once_cell::sync::Lazy;
@@ -51,13 +51,24 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// after losing one such race, which costs both threads more than many turns would.
 #[inline]
 pub(crate) fn lock_briefly_held<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    for tries in 0..size(8, 0) {
-        if let Ok(guard) = mutex.try_lock() {
-            return guard;
-        }
-        (0..4 * (tries + 1)).for_each(|_| spin_loop());
+    #[cold]
+    fn contend<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+        let attempt = |number| {
+            (0..4 * number).for_each(|_| spin_loop());
+            try_lock(mutex)
+        };
+        (1..=size(8, 0)).find_map(attempt).unwrap_or_else(|| lock(mutex))
     }
-    lock(mutex)
+    try_lock(mutex).unwrap_or_else(|| contend(mutex))
+}
+
+#[inline]
+fn try_lock<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
+    match mutex.try_lock() {
+        Ok(guard) => Some(guard),
+        Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+        Err(TryLockError::WouldBlock) => None,
+    }
 }
 
 /// Waits for a reader to leave a shard. That takes nanoseconds as a rule, so spin, then make way.

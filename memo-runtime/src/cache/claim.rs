@@ -10,6 +10,7 @@ use super::hashing::Place;
 use super::hooks::Name;
 use super::invalidations::{Overlap, predicate_tag};
 use super::lookup::Age;
+use super::prefetch;
 use super::shard::Shard;
 use crate::raw::{Entry, State};
 use crate::stats::Source;
@@ -175,7 +176,7 @@ impl Common {
         let shared = !guard.is_sole();
         let mut shard = self.edit(&mut guard, number);
         if shared {
-            shard.prefetch_admission(hash);
+            prefetch::victim(&shard.entries, shard.lookup, shard.records);
         }
         let alike = |id| (shard.entries.header(id).hash() == hash).then_some(());
         let unopposed = shard.lookup.index.find(hash, alike).is_none()

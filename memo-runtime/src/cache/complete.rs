@@ -253,11 +253,7 @@ impl dyn AnyCore + '_ {
 
         let (id, number, contested) = (own.id, usize::from(own.shard), own.rivals != Rivals::None);
         let mut guard = common.table.lock(number);
-        let shared = !guard.is_sole();
         let mut shard = common.edit(&mut guard, number);
-        if shared {
-            shard.prefetch_eviction();
-        }
         common.watch(|| wanted && self.same(shard.entries.entry(id), shard.entries.entry(id)));
         let (mut freed, mut replaces) = (0, None);
         if contested || shard.records.nodes.is_some() {

@@ -2,34 +2,37 @@
 //!
 //! Where threads share a shard, about ten cache lines were last written by another core, and each
 //! takes as long to fetch as a good part of the miss. Asked for together, they arrive together. So
-//! each turn at the lock asks for those whose addresses it is the first to know.
+//! each step asks for those whose addresses it is the first to know.
 
+use super::lookup::Lookup;
 use super::records::Records;
-use super::shard::Shard;
 use crate::raw::{Slab, prefetch};
 
-/// After the look has found nothing.
-pub(super) fn for_claim(slab: &Slab, records: &Records) {
+/// On taking the mutex to look for a key.
+#[inline]
+pub(super) fn records(records: &Records) {
     prefetch(&records.policy);
     prefetch(&records.last_run);
-    slab.next_vacant().inspect(|&header| prefetch(header));
+    prefetch(&records.counts.hits);
 }
 
-impl Shard<'_> {
-    /// On claiming the key with `hash`.
-    pub(super) fn prefetch_admission(&self, hash: u32) {
-        if let Some(policy) = &self.records.policy {
-            policy.prefetch(hash);
-            policy.likely_victim().inspect(|&id| prefetch(self.entries.header(id)));
-        }
+/// On finding no entry with `hash`.
+#[inline]
+pub(super) fn newcomer(slab: &Slab, lookup: &Lookup, records: &Records, hash: u32) {
+    slab.next_vacant().inspect(|&header| prefetch(header));
+    lookup.index.prefetch(hash);
+    if let Some(policy) = &records.policy {
+        policy.likely_victim().inspect(|&id| prefetch(slab.header(id)));
+        policy.prefetch(hash);
     }
+}
 
-    /// On completing a run.
-    pub(super) fn prefetch_eviction(&self) {
-        let Some(policy) = &self.records.policy else { return };
-        if let Some(hash) = policy.likely_victim().map(|id| self.entries.header(id).hash()) {
-            self.lookup.index.prefetch(hash);
-            policy.prefetch(hash);
-        }
+/// On beginning a run.
+#[inline(never)]
+pub(super) fn victim(slab: &Slab, lookup: &Lookup, records: &Records) {
+    let Some(policy) = &records.policy else { return };
+    if let Some(hash) = policy.likely_victim().map(|id| slab.header(id).hash()) {
+        lookup.index.prefetch(hash);
+        policy.prefetch(hash);
     }
 }

@@ -272,9 +272,9 @@ impl Common {
         let (hash, shard) = (place.hash(), place.shard());
         let mut guard = self.table.lock(shard);
         let (slab, lookup, records) = guard.view();
+        prefetch::records(records);
         let Some(Ready { id, header, .. }) = find(slab, slab.shape(), lookup, hash, key) else {
-            lookup.index.prefetch(hash);
-            prefetch::for_claim(slab, records);
+            prefetch::newcomer(slab, lookup, records, hash);
             return None;
         };
         let due = lookup.touch(id, header, self)?;

@@ -40,22 +40,25 @@ struct Streak {
     left: u8,
 }
 
+/// What readers look at comes last, a cache line away from the mutex.
+///
 /// Invariant: it is always used with the same [`Seats`].
 #[derive(Default)]
 #[repr(C)]
 pub(super) struct Lock {
-    /// A bit for each seat that may read without the mutex.
-    admitted: AtomicU64,
     mutex: Mutex<Streak>,
-    /// The one seat that is admitted may also write. It changes only while none is admitted.
-    sole: AtomicBool,
-    /// As `owing`, for the pins.
-    pins_owing: AtomicBool,
-    /// The seats that hold an entry which has been removed. They collect it when they let go.
-    owing: AtomicU64,
     /// The seats that are no longer admitted, but may still hold an entry. Used under the lock.
     holders: AtomicU64,
     pins: Pin,
+
+    /// A bit for each seat that may read without the mutex.
+    admitted: AtomicU64,
+    /// The seats that hold an entry which has been removed. They collect it when they let go.
+    owing: AtomicU64,
+    /// The same for the pins.
+    pins_owing: AtomicBool,
+    /// The one seat that is admitted may also write. It changes only while none is admitted.
+    sole: AtomicBool,
 }
 
 /// A reader's seat, which it gives up on drop.
@@ -120,7 +123,7 @@ impl Lock {
     fn lock_mutex(&self, seats: &Seats) -> MutexGuard<'_, Streak> {
         seats.check_owner();
         let (number, mut streak) =
-            (seats.usual().hazard.bit.ilog2() as u8, lock_briefly_held(&self.mutex));
+            (seats.usual().hazard.bit.trailing_zeros() as u8, lock_briefly_held(&self.mutex));
         let same = streak.seat.replace(number).is_none_or(|last| last == number);
         streak.left = if same { streak.left.saturating_sub(1) } else { STREAK };
         if self.sole.load(Relaxed) {

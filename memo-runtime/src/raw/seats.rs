@@ -115,6 +115,7 @@ impl Seats {
     }
 
     /// Panics unless this thread may use them.
+    #[inline]
     pub(super) fn check_owner(&self) {
         assert!(self.owner.is_none_or(|owner| owner.get() == this_thread()), "this cache is local");
     }
