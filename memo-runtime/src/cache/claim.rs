@@ -157,43 +157,12 @@ impl Common {
     fn overlap(&self, tags: &[String]) -> Overlap {
         self.invalidations.overlap(self.config.broadcasts().cover(|| self.name().is_some(), tags))
     }
-
-    /// Begins the run of a key that has no entry, unless there is anything to decide: then it changes
-    /// nothing, and returns false.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn claim_unopposed(
-        &self,
-        cargo: &mut dyn AnyCargo,
-        request: &Request,
-        claimant: &Claimant<'_>,
-        ticket: &mut Option<Ticket>,
-    ) -> bool {
-        if request.mode != Mode::Share || self.config.own_equality {
-            return false;
-        }
-        let (hash, number) = (request.place.hash(), request.place.shard());
-        let mut guard = self.table.lock(number);
-        let shared = !guard.is_sole();
-        let mut shard = self.edit(&mut guard, number);
-        if shared {
-            prefetch::victim(&shard.entries, shard.lookup, shard.records);
-        }
-        let alike = |id| (shard.entries.header(id).hash() == hash).then_some(());
-        let unopposed = shard.lookup.index.find(hash, alike).is_none()
-            && self.is_enabled()
-            && self.overlap(claimant.tags) == Overlap::None;
-        if unopposed {
-            *ticket =
-                Some(shard.begin_run(cargo, request, claimant, (Overlap::None, Rivals::None)));
-        }
-        unopposed
-    }
 }
 
 impl dyn AnyCore + '_ {
     /// The one way to begin a run. Once it has set `ticket`, the caller must
     /// [complete](Self::complete) that, or abandon it if this panics.
-    #[inline(never)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn claim(
         &self,
         cargo: &mut dyn AnyCargo,
@@ -201,7 +170,36 @@ impl dyn AnyCore + '_ {
         claimant: &Claimant<'_>,
         ticket: &mut Option<Ticket>,
     ) -> Claim {
-        let (common, &Claimant { tags, accepts, user, .. }) = (self.common(), claimant);
+        let (common, hash, number) = (self.common(), request.place.hash(), request.place.shard());
+        if request.mode == Mode::Share && !common.config.own_equality {
+            let mut guard = common.table.lock(number);
+            let shared = !guard.is_sole();
+            let mut shard = common.edit(&mut guard, number);
+            if shared {
+                prefetch::victim(&shard.entries, shard.lookup, shard.records);
+            }
+            let alike = |id| (shard.entries.header(id).hash() == hash).then_some(());
+            let opposed = shard.lookup.index.find(hash, alike).is_some();
+            if !opposed && common.is_enabled() && common.overlap(claimant.tags) == Overlap::None {
+                let unopposed = (Overlap::None, Rivals::None);
+                *ticket = Some(shard.begin_run(cargo, request, claimant, unopposed));
+                return Claim::Run;
+            }
+        }
+        self.contend(cargo, request, *claimant, ticket)
+    }
+
+    /// The rest of a claim, if there is anything to [decide](Shard::decide).
+    #[cold]
+    #[inline(never)]
+    fn contend(
+        &self,
+        cargo: &mut dyn AnyCargo,
+        request: &mut Request,
+        claimant: Claimant<'_>,
+        ticket: &mut Option<Ticket>,
+    ) -> Claim {
+        let (common, Claimant { tags, accepts, user, .. }) = (self.common(), claimant);
         loop {
             let (mut guard, place) = common.lock_key(cargo, request.place);
             let number = place.shard();
@@ -214,7 +212,7 @@ impl dyn AnyCore + '_ {
             let overlaps = overlap == Overlap::Covered;
             match shard.decide(matches, request.mode, accepts, overlaps, user) {
                 Decision::Run(rivals) => {
-                    *ticket = Some(shard.begin_run(cargo, request, claimant, (overlap, rivals)));
+                    *ticket = Some(shard.begin_run(cargo, request, &claimant, (overlap, rivals)));
                     drop(guard);
                     // It may read old entries, so its user must not be joined either.
                     if overlaps && (user.is_some() || request.mode == Mode::Refresh) {

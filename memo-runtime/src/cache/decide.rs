@@ -22,6 +22,7 @@ pub(crate) enum Mode {
 }
 
 /// Who makes a claim.
+#[derive(Clone, Copy)]
 pub(crate) struct Claimant<'a> {
     pub(crate) tags: &'a [String],
     pub(crate) pace: Pace,

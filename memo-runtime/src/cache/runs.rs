@@ -28,6 +28,7 @@ fn hash(id: u32) -> u64 {
 
 impl Runs {
     /// The record of `run`, whose pending entry is `id`.
+    #[inline(never)]
     pub(super) fn record(&mut self, id: u32, run: RunId) -> &mut Run {
         let entry = self.0.entry(hash(id), |it| it.id == id, |it| hash(it.id));
         entry.or_insert(Run { id, target: Target::blocking(run), signal: None }).into_mut()

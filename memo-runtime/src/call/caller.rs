@@ -94,21 +94,6 @@ impl Caller {
         }
     }
 
-    /// Begins the run of a blocking call, if it has nothing special about it and nothing is in its way.
-    pub(super) fn claim_plainly(&mut self, common: &Common, cargo: &mut dyn AnyCargo) -> bool {
-        let plain = self.extras.is_none() && self.ticket.is_none() && !self.request.tracked;
-        let claimant = Claimant {
-            tags: &[],
-            pace: Pace::Blocking,
-            accepts: |_| false,
-            within: None,
-            user: None,
-        };
-        plain
-            && self.user(tracked_run()).is_none()
-            && common.claim_unopposed(cargo, &self.request, &claimant, &mut self.ticket)
-    }
-
     /// Concludes its wait, if it has had one, and unless that answers it, claims. See [`Claimant`].
     pub(super) fn claim(
         &mut self,

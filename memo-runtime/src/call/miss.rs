@@ -122,11 +122,6 @@ impl<H: Keeper<K, V>, K, V: Clone> Miss<H, K, V> {
     /// Answers the call, or else begins its run.
     #[inline(never)]
     pub(crate) fn begin(&mut self, accepts: Accepts) -> Option<Answer<V>> {
-        let (caller, mut cargo) = self.split(None);
-        if caller.claim_plainly(&cargo.core.common, &mut cargo) {
-            return None;
-        }
-        drop(cargo);
         loop {
             match self.claim(Pace::Blocking, accepts, None) {
                 Next::Run => return None,

@@ -121,7 +121,6 @@ global! {
 pub(crate) struct Inside(());
 
 impl Inside {
-    #[inline(never)]
     pub(crate) fn enter(run: RunId, pace: Pace) -> Self {
         // This fails only while the thread's own storage is being destroyed.
         let _ = RUNS.try_with(|runs| {
