@@ -152,7 +152,7 @@ impl<H: Keeper<K, V>, K, V: Clone> Miss<H, K, V> {
     /// Notes that the body has returned, an error or a value.
     #[inline]
     pub(crate) fn returned<T, R, S: Split<T, R>>(&mut self, returned: &R) {
-        let value = matches!(S::value(returned), Some(_));
+        let value = S::value(returned).is_some();
         self.caller.returned(&self.core.common, value, S::is_error(returned));
     }
 
