@@ -1,7 +1,8 @@
 //! The key and the value that one call brings to the cache, or takes away.
 
 use super::core::Core;
-use super::hooks::{Measures, Name};
+use super::hooks::Name;
+use super::shard::Measures;
 use crate::clock::NEVER;
 use crate::raw::{Entry, Room};
 
@@ -59,7 +60,7 @@ impl<K, V> AnyCargo for Cargo<'_, K, V> {
         let (Some(hooks), Some(key)) = (&self.core.hooks, &*self.key) else {
             unreachable!("the cache has `eq`, and the run has not begun")
         };
-        hooks.name(&self.core.common, &self.core.types, key)
+        hooks.name(&self.core.table, &self.core.types, key)
     }
 
     fn lifetime(&self) -> Option<u64> {

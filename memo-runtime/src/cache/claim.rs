@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::cargo::AnyCargo;
-use super::common::{Common, Guard};
+use super::common::Common;
 use super::core::AnyCore;
 use super::decide::{Claimant, Decision, Matches, Mode, Rivals};
 use super::hashing::Place;
@@ -12,6 +12,7 @@ use super::invalidations::{Overlap, predicate_tag};
 use super::lookup::Age;
 use super::prefetch;
 use super::shard::Shard;
+use super::table::Guard;
 use crate::raw::{Entry, State};
 use crate::stats::Source;
 use crate::wait::{Pace, RunId, SharedError, Signal, Target};
@@ -52,13 +53,13 @@ pub(crate) enum Claim {
     Run,
 }
 
-impl Common {
+impl dyn AnyCore + '_ {
     /// Locks the shard of the cargo's key, which is at `place` unless the cache has `eq`.
     pub(super) fn lock_key(&self, cargo: &dyn AnyCargo, place: Place) -> (Guard<'_>, Place) {
-        if self.config.own_equality {
+        if self.common().config.own_equality {
             return self.lock_named(&|| cargo.name());
         }
-        (self.table.lock(place.shard()), place)
+        (self.table().lock(place.shard()), place)
     }
 
     /// The user's `eq` is asked outside the lock, so a name may be out of date by the time it is locked.
@@ -66,7 +67,7 @@ impl Common {
     pub(super) fn lock_named(&self, name: &dyn Fn() -> Name) -> (Guard<'_>, Place) {
         loop {
             let Name { place, last_run } = name();
-            let mut guard = self.table.lock(place.shard());
+            let mut guard = self.table().lock(place.shard());
             if last_run == guard.view().2.last_run {
                 return (guard, place);
             }
@@ -172,7 +173,7 @@ impl dyn AnyCore + '_ {
     ) -> Claim {
         let (common, hash, number) = (self.common(), request.place.hash(), request.place.shard());
         if request.mode == Mode::Share && !common.config.own_equality {
-            let mut guard = common.table.lock(number);
+            let mut guard = self.table().lock(number);
             let shared = !guard.is_sole();
             let mut shard = common.edit(&mut guard, number);
             if shared {
@@ -201,7 +202,7 @@ impl dyn AnyCore + '_ {
     ) -> Claim {
         let (common, Claimant { tags, accepts, user, .. }) = (self.common(), claimant);
         loop {
-            let (mut guard, place) = common.lock_key(cargo, request.place);
+            let (mut guard, place) = self.lock_key(cargo, request.place);
             let number = place.shard();
             let mut shard = common.edit(&mut guard, number);
             request.place = place;

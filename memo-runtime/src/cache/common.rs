@@ -1,4 +1,4 @@
-//! All of a cache that needs no types: its table, its limits, and how near it is to them.
+//! What all of a cache's shards share: its limits, and how near it is to them.
 
 use std::hash::Hash;
 use std::sync::Arc;
@@ -9,19 +9,15 @@ use once_cell::sync::OnceCell;
 use super::config::Config;
 use super::hashing::{Place, Seed};
 use super::invalidations::Underway;
-use super::lookup::Lookup;
 use super::reads::Reads;
-use super::records::Records;
 use crate::clock::{Clock, NEVER, nanos};
 use crate::copies::Copies;
 use crate::policy::Policy;
-use crate::raw::{self, Header, Seats, Shape, Table};
-use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, cores, random, size};
+use crate::raw::{Header, Seats};
+use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, random};
 use crate::track::{self, Dependants, Label, Outdated, Owner};
 
 const UNBOUNDED: u64 = u64::MAX;
-
-pub(crate) type Guard<'a> = raw::Guard<'a, Lookup, Records>;
 
 /// The limits on a value's life, in nanoseconds.
 #[cfg(feature = "store")]
@@ -36,7 +32,6 @@ pub(crate) struct Terms {
 /// In this order, so that what hits read is a cache line away from what changes often.
 #[repr(C)]
 pub(crate) struct Common {
-    pub(super) table: Table<Lookup, Records>,
     seed: Seed,
     pub(super) shards: usize,
     /// Keys have the default hasher and their own equality.
@@ -84,20 +79,9 @@ pub(crate) struct Common {
 }
 
 impl Common {
-    /// It shares its `seats` with other small caches, or else gets its own. Its keys and its values
-    /// may each own something to drop.
-    pub(super) fn new(
-        config: Arc<Config>,
-        seats: Option<Seats>,
-        shape: Shape,
-        [keys_own, values_own]: [bool; 2],
-    ) -> Self {
-        config.check_clock();
-        // More than there are cores, because a thread that loses its core mid-hit keeps its seat.
-        let own = || {
-            if config.local { Seats::local() } else { Seats::new((2 * cores()).max(size(8, 2))) }
-        };
-        let (shards, seats) = (config.shards(), seats.unwrap_or_else(own));
+    /// `keys_own` says that its keys have something to drop.
+    pub(super) fn new(config: Arc<Config>, seats: &Seats, keys_own: bool) -> Self {
+        let shards = config.shards();
         Self {
             seed: Seed::random(),
             shards,
@@ -130,7 +114,6 @@ impl Common {
             failures: AtomicU64::new(0),
             remembered: AtomicU64::new(0),
             turn: AtomicUsize::new(0),
-            table: Table::new(shards, seats, shape, !(keys_own || values_own || config.heard)),
             config,
         }
     }

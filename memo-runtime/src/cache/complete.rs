@@ -9,10 +9,9 @@ use super::common::Common;
 use super::core::AnyCore;
 use super::decide::Rivals;
 use super::expiry::Life;
-use super::hooks::Measures;
 use super::removed::{Departures, Held, Removed};
 use super::replies::Stake;
-use super::shard::{Metadata, Shard};
+use super::shard::{Measures, Metadata, Shard};
 use super::upkeep;
 use crate::identity::{Found, inspect};
 use crate::policy::Policy;
@@ -154,7 +153,7 @@ impl dyn AnyCore + '_ {
     /// Keeps the key of a pending entry in place, outside the lock.
     pub(super) fn hold_key(&self, ticket: &Ticket) -> Held<'_> {
         let number = usize::from(ticket.shard);
-        self.hold(&mut self.common().table.lock(number), number, ticket.id)
+        self.hold(&mut self.table().lock(number), number, ticket.id)
     }
 
     /// Amends `new` by the options, and returns whether the value has a life at all.
@@ -210,7 +209,7 @@ impl dyn AnyCore + '_ {
     #[cold]
     pub(crate) fn abandon(&self, ticket: &Ticket) {
         let (common, number, mut signal) = (self.common(), usize::from(ticket.shard), None);
-        let _removed = self.change(common.table.lock(number), number, &mut |shard| {
+        let _removed = self.change(self.table().lock(number), number, &mut |shard| {
             shard.end_node(ticket.id, None, &[]);
             let panicked = std::thread::panicking() && !shard.records.runs.is_postponed(ticket.id);
             if panicked {
@@ -230,13 +229,12 @@ impl dyn AnyCore + '_ {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn complete(
         &self,
-        common: &Common,
         cargo: &mut dyn AnyCargo,
         ticket: &mut Option<Ticket>,
         completion: Completion<'_>,
         keep: Option<&mut Option<Waiters>>,
     ) -> bool {
-        let own = ticket.as_ref().expect("a run completes once");
+        let (common, own) = (self.common(), ticket.as_ref().expect("a run completes once"));
         let now = common.birth_time(own.stands_for != 0);
         let measures = Measures::plain(now.saturating_sub(own.began));
         let mut new = Metadata { life: Life::from(now), measures };
@@ -252,7 +250,7 @@ impl dyn AnyCore + '_ {
         upkeep::tidy(self, common, || now);
 
         let (id, number, contested) = (own.id, usize::from(own.shard), own.rivals != Rivals::None);
-        let mut guard = common.table.lock(number);
+        let mut guard = self.table().lock(number);
         let mut shard = common.edit(&mut guard, number);
         common.watch(|| wanted && self.same(shard.entries.entry(id), shard.entries.entry(id)));
         let (mut freed, mut replaces) = (0, None);
@@ -312,7 +310,7 @@ impl dyn AnyCore + '_ {
         let error = if common.retry_after == 0 { None } else { failure.share() };
         upkeep::tidy(self, common, || now);
         let (id, number) = (own.id, usize::from(own.shard));
-        let mut guard = common.table.lock(number);
+        let mut guard = self.table().lock(number);
         let mut shard = common.edit(&mut guard, number);
         let attached = shard.entries.header(id).state() == State::Pending;
         let contested = attached && own.rivals != Rivals::None;

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use once_cell::sync::OnceCell;
 
-use super::common::{Common, Guard};
+use super::common::Common;
 use super::config::Config;
 use super::hooks::Hooks;
+use super::table::{self, Guard, Table};
 use crate::raw::{Entry, Seats, Types};
 use crate::stats::Cause;
 
@@ -15,6 +16,7 @@ use crate::stats::Cause;
 #[repr(C)]
 pub struct Core<K, V> {
     pub(super) types: Types<K, V>,
+    pub(super) table: Table,
     pub(crate) common: Common,
     pub(super) hooks: Option<Box<dyn Hooks<K, V>>>,
     /// How two stored keys compare. Only a caller knows, so the first to miss says.
@@ -37,8 +39,8 @@ impl<K, V> Core<K, V> {
         seats: Option<Seats>,
     ) -> Self {
         let (types, needs_drop) = (Types::new(), const { [needs_drop::<K>(), needs_drop::<V>()] });
-        let common = Common::new(config, seats, types.shape(), needs_drop);
-        Self { types, common, hooks, same: Equality(OnceCell::new()) }
+        let (table, common) = table::new(config, seats, types.shape(), needs_drop);
+        Self { types, table, common, hooks, same: Equality(OnceCell::new()) }
     }
 
     /// Called before a key is first stored.
@@ -68,12 +70,14 @@ impl<K, V> Core<K, V> {
 
 impl<K, V> Drop for Core<K, V> {
     fn drop(&mut self) {
-        self.common.table.empty(&self.types);
+        self.table.empty(&self.types);
     }
 }
 
 /// A cache of any types.
 pub(crate) trait AnyCore {
+    fn table(&self) -> &Table;
+
     fn common(&self) -> &Common;
 
     /// Whether two entries have equal keys, by the keys' own equality.
@@ -84,6 +88,10 @@ pub(crate) trait AnyCore {
 }
 
 impl<K, V> AnyCore for Core<K, V> {
+    fn table(&self) -> &Table {
+        &self.table
+    }
+
     fn common(&self) -> &Common {
         &self.common
     }

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use super::common::Common;
 use super::hashing::Place;
+use super::shard::Measures;
+use super::table::Table;
 use crate::clock::{NEVER, nanos};
 use crate::raw::{State, Types};
 use crate::stats::Cause;
@@ -11,21 +12,6 @@ use crate::wait::RunId;
 
 /// Keeps precision when a cost is divided by a weight.
 const COST_SCALE: u128 = 1 << 16;
-
-/// What a value counts towards the capacity, and what the `cost` policy stands to lose with it for
-/// each unit of that.
-#[derive(Clone, Copy)]
-pub(crate) struct Measures {
-    pub(crate) weight: u64,
-    pub(crate) cost: u64,
-}
-
-impl Measures {
-    #[inline]
-    pub(crate) fn plain(run_time: u64) -> Self {
-        Self { weight: 1, cost: run_time }
-    }
-}
 
 /// Under `eq` there is one shard, and a key's "hash" is just a name: that of an entry which it
 /// equals, or else one that no entry has. It holds until a run begins after `last_run`.
@@ -46,7 +32,7 @@ pub(crate) trait Hooks<K, V>: Send + Sync {
 
     fn on_evict(&self, key: &K, value: &V, cause: Cause);
 
-    fn name(&self, common: &Common, types: &Types<K, V>, key: &K) -> Name;
+    fn name(&self, table: &Table, types: &Types<K, V>, key: &K) -> Name;
 }
 
 type Measure<V, R> = Option<Box<dyn Fn(&V) -> R + Send + Sync>>;
@@ -102,10 +88,10 @@ impl<K, V> Hooks<K, V> for Closures<K, V> {
         }
     }
 
-    fn name(&self, common: &Common, types: &Types<K, V>, key: &K) -> Name {
+    fn name(&self, table: &Table, types: &Types<K, V>, key: &K) -> Name {
         let (eq, clone) = self.eq.as_ref().expect("the cache has `eq`");
         let (mut known, mut unused) = (Vec::new(), 0);
-        let mut guard = common.table.lock(0);
+        let mut guard = table.lock(0);
         let (slab, _, records) = guard.view();
         let last_run = records.last_run;
         for state in [State::Ready, State::Pending] {

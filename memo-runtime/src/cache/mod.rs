@@ -7,6 +7,7 @@
 mod cargo;
 mod claim;
 mod common;
+mod compact;
 mod complete;
 mod config;
 mod core;
@@ -30,6 +31,7 @@ mod replies;
 mod retry;
 mod runs;
 mod shard;
+mod table;
 mod tags;
 mod tracked;
 pub(crate) mod upkeep;
@@ -46,10 +48,11 @@ pub use self::core::Core;
 pub(crate) use self::counts::Summary;
 pub(crate) use self::decide::{Claimant, Mode, Rivals};
 pub(crate) use self::hashing::{Place, Seed, custom_hasher, widen};
-pub(crate) use self::hooks::{Closures, Hooks, Measures};
+pub(crate) use self::hooks::{Closures, Hooks};
 pub(crate) use self::invalidations::{Broadcasts, Invalidation};
 pub(crate) use self::read::Borrowed;
 pub(crate) use self::replies::Stake;
+pub(crate) use self::shard::Measures;
 pub(crate) use self::tracked::Trackable;
 #[cfg(feature = "store")]
 pub(crate) use self::{common::Terms, config::Tier, expiry::Life};

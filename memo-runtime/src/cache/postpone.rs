@@ -27,7 +27,7 @@ impl dyn AnyCore + '_ {
         user: Option<RunId>,
         cargo: &mut dyn AnyCargo,
     ) -> bool {
-        let mut guard = self.common().table.lock(ticket.shard.into());
+        let mut guard = self.table().lock(ticket.shard.into());
         let shard = &mut self.common().edit(&mut guard, ticket.shard.into());
         let Some(old) = self.refreshed_by(shard, ticket).filter(|&old| shard.may_use(user, old))
         else {
@@ -45,7 +45,7 @@ impl dyn AnyCore + '_ {
 
     /// Starts a run that was postponed. Returns false if it has lost its claim.
     pub(crate) fn resume(&self, ticket: &mut Ticket, pace: Pace) -> bool {
-        let mut guard = self.common().table.lock(ticket.shard.into());
+        let mut guard = self.table().lock(ticket.shard.into());
         let shard = &mut self.common().edit(&mut guard, ticket.shard.into());
         if self.refreshed_by(shard, ticket).is_none() {
             return false;
@@ -59,7 +59,7 @@ impl dyn AnyCore + '_ {
     #[cfg(feature = "store")]
     pub(crate) fn forestall(&self, ticket: &Ticket, cargo: &mut dyn AnyCargo) {
         let (common, number) = (self.common(), ticket.shard.into());
-        let mut guard = common.table.lock(number);
+        let mut guard = self.table().lock(number);
         let runs = &mut common.edit(&mut guard, number).records.runs;
         let signal = std::sync::Arc::clone(runs.signal(ticket.id, ticket.run, number));
         drop(guard);

@@ -4,12 +4,12 @@ use std::borrow::Borrow;
 use std::hash::{Hash, Hasher};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::common::{Common, Guard};
 use super::core::{AnyCore, Core};
 use super::hashing::Place;
 use super::lookup::{Age, Lookup};
 use super::nodes::Subject;
 use super::removed::Held;
+use super::table::Guard;
 use super::{prefetch, upkeep};
 use crate::clock::NEVER;
 use crate::copies::{self, Copies, Scalar, Words};
@@ -142,7 +142,7 @@ impl<K, V: Clone> Core<K, V> {
         };
         // In a local, which lets the compiler check an entry's brand just once.
         let seek = Seek(self.types, key);
-        match common.read(self, &seek.0.shape(), place, &seek, pack) {
+        match <dyn AnyCore>::read(self, &seek.0.shape(), place, &seek, pack) {
             Read::Hit(hit) => Ok(self.clone_hit(&seek.0, hit)),
             Read::Absent => Err(place),
             Read::Refused => self.get_locked(key, place, None),
@@ -161,7 +161,7 @@ impl<K, V: Clone> Core<K, V> {
 
     #[inline(never)]
     fn get_locked(&self, key: impl Sought<K>, at: Place, user: Option<RunId>) -> Result<V, Place> {
-        match self.common.read_locked(self, at, &Seek(self.types, key), user) {
+        match <dyn AnyCore>::read_locked(self, at, &Seek(self.types, key), user) {
             Some(hit) => Ok(self.clone_hit(&self.types, hit)),
             None => Err(at),
         }
@@ -191,10 +191,10 @@ impl<K, V> Core<K, V> {
         let common = &self.common;
         if let Some(hooks) = self.hooks.as_ref().filter(|_| common.config.own_equality) {
             let key = query.own();
-            return common.lock_named(&|| hooks.name(common, &self.types, &key));
+            return self.any().lock_named(&|| hooks.name(&self.table, &self.types, &key));
         }
         let place = common.place(&Hashed(query));
-        (common.table.lock(place.shard()), place)
+        (self.table.lock(place.shard()), place)
     }
 }
 
@@ -217,41 +217,41 @@ fn find<'a>(
     )
 }
 
-impl Common {
+impl dyn AnyCore + '_ {
     /// The shared read. With `pack`, it copies an entry once more hits would tell the policy nothing.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn read<'a>(
         &'a self,
-        core: &'a dyn AnyCore,
         shape: &Shape,
         place: Place,
         key: &dyn Matcher,
         pack: Pack<'_>,
     ) -> Read<'a> {
-        if pack.is_some() && self.may_copy {
+        let common = self.common();
+        if pack.is_some() && common.may_copy {
             Copies::prepare_thread();
         }
         let (mut due, mut noted) = (false, true);
         // Asked now, since a key's `Eq` may use another cache, and so change it.
         let seat = usual_seat();
-        let Some(reader) = self.table.read(place.shard()) else { return Read::Refused };
+        let Some(reader) = self.table().read(place.shard()) else { return Read::Refused };
         let held = reader.hold(
             #[cfg_attr(not(debug_assertions), inline(always))]
             |slab, lookup, hits| {
                 let Ready { id, header, entry } = find(slab, shape, lookup, place.hash(), key)?;
-                due = lookup.touch(id, header, self)?;
-                due |= self.watched.load(Relaxed) && hits % WATCH_EVERY == 0;
+                due = lookup.touch(id, header, common)?;
+                due |= common.watched.load(Relaxed) && hits % WATCH_EVERY == 0;
                 if let Some(pack) =
-                    pack.filter(|_| self.may_copy && header.mark.load(Relaxed) == MAX_USES)
+                    pack.filter(|_| common.may_copy && header.mark.load(Relaxed) == MAX_USES)
                 {
-                    if self.copies.wants(place.hash(), hits, slab.len() * self.shards) {
-                        lookup.copy(id, header, pack(entry), self);
+                    if common.copies.wants(place.hash(), hits, slab.len() * common.shards) {
+                        lookup.copy(id, header, pack(entry), common);
                     }
                 }
-                noted = self.reads.as_ref().is_none_or(|reads| reads.push(seat, id));
+                noted = common.reads.as_ref().is_none_or(|reads| reads.push(seat, id));
                 noted.then_some(entry)
             },
-            core.collector(place.shard()),
+            self.collector(place.shard()),
         );
         match held {
             Some(held) => Read::Hit((held, due)),
@@ -264,30 +264,26 @@ impl Common {
     /// run, which becomes a `user` of the entry.
     fn read_locked<'a>(
         &'a self,
-        core: &'a dyn AnyCore,
         place: Place,
         key: &dyn Matcher,
         user: Option<RunId>,
     ) -> Option<Hit<'a>> {
-        let (hash, shard) = (place.hash(), place.shard());
-        let mut guard = self.table.lock(shard);
+        let (common, hash, shard) = (self.common(), place.hash(), place.shard());
+        let mut guard = self.table().lock(shard);
         let (slab, lookup, records) = guard.view();
         prefetch::records(records);
         let Some(Ready { id, header, .. }) = find(slab, slab.shape(), lookup, hash, key) else {
             prefetch::newcomer(slab, lookup, records, hash);
             return None;
         };
-        let due = lookup.touch(id, header, self)?;
+        let due = lookup.touch(id, header, common)?;
         if let Some(user) = user {
-            let (subject, life) =
-                (Subject { common: self, shard, hash, id }, lookup.life(id, header));
+            let (subject, life) = (Subject { common, shard, hash, id }, lookup.life(id, header));
             records.record_use(user, subject, Some(life)).then_some(())?;
         }
-        Some((core.serve(guard, shard, id, Age::Fresh), due))
+        Some((self.serve(guard, shard, id, Age::Fresh), due))
     }
-}
 
-impl dyn AnyCore + '_ {
     /// Frees a few entries that are no longer of use.
     #[inline(never)]
     pub(crate) fn tidy(&self) {

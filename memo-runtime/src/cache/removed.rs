@@ -3,16 +3,14 @@
 //! Dropping an entry runs the user's code. So whoever removes one leaves it in its slot, *loose*,
 //! until all else is done, and then takes it out and drops it with the shard unlocked.
 
-use super::common::{Common, Guard};
+use super::compact::is_worth_compacting;
 use super::core::AnyCore;
-use super::shard::{Shard, is_sparse};
-use crate::raw::{self, Slab};
+use super::shard::Shard;
+use super::table::Guard;
+use crate::raw;
 use crate::stats::Cause;
 use crate::unwind;
 use crate::wait::SharedError;
-
-/// The most entries that a call moves in passing, to compact a shard. More wait for a sweep.
-const FEW: usize = 512;
 
 /// What has left one shard, and is still to be dropped.
 pub(super) struct Departures {
@@ -26,7 +24,7 @@ impl Departures {
     /// Tells `on_evict` of the entries, and drops them.
     pub(super) fn dispose(&mut self, core: &dyn AnyCore) {
         unwind::for_each(self.entries.drain(..), |(id, cause)| {
-            core.dispose(core.common().table.lock(self.shard), self.shard, id, cause);
+            core.dispose(core.table().lock(self.shard), self.shard, id, cause);
         });
     }
 }
@@ -38,11 +36,6 @@ impl Drop for Removed<'_> {
     fn drop(&mut self) {
         self.1.dispose(self.0);
     }
-}
-
-#[inline]
-fn is_worth_compacting(slab: &Slab) -> bool {
-    is_sparse(slab) && slab.occupied() <= FEW
 }
 
 impl Shard<'_> {
@@ -68,26 +61,6 @@ impl Shard<'_> {
         let errors = errors.unwrap_or_default();
         let any = !entries.is_empty() || !errors.is_empty();
         any.then_some(Departures { shard: self.number, entries, _errors: errors })
-    }
-}
-
-impl Common {
-    /// Shuts the readers out of a locked shard, to change it.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn edit<'a>(&'a self, guard: &'a mut Guard<'_>, number: usize) -> Shard<'a> {
-        let readers = if self.reads.is_some() { guard.readers() } else { 0 };
-        let (entries, lookup, records) = guard.edit();
-        if self.reads.is_some() {
-            records.apply_reads(readers, self);
-        }
-        Shard { common: self, number, lookup, records, entries }
-    }
-
-    /// Unlocks a shard that a loose entry has been taken from.
-    pub(super) fn unlock_vacated(&self, mut guard: Guard<'_>, number: usize) {
-        if is_worth_compacting(guard.view().0) {
-            self.edit(&mut guard, number).compact();
-        }
     }
 }
 
@@ -121,7 +94,7 @@ impl dyn AnyCore + '_ {
     /// Drops the entries that were removed while a reader held them.
     #[cold]
     fn collect(&self, number: usize) {
-        self.see_off(self.common().table.lock(number), number);
+        self.see_off(self.table().lock(number), number);
     }
 
     /// What a reader does when it finds that the entry it held has been removed.

@@ -22,7 +22,7 @@ impl dyn AnyCore + '_ {
     /// Makes a reply of the cargo's value, or of a clone of its result. The caller has a stake.
     pub(super) fn post(&self, signal: &Signal, cargo: &mut dyn AnyCargo) -> u32 {
         cargo.load(None);
-        let mut guard = self.common().table.lock(signal.shard);
+        let mut guard = self.table().lock(signal.shard);
         let mut shard = self.common().edit(&mut guard, signal.shard);
         let (id, room) = shard.entries.reply();
         cargo.put_value(room);
@@ -38,12 +38,12 @@ impl dyn AnyCore + '_ {
 
     /// Loads a clone of a reply into `cargo`. The caller has a stake.
     pub(crate) fn fetch(&self, signal: &Signal, id: u32, cargo: &mut dyn AnyCargo) {
-        let held = self.hold(&mut self.common().table.lock(signal.shard), signal.shard, id);
+        let held = self.hold(&mut self.table().lock(signal.shard), signal.shard, id);
         cargo.load(Some(held.entry()));
     }
 
     fn retract(&self, signal: &Signal, replies: [Option<u32>; 2]) {
-        self.change(self.common().table.lock(signal.shard), signal.shard, &mut |shard| {
+        self.change(self.table().lock(signal.shard), signal.shard, &mut |shard| {
             replies.into_iter().flatten().for_each(|id| shard.entries.retire(id, None));
         });
     }

@@ -4,25 +4,29 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::common::Common;
 use super::expiry::{Expiry, Life};
-use super::hooks::Measures;
 use super::lookup::{Age, Lookup};
 use super::records::Records;
 use crate::clock::NEVER;
 use crate::policy::{self, Evictor};
 use crate::raw::{Entries, Slab, State};
 use crate::stats::Cause;
-use crate::sync::size;
 
-/// A shard is sparse when it has over `ROOMY` slots, and under one in `SPARSE` is in use.
-const ROOMY: usize = size(128, 2);
-const SPARSE: usize = size(8, 2);
 /// The most entries whose deadline `idle` has moved that are queued anew in one go.
 const MAX_REQUEUED: usize = 1024;
 
-#[inline]
-pub(super) fn is_sparse(slab: &Slab) -> bool {
-    let slots = slab.id_bound() as usize;
-    slab.occupied() * SPARSE < slots && slots > ROOMY
+/// What a value counts towards the capacity, and what the `cost` policy stands to lose with it for
+/// each unit of that.
+#[derive(Clone, Copy)]
+pub(crate) struct Measures {
+    pub(crate) weight: u64,
+    pub(crate) cost: u64,
+}
+
+impl Measures {
+    #[inline]
+    pub(crate) fn plain(run_time: u64) -> Self {
+        Self { weight: 1, cost: run_time }
+    }
 }
 
 /// What a new value counts for.
@@ -89,7 +93,7 @@ impl Shard<'_> {
         }
     }
 
-    fn withdraw_copies(&self) {
+    pub(super) fn withdraw_copies(&self) {
         if self.common.copies.exist() {
             self.entries.headers().for_each(|(_, header)| self.common.withdraw_copy(header));
         }
@@ -171,7 +175,7 @@ impl Shard<'_> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn enter(&mut self, id: u32, hash: u32, new: &Metadata) {
+    pub(super) fn enter(&mut self, id: u32, hash: u32, new: &Metadata) {
         if let Some(policy) = &mut self.records.policy {
             policy.insert(&Marks(&self.entries, self.common), id, hash, new.measures.cost);
             if self.common.config.weighted {
@@ -286,7 +290,7 @@ impl Shard<'_> {
     }
 
     /// Forgets every entry in all but the slab, the load and the counts.
-    fn reset(&mut self) {
+    pub(super) fn reset(&mut self) {
         let Records { policy, weights, tags, .. } = self.records;
         (self.lookup.index, *weights, *tags) = Default::default();
         policy.iter_mut().for_each(|policy| *policy = Evictor::new(self.common.config.policy));
@@ -321,34 +325,5 @@ impl Shard<'_> {
         }
         self.publish_due();
         freed
-    }
-
-    /// Gives back the memory of the entries that have left, unless some are in use.
-    #[cold]
-    pub(super) fn compact(&mut self) {
-        if !self.entries.can_compact() {
-            return;
-        }
-        let order = match &self.records.policy {
-            Some(policy) => policy.entries(),
-            None => self.ids(State::Ready).into_iter().map(|id| (id, 0)).collect(),
-        };
-        let describe = |&(id, cost): &(u32, u64)| {
-            let (life, weight) = (self.life(id), self.records.weight(id));
-            (Metadata { life, measures: Measures { weight, cost } }, self.records.tags.of(id))
-        };
-        let described: Vec<(Metadata, Box<[String]>)> = order.iter().map(describe).collect();
-        let mut ids: Vec<u32> = order.iter().map(|entry| entry.0).collect();
-        self.withdraw_copies();
-        self.entries.compact(&mut ids);
-        if let Some(nodes) = &mut self.records.nodes {
-            nodes.renumber(order.iter().map(|entry| entry.0), &ids);
-        }
-        self.reset();
-        self.lookup.index.rebuild(&self.entries);
-        for (id, (metadata, tags)) in ids.into_iter().zip(described) {
-            self.enter(id, self.entries.header(id).hash(), &metadata);
-            self.records.tags.insert(id, &tags);
-        }
     }
 }

@@ -22,7 +22,7 @@ fn discard(
     number: u8,
     hash: u32,
 ) -> Option<Box<dyn Any>> {
-    let mut guard = core.common().table.lock(number.into());
+    let mut guard = core.table().lock(number.into());
     let mut shard = core.common().edit(&mut guard, number.into());
     shard.discard_outdated(hash);
     let departures = shard.reclaim();

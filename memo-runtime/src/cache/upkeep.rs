@@ -4,11 +4,12 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use super::common::Common;
+use super::compact::is_sparse;
 use super::core::AnyCore;
 use super::counts::Summary;
 use super::invalidations::Invalidation;
 use super::removed::Removed;
-use super::shard::{Shard, is_sparse};
+use super::shard::Shard;
 use super::tags;
 use crate::clock::{NEVER, nanos};
 use crate::identity::{Found, inspect};
@@ -50,7 +51,7 @@ impl dyn AnyCore + '_ {
         garbage: &mut Garbage<'a>,
         action: &mut dyn FnMut(&mut Shard<'_>),
     ) {
-        if let Some(guard) = self.common().table.lock_if_used(number) {
+        if let Some(guard) = self.table().lock_if_used(number) {
             garbage.extend(self.change(guard, number, action).map(|it| Box::new(it) as _));
         }
     }
@@ -58,7 +59,7 @@ impl dyn AnyCore + '_ {
     /// Frees the entries whose identities are gone, among `most` more ids of a shard. Returns how
     /// many it looked at.
     fn free_orphans(&self, number: usize, most: u32) -> u32 {
-        let Some(mut guard) = self.common().table.lock_if_used(number) else { return 0 };
+        let Some(mut guard) = self.table().lock_if_used(number) else { return 0 };
         let mut seen = 0;
         if guard.view().0.len() == 0 {
             return 0;
@@ -178,7 +179,7 @@ fn compact(core: &dyn AnyCore) {
 }
 
 pub(crate) fn summary(core: &dyn AnyCore) -> Summary {
-    let (table, mut all) = (&core.common().table, Summary::default());
+    let (table, mut all) = (core.table(), Summary::default());
     all.stats.hits = table.seats().hits();
     for mut guard in (0..core.common().shards).filter_map(|number| table.lock_if_used(number)) {
         let (slab, _, records) = guard.view();

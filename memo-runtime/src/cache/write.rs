@@ -1,13 +1,13 @@
 //! Storing and removing entries at the user's wish.
 
 use super::cargo::{AnyCargo, Cargo};
-use super::common::Guard;
 use super::core::{AnyCore, Core};
 use super::hashing::Place;
 use super::invalidations::Invalidation;
 use super::lookup::Age;
 use super::read::{Matcher, Seek, Sought};
 use super::shard::{Metadata, Shard};
+use super::table::Guard;
 use super::upkeep;
 use crate::key::{Hashed, Query};
 use crate::raw::{Entry, State};
@@ -29,7 +29,7 @@ impl<K, V> Core<K, V> {
     /// As [`Self::invalidate`], in a cache without `eq`.
     pub(crate) fn invalidate_sought(&self, key: impl Sought<K>) -> bool {
         let place = self.common.place(&key);
-        self.any().invalidate(self.common.table.lock(place.shard()), place, &Seek(self.types, key))
+        self.any().invalidate(self.table.lock(place.shard()), place, &Seek(self.types, key))
     }
 
     pub(crate) fn invalidate_if(&self, test: &mut dyn FnMut(&K, &V) -> bool) {
@@ -54,13 +54,13 @@ impl dyn AnyCore + '_ {
             // It costs what the cache's runs do on average.
             let mut run_time = 0;
             if common.reads.is_some() {
-                run_time = common.table.lock(0).view().2.counts.mean_nanos();
+                run_time = self.table().lock(0).view().2.counts.mean_nanos();
             }
             Metadata { life, measures: cargo.measure(None, run_time) }
         });
         upkeep::tidy(self, common, || now);
         common.watch(|| cargo.matches(None));
-        let (guard, place) = common.lock_key(cargo, place);
+        let (guard, place) = self.lock_key(cargo, place);
         let (number, mut overfull) = (place.shard(), false);
         let _removed = self.change(guard, number, &mut |shard| {
             let mut rivals = Vec::new();
@@ -110,7 +110,7 @@ impl dyn AnyCore + '_ {
 
     /// Runs in flight have no value to show `test`, so none of them is stored.
     fn invalidate_if(&self, test: &mut dyn FnMut(Entry<'_>) -> bool) {
-        let (common, table) = (self.common(), &self.common().table);
+        let (common, table) = (self.common(), self.table());
         let underway = Invalidation::of_cache(&common.invalidations);
         let (predicate, mut any) = (underway.predicate(), false);
         for number in 0..common.shards {

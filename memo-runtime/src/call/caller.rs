@@ -242,7 +242,7 @@ impl Caller {
         if self.extras.is_some() {
             self.lend(core, cargo, completion);
         }
-        let stale = core.complete(core.common(), cargo, &mut self.ticket, completion, keep);
+        let stale = core.complete(cargo, &mut self.ticket, completion, keep);
         if stale {
             self.tell(Source::Stale);
         }
