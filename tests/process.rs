@@ -239,6 +239,28 @@ alone! {
         keeps_at_most(64, || (5000..50_000).for_each(call));
     }
 
+    fn the_room_of_values_that_are_dropped_comes_back_too() {
+        type Table = Cache<u32, Box<u32>>;
+        let ways: [fn(&Table); 4] = [
+            Table::clear,
+            |cache| cache.set_capacity(0),
+            |cache| cache.invalidate_if(|_, _| true),
+            |cache| (0..5000).for_each(|key| assert!(cache.invalidate(&key))),
+        ];
+        for empty in ways {
+            // A weighted cache has one shard, whatever the number of cores.
+            let cache = Table::builder().weight(|_| 1).build();
+            keeps_at_most(16, || {
+                let body = |key| move || support::pause().map(move |()| Box::new(key));
+                let keys: Vec<u32> = (0..5000).collect();
+                let call = |key| support::start(cache.get_or_insert_with_async(key, body(*key)));
+                let runs: Vec<_> = keys.iter().map(call).collect();
+                runs.into_iter().for_each(|run| drop(support::finish(run)));
+                empty(&cache);
+            });
+        }
+    }
+
     fn clear_and_sweep_give_back_the_memory_of_hot_entries() {
         static CLOCK: ManualClock = ManualClock::new();
         #[memoize(handle)]

@@ -137,3 +137,55 @@ fn a_local_value_that_its_own_clone_removes_is_dropped_after_that() {
     drop(f());
     assert_eq!(token.copies(), 0);
 }
+
+#[test]
+fn the_value_for_those_who_waited_goes_with_the_last_of_them() {
+    static GATE: Gate = Gate::new();
+    static HEARD: Log<u8> = Log::new();
+    let token = Token::default();
+    let cache = Cache::builder().on_evict(|&key, _, _| HEARD.push(key)).build();
+    let call = || {
+        cache.get_or_insert_with_async(&7, || async {
+            GATE.hold_async().await;
+            token.clone()
+        })
+    };
+    let [runner, early, served, late] = [(); 4].map(|()| start(call()));
+    drop(early);
+    GATE.open(1);
+    drop(finish(runner));
+    assert_eq!((token.copies(), cache.len()), (2, 1));
+
+    cache.clear();
+    drop(finish(served));
+    assert_eq!((token.copies(), cache.len(), GATE.runs()), (1, 0, 1));
+    drop(late);
+    assert_eq!((token.copies(), HEARD.take()), (0, vec![7]));
+}
+
+#[test]
+fn values_that_were_offered_to_a_cycle_go_with_its_run() {
+    #[memoize(skip(token, depth), handle)]
+    fn nested(token: &Token, depth: u8) -> Token {
+        if depth == 0 { token.clone() } else { nested(token, depth - 1) }
+    }
+    let token = Token::default();
+    drop(nested(&token, 3));
+    assert_eq!(token.copies(), 1);
+    nested::clear();
+    assert_eq!(token.copies(), 0);
+}
+
+#[test]
+fn a_cache_drops_its_other_values_when_one_panics() {
+    struct Fragile(bool, #[expect(dead_code)] Token);
+    impl Drop for Fragile {
+        fn drop(&mut self) {
+            assert!(!self.0, "on purpose");
+        }
+    }
+    let (cache, token) = (Cache::new(), Token::default());
+    (0..200).for_each(|key| cache.insert(key, Fragile(key == 20, token.clone())));
+    assert!(panics(|| drop(cache)));
+    assert_eq!(token.copies(), 0);
+}

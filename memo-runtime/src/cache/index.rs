@@ -153,3 +153,39 @@ impl Index {
         }
     }
 }
+
+#[cfg(all(test, not(memo_shuttle)))]
+mod tests {
+    use super::*;
+
+    fn ids(index: &Index, hash: u32) -> Vec<u32> {
+        let mut ids = Vec::new();
+        index.find(hash, |id| (ids.push(id), None::<()>).1);
+        ids.sort_unstable();
+        ids
+    }
+
+    #[test]
+    fn ids_overflow_past_the_last_bucket_and_leave_nothing_behind() {
+        let mut index = Index { buckets: vec![Bucket::default(); 4].into() };
+        let all: Vec<u32> = (0..3 * WAYS as u32).collect();
+        all.iter().for_each(|&id| index.link(id, u32::MAX));
+        for &id in &all {
+            assert_eq!(ids(&index, u32::MAX), all[id as usize..]);
+            index.remove(id, u32::MAX);
+        }
+        assert!(index.buckets.iter().all(|bucket| bucket.head == [0; 16]));
+    }
+
+    #[test]
+    fn a_search_ends_when_every_bucket_has_been_passed() {
+        let mut index = Index { buckets: vec![Bucket::default(); 2].into() };
+        let ways = WAYS as u32;
+        for (hash, first) in [(1, 0), (u32::MAX, 100)] {
+            (first..=first + ways).for_each(|id| index.link(id, hash));
+            (first..first + ways).for_each(|id| index.remove(id, hash));
+        }
+        assert!(index.buckets.iter().all(|bucket| bucket.passed() != 0));
+        assert_eq!([ids(&index, 1), ids(&index, 2)], [vec![ways], vec![]]);
+    }
+}

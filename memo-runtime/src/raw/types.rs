@@ -123,3 +123,33 @@ impl<K, V> Discard for Types<K, V> {
         self.take(remains);
     }
 }
+
+#[cfg(all(test, not(memo_shuttle)))]
+mod tests {
+    use super::super::{Seats, Table};
+    use super::Types;
+
+    /// Gives `read` a pending entry that has the key 7, and the types of its table.
+    fn with_entry(read: impl Fn(&Types<u64, u64>, super::Entry<'_>)) {
+        let types = Types::new();
+        let table = Table::<(), ()>::new(1, Seats::new(1), types.shape(), true);
+        let mut guard = table.lock(0);
+        let mut entries = guard.edit().0;
+        let (id, room) = entries.begin(0, 0);
+        types.put_key(room, 7);
+        assert_eq!(*types.key(entries.entry(id)), 7);
+        read(&types, entries.entry(id));
+    }
+
+    #[test]
+    #[should_panic = "it is this table's"]
+    fn an_entry_is_closed_to_the_types_of_another_table() {
+        with_entry(|_, entry| _ = Types::<String, u64>::new().key(entry));
+    }
+
+    #[test]
+    #[should_panic = "it is this table's"]
+    fn a_value_that_was_never_put_cannot_be_read() {
+        with_entry(|types, entry| _ = types.value(entry));
+    }
+}
