@@ -113,3 +113,28 @@ fn the_value_of_a_callback_may_end_in_a_comma() {
     double(2, |_| ());
     assert_eq!(double::peek(2), Some(4));
 }
+
+#[test]
+fn a_value_that_panics_as_it_is_dropped_costs_no_callback_its_call() {
+    static STARTED: Log<Box<dyn FnOnce(Fragile) + Send>> = Log::new();
+    static CALLED: Log<u8> = Log::new();
+    #[derive(Clone)]
+    struct Fragile;
+    impl Drop for Fragile {
+        fn drop(&mut self) {
+            assert!(std::thread::panicking(), "on purpose");
+        }
+    }
+    #[memoize(callback = done)]
+    fn f(done: impl FnOnce(Fragile) + Send + 'static) {
+        STARTED.push(Box::new(done));
+    }
+    for number in 0..3 {
+        f(move |value| {
+            std::mem::forget(value);
+            CALLED.push(number);
+        });
+    }
+    assert!(panics(|| STARTED.take().remove(0)(Fragile)));
+    assert_eq!(CALLED.take(), [0, 1, 2]);
+}

@@ -131,3 +131,30 @@ fn a_weight_of_two_parameters_sees_the_stored_key() {
     f::prime("a", 0, 0);
     assert_eq!(held(), [false, true, false]);
 }
+
+#[test]
+fn hits_keep_their_order_when_a_reader_drops_an_entry() {
+    /// With a gate, it is slow to clone.
+    struct Value(Option<std::sync::Arc<Gate>>);
+    impl Clone for Value {
+        fn clone(&self) -> Self {
+            self.0.as_ref().map(|gate| gate.hold());
+            Self(None)
+        }
+    }
+    for policy in [Policy::Lru, Policy::Cost] {
+        let cache = Cache::builder().capacity(4).importance(|_| 0).policy(policy).build();
+        let gate = std::sync::Arc::new(Gate::new());
+        (0..4).for_each(|key| cache.insert(key, Value((key == 0).then(|| gate.clone()))));
+        std::thread::scope(|scope| {
+            scope.spawn(|| cache.get(&0));
+            gate.reached(1);
+            assert!(cache.invalidate(&0) && cache.get(&1).is_some() && cache.get(&1).is_some());
+            gate.open(1);
+        });
+        assert!(cache.invalidate(&1) && cache.get(&2).is_some() && cache.get(&3).is_some());
+        (10..14).for_each(|key| cache.insert(key, Value(None)));
+        let kept: Vec<u32> = (0..14).filter(|key| cache.get(key).is_some()).collect();
+        assert_eq!(kept, [10, 11, 12, 13], "{policy:?}");
+    }
+}

@@ -234,3 +234,32 @@ fn a_setting_that_panics_is_tried_again() {
     assert!(panics(f));
     assert_eq!(elsewhere(|| [f(), f()]), [1, 1]);
 }
+
+#[test]
+fn a_listener_that_panics_during_another_panic_aborts_nothing() {
+    #[memoize(capacity = 1, on_evict = |_, _, _| panic!("the second"), handle)]
+    fn f(n: u8) -> Fragile {
+        Fragile(n)
+    }
+    struct Fragile(u8);
+    impl Clone for Fragile {
+        fn clone(&self) -> Self {
+            assert!(self.0 != 9 || !f::invalidate(9), "the first");
+            Self(self.0)
+        }
+    }
+    struct Evicts;
+    impl Drop for Evicts {
+        fn drop(&mut self) {
+            f(2);
+        }
+    }
+    f::prime(9, Fragile(9));
+    assert!(panics(|| f(9)));
+    f(1);
+    assert!(panics(|| {
+        let _evicts = Evicts;
+        panic!("the first");
+    }));
+    assert!(f::peek(1).is_none() && f::peek(2).is_some());
+}

@@ -343,3 +343,13 @@ fn a_cycle_lasts_just_as_long_as_one_of_its_waits() {
         assert_eq!(finish(both), (shared, true));
     }
 }
+
+#[test]
+fn the_cache_if_of_a_function_with_an_own_cache_may_call_it() {
+    static KEPT: memo_runtime::Cache<u32, u32> = memo_runtime::Cache::new();
+    #[memoize(cache = KEPT, cache_if = |value| *value >= choosy(0))]
+    fn choosy(n: u32) -> u32 {
+        n + 1
+    }
+    assert_eq!((elsewhere(|| choosy(0)), KEPT.get(&0)), (1, Some(1)));
+}

@@ -32,8 +32,11 @@ pub(crate) trait AnyCargo {
     /// As [`Hooks::measure`](super::Hooks::measure). The key may have moved into an `entry`.
     fn measure(&self, entry: Option<Entry<'_>>, run_time: u64) -> Measures;
 
-    /// Takes on a clone of the value of `entry`, or else of the result.
-    fn load(&mut self, entry: Option<Entry<'_>>);
+    /// Takes on a clone of the value of `entry`.
+    fn load(&mut self, entry: Entry<'_>);
+
+    /// Takes on a clone of the result, unless it still has one that the cache did not keep.
+    fn load_result(&mut self);
 
     fn put_key(&mut self, room: Room<'_>);
 
@@ -77,13 +80,14 @@ impl<K, V> AnyCargo for Cargo<'_, K, V> {
         hooks.measure(key, self.subject(), run_time)
     }
 
-    fn load(&mut self, entry: Option<Entry<'_>>) {
-        let value = match (entry, self.result, &self.value) {
-            (Some(entry), ..) => self.core.types.value(entry),
-            (None, Some(result), None) => result,
-            (None, ..) => return,
-        };
-        self.value = Some((self.clone)(value));
+    fn load(&mut self, entry: Entry<'_>) {
+        self.value = Some((self.clone)(self.core.types.value(entry)));
+    }
+
+    fn load_result(&mut self) {
+        if let (Some(result), None) = (self.result, &self.value) {
+            self.value = Some((self.clone)(result));
+        }
     }
 
     fn put_key(&mut self, room: Room<'_>) {

@@ -223,7 +223,7 @@ impl dyn AnyCore + '_ {
                 }
                 Decision::Serve(id, age) => {
                     shard.lookup.touch(id, shard.entries.header(id), common);
-                    cargo.load(Some(self.serve(guard, number, id, age).entry()));
+                    cargo.load(self.serve(guard, number, id, age).entry());
                     return Claim::Hit(if age == Age::Fresh { Source::Hit } else { Source::Stale });
                 }
                 Decision::Repeat(error) => return Claim::Failed(error),

@@ -156,13 +156,15 @@ impl dyn AnyCore + '_ {
         self.hold(&mut self.table().lock(number), number, ticket.id)
     }
 
-    /// Amends `new` by the options, and returns whether the value has a life at all.
+    /// Amends `new` by the options, and returns whether the value has a life at all. It is measured
+    /// only if there is `room` for any.
     #[inline(never)]
     fn appraise(
         &self,
         cargo: &dyn AnyCargo,
         ticket: &Ticket,
         completion: Completion<'_>,
+        room: bool,
         new: &mut Metadata,
     ) -> bool {
         let common = self.common();
@@ -174,7 +176,7 @@ impl dyn AnyCore + '_ {
         };
         let Some(life) = life else { return false };
         new.life = life;
-        if common.capacity() != 0 {
+        if room {
             let key = common.config.weighted.then(|| self.hold_key(ticket));
             new.measures = cargo.measure(key.as_ref().map(Held::entry), new.measures.cost);
         }
@@ -200,11 +202,6 @@ impl dyn AnyCore + '_ {
         rivals
     }
 
-    /// The runner's side of a signal: the waiters, and then its stake. No shard may be locked.
-    fn hand_over(&self, signal: Arc<Signal>) -> (Waiters, Stake<'_>) {
-        (Waiters(Arc::clone(&signal)), Stake(self, signal))
-    }
-
     /// Gives up a run that was dropped unfinished. Its waiters claim again.
     #[cold]
     pub(crate) fn abandon(&self, ticket: &Ticket) {
@@ -218,7 +215,8 @@ impl dyn AnyCore + '_ {
             signal = shard.records.runs.end(ticket.id);
             shard.fail(ticket.id, None, panicked && ticket.rivals == Rivals::Stale);
         });
-        drop(signal.map(|signal| self.hand_over(signal)));
+        let stake = signal.map(|signal| Stake(self, signal));
+        drop(stake.as_ref().map(Stake::waiters));
     }
 
     /// The one way to end a run. If this panics with `ticket` still in place, the run has not ended.
@@ -238,14 +236,15 @@ impl dyn AnyCore + '_ {
         let now = common.birth_time(own.stands_for != 0);
         let measures = Measures::plain(now.saturating_sub(own.began));
         let mut new = Metadata { life: Life::from(now), measures };
+        let room = common.capacity() != 0;
         let lives = match completion {
             Completion::Failed(error) => return self.fail(cargo, ticket, error, now, keep),
             Completion::Value if !common.appraises => true,
-            _ => self.appraise(cargo, own, completion, &mut new),
+            _ => self.appraise(cargo, own, completion, room, &mut new),
         };
-        let wanted = lives && common.capacity() != 0;
+        let wanted = lives && room;
         if wanted {
-            cargo.load(None);
+            cargo.load_result();
         }
         upkeep::tidy(self, common, || now);
 
@@ -330,7 +329,7 @@ impl dyn AnyCore + '_ {
             cargo,
             keep,
         );
-        stale.map(|held| cargo.load(Some(held.entry()))).is_some()
+        stale.map(|held| cargo.load(held.entry())).is_some()
     }
 
     #[inline(never)]
@@ -341,18 +340,18 @@ impl dyn AnyCore + '_ {
         keep: Option<&mut Option<Waiters>>,
     ) {
         let removed = left.departures.map(|departures| Removed(self, departures));
-        let runner = left.signal.map(|signal| self.hand_over(signal));
+        let stake = left.signal.map(|signal| Stake(self, signal));
+        let waiters = stake.as_ref().map(Stake::waiters);
         let dependants = left.replaces.and_then(|hash| self.common().outdate_key(hash));
         let trimmed = left.overfull.map(|spared| upkeep::trim(self, Some(spared)));
         // Before the entries are dropped, so that the user's code there keeps no waiter waiting.
-        if let Some((Waiters(signal), _)) = runner.as_ref().filter(|it| it.0.0.is_awaited()) {
+        if let Some(Stake(_, signal)) = stake.as_ref().filter(|stake| stake.1.is_awaited()) {
             signal.release(match left.failure {
                 None => Some(Ok(self.post(signal, cargo))),
                 Some(failure) => failure.share().map(Err),
             });
         }
-        let waiters = runner.map(|(waiters, _stake)| waiters);
-        drop((removed, dependants, trimmed));
+        drop((stake, removed, dependants, trimmed));
         if let Some(keep) = keep {
             *keep = waiters;
         }

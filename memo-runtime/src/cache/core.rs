@@ -101,7 +101,7 @@ impl<K, V> AnyCore for Core<K, V> {
     }
 
     fn dispose(&self, mut guard: Guard<'_>, number: usize, id: u32, cause: Option<Cause>) {
-        let left = self.types.take(guard.edit().0.vacate(id));
+        let left = self.types.take(guard.exclude().0.vacate(id));
         self.common.unlock_vacated(guard, number);
         if let (Some(hooks), (Some(key), Some(value)), Some(cause)) = (&self.hooks, &left, cause) {
             hooks.on_evict(key, value, cause);

@@ -39,7 +39,7 @@ impl dyn AnyCore + '_ {
         }
         run.target = Target::POSTPONED;
         shard.records.counts.take_back_run(ticket.stands_for);
-        cargo.load(Some(self.serve(guard, ticket.shard.into(), old, Age::Stale).entry()));
+        cargo.load(self.serve(guard, ticket.shard.into(), old, Age::Stale).entry());
         true
     }
 

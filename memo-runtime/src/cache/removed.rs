@@ -80,10 +80,12 @@ impl dyn AnyCore + '_ {
     /// Unlocks a shard, and drops what has left it.
     #[inline(never)]
     pub(super) fn see_off<'a>(&'a self, mut guard: Guard<'a>, number: usize) {
-        // The usual single eviction needs neither a list nor another turn at the lock.
-        let ((mut entries, _, records), mut only) = (guard.edit(), None);
-        if entries.retired() == 1 && records.failures.is_none() {
-            entries.reclaim(|id, cause| only = Some((id, cause)));
+        // The usual single eviction needs neither a list nor another turn at the lock. In a panic
+        // it takes the long way, which keeps a second one from aborting the process.
+        let (mut shard, mut only) = (self.common().edit(&mut guard, number), None);
+        let alone = shard.entries.retired() == 1 && shard.records.failures.is_none();
+        if alone && !std::thread::panicking() {
+            shard.entries.reclaim(|id, cause| only = Some((id, cause)));
         }
         match only {
             Some((id, cause)) => self.dispose(guard, number, id, cause),

@@ -4,10 +4,17 @@ use std::sync::Arc;
 
 use super::cargo::AnyCargo;
 use super::core::AnyCore;
-use crate::wait::Signal;
+use crate::wait::{Signal, Waiters};
 
 /// A share in a signal's replies, which is given up on drop. No shard may be locked then.
 pub(crate) struct Stake<'a>(pub(crate) &'a dyn AnyCore, pub(crate) Arc<Signal>);
+
+impl Stake<'_> {
+    /// For the runner's.
+    pub(super) fn waiters(&self) -> Waiters {
+        Waiters(Arc::clone(&self.1))
+    }
+}
 
 impl Drop for Stake<'_> {
     fn drop(&mut self) {
@@ -19,9 +26,9 @@ impl Drop for Stake<'_> {
 }
 
 impl dyn AnyCore + '_ {
-    /// Makes a reply of the cargo's value, or of a clone of its result. The caller has a stake.
+    /// Makes a reply of a clone of the cargo's result. The caller has a stake.
     pub(super) fn post(&self, signal: &Signal, cargo: &mut dyn AnyCargo) -> u32 {
-        cargo.load(None);
+        cargo.load_result();
         let mut guard = self.table().lock(signal.shard);
         let mut shard = self.common().edit(&mut guard, signal.shard);
         let (id, room) = shard.entries.reply();
@@ -39,11 +46,11 @@ impl dyn AnyCore + '_ {
     /// Loads a clone of a reply into `cargo`. The caller has a stake.
     pub(crate) fn fetch(&self, signal: &Signal, id: u32, cargo: &mut dyn AnyCargo) {
         let held = self.hold(&mut self.table().lock(signal.shard), signal.shard, id);
-        cargo.load(Some(held.entry()));
+        cargo.load(held.entry());
     }
 
     fn retract(&self, signal: &Signal, replies: [Option<u32>; 2]) {
-        self.change(self.table().lock(signal.shard), signal.shard, &mut |shard| {
+        let _removed = self.change(self.table().lock(signal.shard), signal.shard, &mut |shard| {
             replies.into_iter().flatten().for_each(|id| shard.entries.retire(id, None));
         });
     }

@@ -84,7 +84,7 @@ impl Shard<'_> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn refit(&mut self, limit: u64) {
         let (common, ttl) = (self.common, self.common.ttl());
-        let timed = || ttl & common.idle & limit != NEVER || common.retry_after != 0;
+        let timed = || ttl.min(common.idle).min(limit) != NEVER || common.retry_after != 0;
         if self.lookup.expiry.as_ref().map_or_else(timed, |expiry| expiry.ttl != ttl) {
             self.rebuild_expiry(ttl);
         }

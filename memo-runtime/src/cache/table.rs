@@ -31,11 +31,12 @@ pub(super) fn new(
 }
 
 impl Common {
-    /// Shuts the readers out of a locked shard, to change it.
+    /// Shuts the readers out of a locked shard, to change it. Their hits are applied first, since
+    /// afterwards the ids may be gone, and [reclaiming](Shard::reclaim) forgets who has read.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn edit<'a>(&'a self, guard: &'a mut Guard<'_>, number: usize) -> Shard<'a> {
         let readers = if self.reads.is_some() { guard.readers() } else { 0 };
-        let (entries, lookup, records) = guard.edit();
+        let (entries, lookup, records) = guard.exclude();
         if self.reads.is_some() {
             records.apply_reads(readers, self);
         }

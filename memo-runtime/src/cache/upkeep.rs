@@ -45,7 +45,7 @@ impl Drop for Compaction<'_> {
 
 impl dyn AnyCore + '_ {
     /// Shows `action` a shard, unless it was never used, and adds what that removes to `garbage`.
-    fn edit<'a>(
+    fn visit<'a>(
         &'a self,
         number: usize,
         garbage: &mut Garbage<'a>,
@@ -64,7 +64,7 @@ impl dyn AnyCore + '_ {
         if guard.view().0.len() == 0 {
             return 0;
         }
-        self.change(guard, number, &mut |shard| {
+        let _removed = self.change(guard, number, &mut |shard| {
             let (bound, cursor) = (shard.entries.id_bound(), shard.records.cursor);
             let from = if cursor < bound && most < bound { cursor } else { 0 };
             seen = most.min(bound - from);
@@ -81,19 +81,19 @@ impl dyn AnyCore + '_ {
     }
 }
 
-fn edit_all<'a>(core: &'a dyn AnyCore, action: &mut dyn FnMut(&mut Shard<'_>)) -> Garbage<'a> {
+fn visit_all<'a>(core: &'a dyn AnyCore, action: &mut dyn FnMut(&mut Shard<'_>)) -> Garbage<'a> {
     let mut garbage = Garbage::new();
-    (0..core.common().shards).for_each(|shard| core.edit(shard, &mut garbage, action));
+    (0..core.common().shards).for_each(|shard| core.visit(shard, &mut garbage, action));
     garbage
 }
 
-/// As [`edit_all`], for an `action` that leaves the results `which` outdated.
+/// As [`visit_all`], for an `action` that leaves the results `which` outdated.
 fn outdate_all<'a>(
     core: &'a dyn AnyCore,
     which: Outdated,
     action: &mut dyn FnMut(&mut Shard<'_>),
 ) -> Garbage<'a> {
-    let mut garbage = edit_all(core, action);
+    let mut garbage = visit_all(core, action);
     if let Some(dependants) = core.common().outdate(which) {
         garbage.push(Box::new(dependants));
     }
@@ -119,7 +119,7 @@ fn free_expired(core: &dyn AnyCore, now: u64) {
     let (common, mut left, mut garbage) = (core.common(), STEP, Garbage::new());
     for shard in 0..common.shards {
         if left != 0 && common.shard_is_due(shard, now) {
-            core.edit(shard, &mut garbage, &mut |shard| left -= shard.expire(now, left));
+            core.visit(shard, &mut garbage, &mut |shard| left -= shard.expire(now, left));
         }
     }
     if left != 0 {
@@ -146,7 +146,7 @@ pub(super) fn trim(core: &dyn AnyCore, mut spared: Option<usize>) -> Garbage<'_>
     while common.is_overfull() {
         let mut progress = false;
         for shard in common.shards_in_turn().filter(|&shard| spared != Some(shard)) {
-            core.edit(shard, &mut garbage, &mut |shard| {
+            core.visit(shard, &mut garbage, &mut |shard| {
                 // Unloading first keeps two threads from both evicting for the same excess. A
                 // weighted cache has one shard, whose lock does that already.
                 let deposit = u64::from(!common.config.weighted);
@@ -169,7 +169,7 @@ pub(super) fn trim(core: &dyn AnyCore, mut spared: Option<usize>) -> Garbage<'_>
 
 /// Gives back the memory of each shard that has lost most of its entries.
 fn compact(core: &dyn AnyCore) {
-    edit_all(core, &mut |shard| {
+    visit_all(core, &mut |shard| {
         if is_sparse(&shard.entries)
             || shard.entries.occupied() == 0 && shard.entries.id_bound() != 0
         {
@@ -212,7 +212,7 @@ pub(crate) fn sweep(core: &dyn AnyCore) {
     let (common, now) = (core.common(), core.common().clock.now());
     for shard in 0..common.shards {
         while common.shard_is_due(shard, now) {
-            core.edit(shard, &mut Garbage::new(), &mut |shard| _ = shard.expire(now, SWEEP_STEP));
+            core.visit(shard, &mut Garbage::new(), &mut |shard| _ = shard.expire(now, SWEEP_STEP));
         }
         if common.watched.load(Relaxed) {
             core.free_orphans(shard, u32::MAX);
@@ -226,7 +226,7 @@ pub(crate) fn set_ttl(core: &dyn AnyCore, ttl: Duration) {
     // What has expired stays expired, even if the new `ttl` is longer.
     sweep(core);
     let shorter = nanos(ttl) < core.common().set_ttl(nanos(ttl));
-    edit_all(core, &mut |shard| shard.refit(NEVER));
+    visit_all(core, &mut |shard| shard.refit(NEVER));
     // What was made from the entries has their old deadlines.
     let _dependants = shorter.then(|| core.common().outdate(Outdated::All));
     sweep(core);
@@ -236,7 +236,7 @@ pub(crate) fn set_capacity(core: &dyn AnyCore, capacity: usize) {
     sweep(core);
     core.common().set_capacity(capacity);
     let _compaction = Compaction(core);
-    let _garbage = edit_all(core, &mut |shard| {
+    let _garbage = visit_all(core, &mut |shard| {
         shard.refit(NEVER);
         shard.shed_failures();
         // Even weightless entries go.

@@ -117,7 +117,7 @@ impl dyn AnyCore + '_ {
             // Each entry is held until the next is, which keeps the ids from changing.
             let mut held = None;
             let Some(guard) = table.lock_if_used(number) else { continue };
-            self.change(guard, number, &mut |shard| self.discard_runs(shard));
+            drop(self.change(guard, number, &mut |shard| self.discard_runs(shard)));
             let mut guard = table.lock(number);
             let mut ids = 0..guard.view().0.id_bound();
             loop {

@@ -27,12 +27,9 @@ pub(crate) const FAILURES: u32 = 2;
 #[derive(Default)]
 pub(crate) struct Extras {
     pub(crate) tags: Box<[String]>,
-    /// The run that it has joined and has a stake in, until it [concludes](Caller::conclude).
+    /// The run that it joined last, in which it has a stake, and how far it has got with that.
     joined: Option<Arc<Signal>>,
-    /// Its wait for that run, unless it was refused.
-    waited: Option<WaitTrace>,
-    /// The run that it could not wait for, to which it lends its value. It has a stake in that too.
-    borrower: Option<Arc<Signal>>,
+    stage: Stage,
     /// How many runs it has waited for, and when its patience ends, once it has begun to.
     waits: u32,
     deadline: Option<Option<Instant>>,
@@ -43,6 +40,17 @@ pub(crate) struct Extras {
     pub(super) postponed: bool,
     /// See [`Witness`](super::Witness).
     pub(super) source: Option<Arc<OnceLock<Source>>>,
+}
+
+#[derive(Default)]
+enum Stage {
+    /// It has not been able to wait.
+    Joined,
+    Waited(WaitTrace),
+    /// It runs the body itself, and is to lend the value.
+    Lending,
+    #[default]
+    Done,
 }
 
 /// What a call is to do next.
@@ -120,7 +128,8 @@ impl Caller {
             Claim::Hit(source) => self.answer(source, Step::Value),
             Claim::Failed(error) => self.answer(Source::Hit, Step::Error(error)),
             Claim::Wait(signal) => {
-                self.extras().joined = Some(signal);
+                let extras = self.extras();
+                (extras.joined, extras.stage) = (Some(signal), Stage::Joined);
                 Step::Wait
             }
         }
@@ -140,7 +149,7 @@ impl Caller {
     pub(super) fn begin_wait(&mut self, common: &Common, pace: Option<Pace>) -> Option<Waiting> {
         let signal = self.joined();
         let waiting = Waiting::begin(signal.target, &signal, pace)?;
-        self.extras().waited = Some(WaitTrace::begin(common.name(), false));
+        self.extras().stage = Stage::Waited(WaitTrace::begin(common.name(), false));
         Some(waiting)
     }
 
@@ -172,7 +181,8 @@ impl Caller {
         at_once(self.wait(common, Pace::Blocking));
     }
 
-    /// Leaves the run that it has joined, with an answer if that has one for it.
+    /// The answer that the run which it has joined has for it. With none, it is free to join another.
+    /// With one, it keeps its stake until it is closed, so that a callback is called first.
     #[inline(never)]
     pub(super) fn conclude(
         &mut self,
@@ -180,8 +190,15 @@ impl Caller {
         cargo: &mut dyn AnyCargo,
         accepts: Accepts,
     ) -> Option<Step> {
-        let Some(trace) = self.extras().waited.take() else { return self.break_cycle(core, cargo) };
-        let Stake(_, signal) = &Stake(core, self.extras().joined.take()?);
+        let trace = match std::mem::take(&mut self.extras().stage) {
+            Stage::Joined => return self.break_cycle(core, cargo),
+            Stage::Waited(trace) => trace,
+            later => {
+                self.extras().stage = later;
+                return None;
+            }
+        };
+        let signal = &self.joined();
         let answer = match signal.result.get() {
             Some(&Ok(reply)) => {
                 core.fetch(signal, reply, cargo);
@@ -191,7 +208,11 @@ impl Caller {
             _ => None,
         };
         trace.end(answer.is_some());
-        let (answer, stale) = (answer?, signal.stale.load(Relaxed));
+        let Some(answer) = answer else {
+            self.leave(core);
+            return None;
+        };
+        let stale = signal.stale.load(Relaxed);
         // The run may yet give its entry a value that can be kept.
         if let Some(user) = self.user(tracked_run()).filter(|_| stale) {
             graph().spoil(user);
@@ -204,15 +225,20 @@ impl Caller {
     /// call lent, or else a run of its own. That is not stored, since the run that cannot finish
     /// without it has the better claim to the entry.
     fn break_cycle(&mut self, core: &dyn AnyCore, cargo: &mut dyn AnyCargo) -> Option<Step> {
-        let signal = self.extras().joined.take()?;
+        let signal = self.joined();
         let Some(&lent) = signal.lent.get() else {
             self.request.mode = Mode::Bypass;
-            self.extras().borrower = Some(signal);
+            self.extras().stage = Stage::Lending;
             return None;
         };
-        core.fetch(&Stake(core, signal).1, lent, cargo);
+        core.fetch(&signal, lent, cargo);
         core.common().count_wait();
         Some(self.answer(Source::Waited, Step::Value))
+    }
+
+    /// Gives up its stake, if it has one.
+    fn leave(&mut self, core: &dyn AnyCore) {
+        drop(self.extras().joined.take().map(|signal| Stake(core, signal)));
     }
 
     /// The body and the completion both call the user's code, so both happen inside the run.
@@ -231,7 +257,7 @@ impl Caller {
         }
     }
 
-    /// Completes the run. See [`AnyCore::complete`](dyn AnyCore).
+    /// Completes the run, as the core's `complete` does.
     pub(crate) fn complete(
         &mut self,
         core: &dyn AnyCore,
@@ -239,9 +265,6 @@ impl Caller {
         completion: Completion<'_>,
         keep: Option<&mut Option<Waiters>>,
     ) -> bool {
-        if self.extras.is_some() {
-            self.lend(core, cargo, completion);
-        }
         let stale = core.complete(cargo, &mut self.ticket, completion, keep);
         if stale {
             self.tell(Source::Stale);
@@ -249,16 +272,17 @@ impl Caller {
         stale
     }
 
-    /// Lends the run's value, if this call broke a cycle.
-    #[inline(never)]
-    fn lend(&mut self, core: &dyn AnyCore, cargo: &mut dyn AnyCargo, completion: Completion<'_>) {
-        let stake = self.extras().borrower.take().map(|signal| Stake(core, signal));
-        if let Some(stake) = stake.filter(|_| !matches!(completion, Completion::Failed(_))) {
-            core.lend(&stake.1, cargo);
-        }
+    /// Whether it has broken a cycle, and is to [lend](Self::lend) its value.
+    #[inline]
+    pub(super) fn is_lending(&self) -> bool {
+        self.extras.as_ref().is_some_and(|extras| matches!(extras.stage, Stage::Lending))
     }
 
-    /// Gives up its run, if that has not ended, so that a waiter takes over, and its stakes.
+    pub(super) fn lend(&mut self, core: &dyn AnyCore, cargo: &mut dyn AnyCargo) {
+        core.lend(&self.joined(), cargo);
+    }
+
+    /// Gives up its run, if that has not ended, so that a waiter takes over, and its stake.
     #[inline]
     pub(super) fn close(&mut self, core: &dyn AnyCore) {
         if self.ticket.is_some() || self.extras.is_some() {
@@ -269,8 +293,7 @@ impl Caller {
     #[cold]
     fn give_up(&mut self, core: &dyn AnyCore) {
         let mut extras = self.extras.take();
-        let signals = extras.as_mut().map(|it| [it.joined.take(), it.borrower.take()]);
-        let _stakes = signals.unwrap_or_default().map(|signal| signal.map(|it| Stake(core, it)));
+        let _stake = extras.as_mut().and_then(|it| it.joined.take()).map(|it| Stake(core, it));
         self.ticket.take().inspect(|ticket| core.abandon(ticket));
     }
 }

@@ -175,6 +175,11 @@ impl<H: Keeper<K, V>, K, V: Clone> Miss<H, K, V> {
         keep: Option<&mut Option<Waiters>>,
     ) -> R {
         let (result, error) = (S::value(&returned), Returned::<V, R, S>(&returned, PhantomData));
+        // First, since `wants` may call the function, and so meet the same cycle.
+        if let (Some(_), true) = (result, self.caller.is_lending()) {
+            let (caller, mut cargo) = self.split(result);
+            caller.lend(cargo.core, &mut cargo);
+        }
         let completion = match result {
             Some(value) if self.core.wants(value) => Completion::Value,
             Some(_) => Completion::Unwanted,

@@ -191,7 +191,7 @@ impl<'a, T, S> Guard<'a, T, S> {
 
     /// The parts, once the readers have left.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn edit(&mut self) -> (Entries<'_>, &mut T, &mut S) {
+    pub(crate) fn exclude(&mut self) -> (Entries<'_>, &mut T, &mut S) {
         self.locked.exclude();
         let Shard { slab, shared, private, lock } = self.shard;
         // SAFETY: we have the lock, and there are no readers. A held entry is inside a page.

@@ -134,7 +134,7 @@ mod tests {
         let types = Types::new();
         let table = Table::<(), ()>::new(1, Seats::new(1), types.shape(), true);
         let mut guard = table.lock(0);
-        let mut entries = guard.edit().0;
+        let mut entries = guard.exclude().0;
         let (id, room) = entries.begin(0, 0);
         types.put_key(room, 7);
         assert_eq!(*types.key(entries.entry(id)), 7);
