@@ -177,6 +177,25 @@ fn values_that_were_offered_to_a_cycle_go_with_its_run() {
 }
 
 #[test]
+fn a_lent_value_goes_when_its_run_is_cancelled_and_its_waiters_move_on() {
+    let (cache, token, gate) = (Cache::new(), Token::default(), Gate::new());
+    let call = || {
+        cache.get_or_insert_with_async(&0, || async {
+            drop(cache.get_or_insert_with(&0, || token.clone()));
+            gate.hold_async().await;
+            Token::default()
+        })
+    };
+    let [runner, first, second] = [(); 3].map(|()| start(call()));
+    assert_eq!(token.copies(), 1);
+    drop(runner);
+    let (first, second) = (start(first), start(second));
+    gate.open(2);
+    drop((finish(first), finish(second)));
+    assert_eq!((token.copies(), gate.runs()), (0, 2));
+}
+
+#[test]
 fn a_cache_drops_its_other_values_when_one_panics() {
     struct Fragile(bool, #[expect(dead_code)] Token);
     impl Drop for Fragile {
