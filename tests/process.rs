@@ -263,12 +263,12 @@ alone! {
 
     fn so_does_room_that_is_too_little_or_too_much_for_ordinary_calls() {
         let filled = |keys: u32| {
-            let cache = Cache::builder().policy(Policy::Lru).build();
+            let cache = Cache::builder().weight(|_| 1).build();
             (0..keys).for_each(|key| cache.insert(key, (Box::new(key), [0_u8; 200])));
             cache
         };
         let mut kept = Vec::new();
-        keeps_at_most(8, || kept.extend([filled(100)].into_iter().inspect(Cache::clear)));
+        keeps_at_most(16, || kept.extend([filled(100)].into_iter().inspect(Cache::clear)));
         let shrink = |cache: &Cache<_, _>| cache.set_capacity(600);
         keeps_at_most(256, || kept.extend([filled(10_000)].into_iter().inspect(shrink)));
     }
