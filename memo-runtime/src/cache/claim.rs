@@ -13,6 +13,7 @@ use super::lookup::Age;
 use super::prefetch;
 use super::shard::Shard;
 use super::table::Guard;
+use crate::policy::Policy;
 use crate::raw::{Entry, State};
 use crate::stats::Source;
 use crate::wait::{Pace, RunId, SharedError, Signal, Target};
@@ -150,6 +151,16 @@ impl Shard<'_> {
         }
         let (stands_for, began) = self.records.counts.begin_run(self.common.clock);
         Ticket { run, began, id, stands_for, shard: self.number as u8, rivals }
+    }
+
+    /// Counts the end of the run, which the caller no longer has to abandon.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn end_run(&mut self, ticket: &mut Option<Ticket>, now: u64) {
+        if let Some(Ticket { stands_for: stands_for @ 1.., began, .. }) = *ticket {
+            let time_all = self.common.config.policy == Policy::Cost;
+            self.records.counts.end_run(stands_for, began, now, time_all);
+        }
+        *ticket = None;
     }
 }
 

@@ -200,6 +200,15 @@ impl Shard<'_> {
         }
     }
 
+    /// Removes a pending or detached entry, whose run has ended with nothing to keep.
+    #[cold]
+    pub(super) fn give_up(&mut self, id: u32) {
+        if self.entries.header(id).state() == State::Pending {
+            self.detach(id);
+        }
+        self.entries.retire(id, None);
+    }
+
     pub(super) fn detach_all(&mut self) {
         if self.entries.occupied() != self.entries.len() {
             self.ids(State::Pending).into_iter().for_each(|id| self.detach(id));

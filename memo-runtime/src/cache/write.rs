@@ -5,7 +5,7 @@ use super::core::{AnyCore, Core};
 use super::hashing::Place;
 use super::invalidations::Invalidation;
 use super::lookup::Age;
-use super::read::{Matcher, Seek, Sought};
+use super::seek::{Matcher, Seek, Sought};
 use super::shard::{Metadata, Shard};
 use super::table::Guard;
 use super::upkeep;

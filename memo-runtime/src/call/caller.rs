@@ -44,7 +44,7 @@ pub(crate) struct Extras {
 
 #[derive(Default)]
 enum Stage {
-    /// It has not been able to wait.
+    /// It is about to wait, or has found that it cannot.
     Joined,
     Waited(WaitTrace),
     /// It runs the body itself, and is to lend the value.

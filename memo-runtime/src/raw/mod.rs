@@ -1,10 +1,9 @@
 //! All of the crate's `unsafe` code, behind safe interfaces.
 //!
 //! It buys a hit that writes to no shared cache line and clones its value outside any lock
-//! ([`Table`]), a table whose logic is compiled once for all [`Types`] ([`slab`]), a quick way from a
-//! `static` to its cache ([`marked`]), two instructions ([`cpu`]), the kernel's coarse clock
-//! ([`clock`]), and word of a fork ([`process`]).
-//! [`seats`] and [`lock`] are safe code, on which the table's soundness rests.
+//! ([`Table`]), a [`slab`] that is compiled once for all [`Types`], a quick way from a `static` to its
+//! cache ([`marked`]), two instructions ([`cpu`]), the kernel's coarse clock ([`clock`]), and word of a
+//! fork ([`process`]). [`seats`] and [`lock`] are safe code, on which the table's soundness rests.
 
 #![allow(unsafe_code)]
 
