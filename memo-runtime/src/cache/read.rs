@@ -179,7 +179,8 @@ impl dyn AnyCore + '_ {
             |slab, lookup, hits| {
                 let Ready { id, header, entry } = find(slab, shape, lookup, place.hash(), key)?;
                 due = lookup.touch(id, header, common)?;
-                due |= common.watched.load(Relaxed) && hits % WATCH_EVERY == 0;
+                // A key that can be copied holds no identity.
+                due |= pack.is_none() && common.watched.load(Relaxed) && hits % WATCH_EVERY == 0;
                 if let Some(pack) =
                     pack.filter(|_| common.may_copy && header.mark.load(Relaxed) == MAX_USES)
                 {

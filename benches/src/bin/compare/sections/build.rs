@@ -16,7 +16,7 @@ pub const SECTION: Section = Section {
     name: "build",
     about: "A debug build of a program with 200 memoized functions in ten shapes, 80 of them with \
             types of their own.",
-    rounds: [1, 1],
+    rounds: [1, 3],
     cases,
     summary: |_, _| Vec::new(),
 };
