@@ -99,11 +99,12 @@ impl Shape {
         Self { brand, size, align_log, page_log, page_mask: (1 << page_log) - 1 }
     }
 
-    /// The page of slot `id`, and its place there.
+    /// The page of slot `id`, and its place there. Ids count as if the first page were whole and they
+    /// began at its last slots, so they have no gap. Places count backwards, so those are its first.
     #[inline]
     fn locate(&self, id: u32) -> (usize, usize) {
-        let at = id as usize + self.missing();
-        (at >> self.page_log, at & self.page_mask as usize)
+        let at = id as usize + (self.page_mask as usize + 1 - FIRST_PAGE);
+        (at >> self.page_log, !at & self.page_mask as usize)
     }
 
     fn page(&self, number: usize) -> Layout {
@@ -111,12 +112,6 @@ impl Shape {
         let bytes = self.size.checked_mul(slots);
         let layout = bytes.and_then(|it| Layout::from_size_align(it, 1 << self.align_log).ok());
         layout.expect("a page fits in memory")
-    }
-
-    /// The slots that the first page lacks. They count as being at its start, so ids have no gap.
-    #[inline]
-    fn missing(&self) -> usize {
-        self.page_mask as usize + 1 - FIRST_PAGE
     }
 }
 
@@ -155,7 +150,7 @@ pub(crate) struct Ready<'a> {
 #[repr(C)]
 pub(crate) struct Slab {
     /// Invariant: they have room for `made` slots, each with a header.
-    pages: Vec<*mut u8>,
+    pages: Vec<NonNull<u8>>,
     pub(super) shape: Shape,
     made: u32,
     /// Entries need only be forgotten: they have nothing to drop, and no listener.
@@ -207,10 +202,7 @@ impl Slab {
         assert!(shape.brand == self.shape.brand && id < self.made, "it is an id");
         let (page, at) = shape.locate(id);
         // SAFETY: the invariants.
-        unsafe {
-            let page = *self.pages.get_unchecked(page);
-            NonNull::new_unchecked(page.wrapping_add(at * shape.size).cast())
-        }
+        unsafe { self.pages.get_unchecked(page).add(at * shape.size).cast() }
     }
 
     #[inline]
@@ -293,16 +285,8 @@ impl Slab {
         let layout = self.shape.page(self.pages.len());
         self.pages.reserve(1);
         // SAFETY: a header gives it a size.
-        let page = unsafe { alloc::alloc(layout) };
-        if page.is_null() {
-            alloc::handle_alloc_error(layout);
-        }
-        self.pages.push(page.wrapping_sub(self.bytes_before(self.pages.len())));
-    }
-
-    /// How far before a page its pointer is.
-    fn bytes_before(&self, page: usize) -> usize {
-        if page == 0 { self.shape.missing() * self.shape.size } else { 0 }
+        let page = NonNull::new(unsafe { alloc::alloc(layout) });
+        self.pages.push(page.unwrap_or_else(|| alloc::handle_alloc_error(layout)));
     }
 
     /// Makes a pending entry ready, once `fill` has given it a value.
@@ -371,10 +355,9 @@ impl Slab {
 
 impl Drop for Slab {
     fn drop(&mut self) {
-        for (number, page) in self.pages.iter().enumerate() {
-            let page = page.wrapping_add(self.bytes_before(number));
+        for (number, &page) in self.pages.iter().enumerate() {
             // SAFETY: it was allocated so.
-            unsafe { alloc::dealloc(page, self.shape.page(number)) };
+            unsafe { alloc::dealloc(page.as_ptr(), self.shape.page(number)) };
         }
     }
 }
