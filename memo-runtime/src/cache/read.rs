@@ -181,10 +181,10 @@ impl dyn AnyCore + '_ {
                 due = lookup.touch(id, header, common)?;
                 // A key that can be copied holds no identity.
                 due |= pack.is_none() && common.watched.load(Relaxed) && hits % WATCH_EVERY == 0;
-                if let Some(pack) =
-                    pack.filter(|_| common.may_copy && header.mark.load(Relaxed) == MAX_USES)
-                {
-                    if common.copies.wants(place.hash(), hits, slab.len() * common.shards) {
+                let copying =
+                    |_: &_| common.may_copy && common.copies.suit(slab.len() * common.shards);
+                if let Some(pack) = pack.filter(copying) {
+                    if header.mark.load(Relaxed) == MAX_USES && Copies::wants(place.hash(), hits) {
                         lookup.copy(id, header, pack(entry), common);
                     }
                 }

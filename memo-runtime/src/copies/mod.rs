@@ -113,16 +113,20 @@ impl Copies {
             .then(|| V::unpack(&words[K::WORDS..]))
     }
 
-    /// Whether to copy a hot entry with `hash`, at a reader's hit number `hits` among `entries`.
+    /// Whether a cache of about this many `entries` is to make any.
     #[inline]
-    pub(crate) fn wants(&self, hash: u32, hits: u64, entries: usize) -> bool {
-        // Shards differ in their idea of `entries`, so it takes a margin to change this back.
-        let consulted = self.are_consulted();
-        if if consulted { entries > MOST_ENTRIES * 3 / 2 } else { entries <= MOST_ENTRIES } {
-            self.consulted.store(!consulted, Relaxed);
+    pub(crate) fn suit(&self, entries: usize) -> bool {
+        // Shards differ in their idea of `entries`, so it takes a margin to stop looking.
+        if entries > MOST_ENTRIES * 3 / 2 && self.are_consulted() {
+            self.consulted.store(false, Relaxed);
         }
         entries <= MOST_ENTRIES
-            && (hits % DISPLACE_EVERY == 0 || Cell::of(hash).cache.load(Relaxed) == NO_CACHE)
+    }
+
+    /// Whether to copy a hot entry with `hash`, at a reader's hit number `hits`.
+    #[inline]
+    pub(crate) fn wants(hash: u32, hits: u64) -> bool {
+        hits % DISPLACE_EVERY == 0 || Cell::of(hash).cache.load(Relaxed) == NO_CACHE
     }
 
     /// Makes a copy, unless the cell is busy. The caller is inside the entry's shard.
@@ -133,6 +137,9 @@ impl Copies {
             let _ = self.owner.set(Owner { id: IDS.fetch_add(1, Relaxed), counter });
         }
         let (Some(owner), cell) = (self.owner.get(), Cell::of(hash)) else { return };
+        if !self.are_consulted() {
+            self.consulted.store(true, Relaxed);
+        }
         let version = cell.version.load(Relaxed) & !1;
         if cell.version.compare_exchange(version, version + 1, Acquire, Relaxed).is_ok() {
             fence(Release);
