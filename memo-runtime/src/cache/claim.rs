@@ -56,6 +56,7 @@ pub(crate) enum Claim {
 
 impl dyn AnyCore + '_ {
     /// Locks the shard of the cargo's key, which is at `place` unless the cache has `eq`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn lock_key(&self, cargo: &dyn AnyCargo, place: Place) -> (Guard<'_>, Place) {
         if self.common().config.own_equality {
             return self.lock_named(&|| cargo.name());
@@ -133,7 +134,8 @@ impl Shard<'_> {
         cargo: &mut dyn AnyCargo,
         request: &Request,
         claimant: &Claimant<'_>,
-        (overlap, rivals): (Overlap, Rivals),
+        overlap: Overlap,
+        rivals: Rivals,
     ) -> Ticket {
         let &Claimant { tags, pace, within, user, .. } = claimant;
         let (id, run) = self.begin(request.place.hash(), cargo, tags, request.tracked);
@@ -182,49 +184,28 @@ impl dyn AnyCore + '_ {
         claimant: &Claimant<'_>,
         ticket: &mut Option<Ticket>,
     ) -> Claim {
-        let (common, hash, number) = (self.common(), request.place.hash(), request.place.shard());
-        if request.mode == Mode::Share && !common.config.own_equality {
-            let mut guard = self.table().lock(number);
-            let shared = !guard.is_sole();
+        let (common, &Claimant { tags, accepts, user, .. }) = (self.common(), claimant);
+        loop {
+            let (mut guard, place) = self.lock_key(cargo, request.place);
+            let (number, shared) = (place.shard(), !guard.is_sole());
             let mut shard = common.edit(&mut guard, number);
             if shared {
                 prefetch::victim(&shard.entries, shard.lookup, shard.records);
             }
-            let alike = |id| (shard.entries.header(id).hash() == hash).then_some(());
-            let opposed = shard.lookup.index.find(hash, alike).is_some();
-            if !opposed && common.is_enabled() && common.overlap(claimant.tags) == Overlap::None {
-                let unopposed = (Overlap::None, Rivals::None);
-                *ticket = Some(shard.begin_run(cargo, request, claimant, unopposed));
-                return Claim::Run;
-            }
-        }
-        self.contend(cargo, request, *claimant, ticket)
-    }
-
-    /// The rest of a claim, if there is anything to [decide](Shard::decide).
-    #[cold]
-    #[inline(never)]
-    fn contend(
-        &self,
-        cargo: &mut dyn AnyCargo,
-        request: &mut Request,
-        claimant: Claimant<'_>,
-        ticket: &mut Option<Ticket>,
-    ) -> Claim {
-        let (common, Claimant { tags, accepts, user, .. }) = (self.common(), claimant);
-        loop {
-            let (mut guard, place) = self.lock_key(cargo, request.place);
-            let number = place.shard();
-            let mut shard = common.edit(&mut guard, number);
             request.place = place;
             if !common.is_enabled() {
                 request.mode = Mode::Bypass;
             }
             let (matches, overlap) = (shard.matches(place.hash(), cargo), common.overlap(tags));
             let overlaps = overlap == Overlap::Covered;
-            match shard.decide(matches, request.mode, accepts, overlaps, user) {
+            let decision = if matches == Matches::default() && request.mode != Mode::Refresh {
+                Decision::Run(Rivals::None)
+            } else {
+                shard.decide(matches, request.mode, accepts, overlaps, user)
+            };
+            match decision {
                 Decision::Run(rivals) => {
-                    *ticket = Some(shard.begin_run(cargo, request, &claimant, (overlap, rivals)));
+                    *ticket = Some(shard.begin_run(cargo, request, claimant, overlap, rivals));
                     drop(guard);
                     // It may read old entries, so its user must not be joined either.
                     if overlaps && (user.is_some() || request.mode == Mode::Refresh) {

@@ -22,7 +22,6 @@ pub(crate) enum Mode {
 }
 
 /// Who makes a claim.
-#[derive(Clone, Copy)]
 pub(crate) struct Claimant<'a> {
     pub(crate) tags: &'a [String],
     pub(crate) pace: Pace,
@@ -110,9 +109,6 @@ impl Shard<'_> {
                 Decision::Again
             }
             (Some(_), ..) if wants_value => Decision::Run(Rivals::Stale),
-            (None, None, _) if failed.is_none() && mode != Mode::Refresh => {
-                Decision::Run(Rivals::None)
-            }
             _ => Decision::Run(Rivals::Some),
         }
     }
