@@ -3,7 +3,6 @@
 use super::core::Core;
 use super::hooks::Name;
 use super::shard::Measures;
-use crate::clock::NEVER;
 use crate::raw::{Entry, Room};
 
 pub(crate) struct Cargo<'a, K, V> {
@@ -67,8 +66,7 @@ impl<K, V> AnyCargo for Cargo<'_, K, V> {
     }
 
     fn lifetime(&self) -> Option<u64> {
-        let Some(hooks) = &self.core.hooks else { return Some(NEVER) };
-        hooks.lifetime(self.subject())
+        self.core.lifetime(self.subject())
     }
 
     fn measure(&self, entry: Option<Entry<'_>>, run_time: u64) -> Measures {

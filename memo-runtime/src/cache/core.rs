@@ -9,6 +9,7 @@ use super::common::Common;
 use super::config::Config;
 use super::hooks::Hooks;
 use super::table::{self, Guard, Table};
+use crate::clock::NEVER;
 use crate::raw::{Entry, Seats, Types};
 use crate::stats::Cause;
 
@@ -52,9 +53,9 @@ impl<K, V> Core<K, V> {
     }
 
     /// As [`Hooks::lifetime`].
-    #[cfg(feature = "store")]
     pub(crate) fn lifetime(&self, value: &V) -> Option<u64> {
-        self.hooks.as_ref().map_or(Some(crate::clock::NEVER), |hooks| hooks.lifetime(value))
+        let Some(hooks) = &self.hooks else { return Some(NEVER) };
+        hooks.lifetime(value)
     }
 
     /// Shows `visit` the key of a pending entry, outside the lock.

@@ -142,9 +142,8 @@ impl Shard<'_> {
     #[inline]
     pub(super) fn can_hold(&self, new: &Metadata) -> bool {
         let common = self.common;
-        let Life { born, used, limit, .. } = new.life;
         new.measures.weight.max(1) <= common.capacity()
-            && (common.ttl() != 0 && limit > born && used.saturating_add(common.idle) > born)
+            && new.life.deadline(common.ttl(), common.idle) > new.life.born
             && common.is_enabled()
     }
 

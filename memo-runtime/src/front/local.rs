@@ -110,34 +110,30 @@ impl LocalSite {
         &self,
         configure: Configure<K, V>,
     ) -> Rc<Core<K, V>> {
-        match self.search::<M, _>(1) {
+        match self.search::<M, _>() {
             Some(core) => core,
-            None => self.find::<M, K, V>(configure),
+            None => self.make::<M, K, V>(configure),
         }
     }
 
-    /// Looks among the `first` few of this thread's caches. Only a generic function has several.
     #[inline]
-    fn search<M: 'static, T: Clone + 'static>(&self, first: usize) -> Option<T> {
+    fn search<M: 'static, T: Clone + 'static>(&self) -> Option<T> {
         let number = self.number.get()?.get();
         let search = |all: &RefCell<Vec<Vec<Instance>>>| {
-            all.borrow().get(number)?.iter().take(first).find_map(Instance::get::<M, T>).cloned()
+            all.borrow().get(number)?.iter().find_map(Instance::get::<M, T>).cloned()
         };
         LOCAL.try_with(search).ok()?
     }
 
     #[cold]
-    fn find<M: 'static, K: 'static, V: 'static>(
+    fn make<M: 'static, K: 'static, V: 'static>(
         &self,
         configure: Configure<K, V>,
     ) -> Rc<Core<K, V>> {
-        if let Some(core) = self.search::<M, _>(usize::MAX) {
-            return core;
-        }
         let mut builder = configure(CacheBuilder::new());
         builder.config.local = true;
         // An option that called the function has made the cache meanwhile.
-        self.search::<M, _>(usize::MAX).unwrap_or_else(|| {
+        self.search::<M, _>().unwrap_or_else(|| {
             let core = Rc::new(builder.into_core());
             self.push(Instance::new(Marked::local(Mark::of::<M>(), Rc::clone(&core))));
             core
