@@ -2,8 +2,9 @@
 
 /// One module for each page, so that a failure names its page.
 macro_rules! pages {
-    ($($module:ident $path:literal,)*) => {
+    ($($(#[$condition:meta])? $module:ident $path:literal,)*) => {
         $(
+            $(#[$condition])?
             #[cfg(doctest)]
             #[doc = include_str!($path)]
             mod $module {}
@@ -14,15 +15,15 @@ macro_rules! pages {
 pages! {
     readme "../README.md",
     options "../docs/options.md",
+    #[cfg(feature = "store-and-testing")]
     recipes "../docs/recipes.md",
     tracking "../docs/tracking.md",
     servers "../docs/servers.md",
     guarantees "../docs/guarantees.md",
+    #[cfg(feature = "with-sqlite")]
     stores "../docs/stores.md",
     migrating "../docs/migrating.md",
     how_it_works "../docs/how-it-works.md",
+    #[cfg(feature = "observability")]
+    observability "../docs/observability.md",
 }
-
-#[cfg(all(doctest, feature = "observability"))]
-#[doc = include_str!("../docs/observability.md")]
-mod observability {}

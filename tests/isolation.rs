@@ -1,17 +1,14 @@
 //! The `testing` feature. Every test here uses the same functions, side by side.
 
-#[path = "behaviour/support.rs"]
-mod support;
-
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::{Barrier, LazyLock};
 use std::thread;
 
-use memo_runtime::store::Sqlite;
+use memo_runtime::store::Store;
 use memo_runtime::testing::isolate;
 use memo_runtime::{Cache, Slot, caches, clear_all, invalidate_tag, memoize, report};
-use support::{Gate, Log, Token, elsewhere, eventually, finish, panics, spawn};
+use support::{Gate, Log, Token, elsewhere, eventually, finish, panics, run, spawn};
 
 /// Each returns the first `answer` that its cache was given.
 #[memoize(handle, key = (), tags = ["shared"], name = "shared")]
@@ -176,7 +173,7 @@ fn an_isolated_cache_is_swept() {
 
 #[test]
 fn a_store_is_not_touched() {
-    static STORE: LazyLock<Sqlite> = LazyLock::new(|| panic!("the store was opened"));
+    static STORE: LazyLock<Box<dyn Store>> = LazyLock::new(|| panic!("the store was opened"));
     #[memoize(store = STORE, name = "now", handle)]
     fn now(_n: u8) -> usize {
         run!()
@@ -238,4 +235,46 @@ fn a_background_job_stays_in_its_callers_caches() {
     inner::prime(7);
     CLOCK.advance(std::time::Duration::from_secs(1));
     assert_eq!([outer(), outer()], [0, 7]);
+}
+
+#[test]
+fn flush_waits_only_for_the_jobs_of_its_own_isolation() {
+    use std::time::Duration;
+
+    use memo_runtime::{ManualClock, flush};
+
+    static CLOCK: ManualClock = ManualClock::new();
+    static JOBS: Log<Box<dyn FnOnce() + Send>> = Log::new();
+    #[memoize(ttl = 10, stale = 100, background = |job| JOBS.push(job), clock = &CLOCK)]
+    fn refreshed() {}
+
+    let _caches = isolate();
+    refreshed();
+    CLOCK.advance(Duration::from_secs(10));
+    refreshed();
+    assert!(!flush(Duration::ZERO));
+    assert!(elsewhere(|| flush(Duration::ZERO)));
+    let inner = isolate();
+    assert!(flush(Duration::ZERO));
+    drop(inner);
+    elsewhere(JOBS.take().remove(0));
+    assert!(flush(Duration::ZERO));
+}
+
+#[test]
+fn configure_reaches_only_the_caches_of_its_own_isolation() {
+    use memo_runtime::configure;
+
+    static NAMES: Log<String> = Log::new();
+    let caches = isolate();
+    shared(1);
+    configure(|cache| {
+        NAMES.push(cache.name().into());
+        cache.set_enabled(false);
+    });
+    assert_eq!([all(2), all(3)], [[2; 3], [3, 2, 3]]);
+    assert_eq!(NAMES.take(), ["shared", "generic"]);
+    drop(caches);
+    let _caches = isolate();
+    assert_eq!(([all(4), all(5)], NAMES.take()), ([[4; 3]; 2], vec![]));
 }

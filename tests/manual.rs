@@ -14,7 +14,7 @@ fn read(path: impl AsRef<Path>) -> String {
 /// The name of each option, from the macro's own table, which it cannot export.
 fn options() -> Vec<String> {
     let source = read("memo-macros/src/parse/names.rs");
-    let (table, _) = source.split_once("known![\n").unwrap().1.split_once("\n];").unwrap();
+    let (table, _) = source.split_once("options![\n").unwrap().1.split_once("\n];").unwrap();
     table.lines().map(|row| row.split('"').nth(1).unwrap().to_owned()).collect()
 }
 

@@ -1,7 +1,7 @@
 //! A shop's HTTP service, over a SQLite database and another team's slow service.
 //!
 //! `cargo run --example service --features axum` starts both on free loopback ports, sends a few
-//! requests and exits. With `-- --serve` they stay up instead.
+//! requests and exits. With `-- --serve` they stay up until Ctrl-C instead.
 //!
 //! | route | does |
 //! |---|---|
@@ -12,6 +12,7 @@
 
 mod database;
 mod http;
+mod rates;
 mod tour;
 mod upstream;
 
@@ -27,10 +28,8 @@ use axum::routing::get;
 use memo_runtime::memoize;
 
 use crate::database::{Database, Product};
+use crate::http::Server;
 
-/// Short enough to watch. A real service might have a minute, and five seconds.
-const RATE_TTL: Duration = Duration::from_secs(1);
-const RETRY_AFTER: Duration = Duration::from_secs(1);
 const MAX_IDS: usize = 1000;
 
 #[derive(Clone)]
@@ -44,23 +43,6 @@ struct App {
 #[memoize(batch = ids, ttl = "5m", jitter = "1m", capacity = 100_000, skip(database), handle)]
 async fn products(database: &Database, ids: &[u32]) -> Result<BTreeMap<u32, Product>, StatusCode> {
     database.read(ids).await.map_err(internal)
-}
-
-/// Only the first call for a currency waits. While the upstream is down it gets one attempt for each
-/// currency in each `RETRY_AFTER`, and callers get the last rate for up to an hour.
-#[memoize(
-    ttl = RATE_TTL, jitter = RATE_TTL / 10, stale = "1h", background = tokio::spawn,
-    retry_after = RETRY_AFTER, capacity = 1000, skip(upstream),
-)]
-async fn rate(upstream: SocketAddr, currency: &str) -> Result<Option<f64>, StatusCode> {
-    // The time-out is in here, since a refresh has no caller whose own could end it.
-    let path = format!("/rates/{currency}");
-    let request = http::send(upstream, "GET", &path, "");
-    match tokio::time::timeout(Duration::from_secs(10), request).await {
-        Ok(Ok((200, rate))) => rate.parse().map(Some).map_err(|_| StatusCode::BAD_GATEWAY),
-        Ok(Ok((404, _))) => Ok(None),
-        _ => Err(StatusCode::BAD_GATEWAY),
-    }
 }
 
 fn internal(error: rusqlite::Error) -> StatusCode {
@@ -101,7 +83,11 @@ async fn exchange(
     if currency.len() != 3 || !currency.bytes().all(|letter| letter.is_ascii_uppercase()) {
         return Err(StatusCode::BAD_REQUEST);
     }
-    Ok(rate(app.upstream, &currency).await?.ok_or(StatusCode::NOT_FOUND)?.to_string())
+    match rates::rate(app.upstream, &currency).await {
+        Ok(Some(rate)) => Ok(rate.to_string()),
+        Ok(None) => Err(StatusCode::NOT_FOUND),
+        Err(_) => Err(StatusCode::BAD_GATEWAY),
+    }
 }
 
 async fn report(State(app): State<App>) -> String {
@@ -112,18 +98,29 @@ async fn report(State(app): State<App>) -> String {
 #[tokio::main]
 async fn main() -> io::Result<()> {
     let database = Database::open(":memory:").map_err(io::Error::other)?;
-    let upstream = http::serve(upstream::routes()).await?;
+    let upstream = Server::start(upstream::routes()).await?;
     let routes = Router::new()
         .route("/products/{ids}", get(list).put(write))
         .route("/rates/{currency}", get(exchange))
         .route("/report", get(report))
-        .with_state(App { database, upstream });
-    let shop = http::serve(routes).await?;
-    println!("The shop is at http://{shop}\nIts upstream is at http://{upstream}");
+        .with_state(App { database, upstream: upstream.address });
+    let shop = Server::start(routes).await?;
+    println!(
+        "The shop is at http://{}\nIts upstream is at http://{}",
+        shop.address, upstream.address
+    );
 
     if std::env::args().any(|argument| argument == "--serve") {
-        std::future::pending().await
+        tokio::signal::ctrl_c().await?;
     } else {
-        tour::run(shop, upstream, RATE_TTL).await
+        tour::run(shop.address, upstream.address, rates::RATE_TTL).await?;
     }
+
+    // Requests start background refreshes, so the requests end first.
+    shop.stop().await?;
+    if !memo_runtime::flush_async(Duration::from_secs(15)).await {
+        eprintln!("Some refreshes have not finished");
+    }
+    println!("\nStopped with {} upstream requests in progress", upstream::in_progress());
+    upstream.stop().await
 }

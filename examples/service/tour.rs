@@ -32,6 +32,12 @@ pub async fn run(shop: SocketAddr, upstream: SocketAddr, ttl: Duration) -> io::R
     sleep(ttl / 2).await;
     show(shop, "GET", "/rates/EUR", "").await?;
 
+    println!("\nThree requests that are refused with the same token fetch one new token");
+    show(upstream, "DELETE", "/tokens", "").await?;
+    let ask = |path| http::send(shop, "GET", path, "");
+    tokio::try_join!(ask("/rates/CHF"), ask("/rates/JPY"), ask("/rates/SEK"))?;
+    show(upstream, "GET", "/tokens", "").await?;
+
     println!(
         "\nWith the upstream off, a known rate is still served, and an unknown one fails fast"
     );

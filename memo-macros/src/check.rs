@@ -3,86 +3,68 @@
 use proc_macro2::Span;
 use syn::{Error, Ident, ReturnType, Type};
 
-use crate::parse::{Argument, Function, Options, Returns, Setting, Value, When};
+// The tables below name options without `Opt::`, so that most rows fit on a line.
+use crate::parse::Opt::*;
+use crate::parse::{Argument, Function, Opt, Options, Returns, Setting, Value, When};
 use crate::scan;
 
 const OWNED: &str = "a cache that you own carries its own settings";
 const ONE_ENTRY: &str = "`last` keeps one entry and hashes nothing";
 
 /// An option, those that cannot stand beside it, and why.
-const CONFLICTS: &[(&str, &[&str], &str)] = &[
+const CONFLICTS: &[(Opt, &[Opt], &str)] = &[
+    (Cache, &[Ttl, Capacity, Idle, Expires, Stale, Sweep, Wait, Weight, Policy], OWNED),
+    (Cache, &[Importance, OnEvict, Name, Clock, Hasher, Store, Last, Local], OWNED),
+    (Cache, &[Jitter, RetryAfter], OWNED),
+    (Cache, &[Handle], "a cache that you own has methods of its own"),
+    (Last, &[Capacity, Weight, Policy, Importance, Hasher, Store], ONE_ENTRY),
+    (Local, &[Sweep, Tags, Callback, Store], "no other thread can reach a `local` cache"),
+    (Callback, &[Wait, Store], "a queued caller has returned and cannot run the body later"),
+    (Track, &[Local], "a change on another thread could not reach the entries"),
+    (Track, &[Store], "a store keeps no record of what an entry was made from"),
+    (Track, &[Callback], "the calls that lead to the result may come after the body"),
+    (Track, &[Last], "a tracked entry is found by its hash, and `last` hashes nothing"),
+    (CacheErrors, &[RetryAfter], "an `Err` is then a value, and is kept as long as any other"),
+    (CacheErrors, &[CloneError, StaleIf], "an `Err` is then a value, and no run counts as failed"),
+    (Callback, &[ValidIf], "a queued caller has returned and cannot run the body later"),
+    (Batch, &[ValidIf], "one test cannot tell which id a value belongs to"),
+    (Background, &[BackgroundLocal], "a refresh is given to only one `spawn`"),
+    (Local, &[BackgroundLocal], "`local` is only for sync functions, and this for async ones"),
+    (Local, &[Background], "no other thread can reach a `local` cache"),
     (
-        "cache",
-        &["ttl", "capacity", "idle", "expires", "stale", "sweep", "wait", "weight", "policy"],
-        OWNED,
-    ),
-    (
-        "cache",
-        &["importance", "on_evict", "name", "clock", "hasher", "store", "last", "local"],
-        OWNED,
-    ),
-    ("cache", &["jitter", "retry_after"], OWNED),
-    ("cache", &["handle"], "a cache that you own has methods of its own"),
-    ("last", &["capacity", "weight", "policy", "importance", "hasher", "store"], ONE_ENTRY),
-    ("local", &["sweep", "tags", "callback", "store"], "no other thread can reach a `local` cache"),
-    ("callback", &["wait", "store"], "a queued caller has returned and cannot run the body later"),
-    ("track", &["local"], "a change on another thread could not reach the entries"),
-    ("track", &["store"], "a store keeps no record of what an entry was made from"),
-    ("track", &["callback"], "the calls that lead to the result may come after the body"),
-    ("track", &["last"], "a tracked entry is found by its hash, and `last` hashes nothing"),
-    (
-        "cache_errors",
-        &["retry_after"],
-        "an `Err` is then a value, and is kept as long as any other",
-    ),
-    ("local", &["background"], "no other thread can reach a `local` cache"),
-    (
-        "callback",
-        &["background"],
+        Callback,
+        &[Background, BackgroundLocal],
         "such a function starts its own work, and never makes a caller wait",
     ),
     (
-        "batch",
-        &["key"],
+        Batch,
+        &[Key],
         "each id is a key of its own, together with the arguments that are not skipped",
     ),
-    ("batch", &["last"], "`last` keeps one entry, and a batch has one for each id"),
-    ("batch", &["callback"], "a queued caller has returned and cannot run the body later"),
+    (Batch, &[Last], "`last` keeps one entry, and a batch has one for each id"),
+    (Batch, &[Callback], "a queued caller has returned and cannot run the body later"),
+    (Batch, &[CacheErrors, RetryAfter], "an `Err` belongs to a whole run, and to no one id"),
     (
-        "batch",
-        &["cache_errors", "retry_after"],
-        "an `Err` belongs to a whole run, and to no one id",
-    ),
-    (
-        "batch",
-        &["background"],
+        Batch,
+        &[Background, BackgroundLocal],
         "one run is for stale and missing ids together, and the caller needs it",
     ),
-    ("store", &["tags"], "a store keeps no tags"),
 ];
 
 /// The only options that can stand beside `scoped`.
-const BESIDE_SCOPED: &[&str] = &[
-    "scoped",
-    "key",
-    "skip",
-    "hasher",
-    "cache_if",
-    "cache_errors",
-    "capacity",
-    "weight",
-    "policy",
-    "crate",
-];
+const BESIDE_SCOPED: &[Opt] =
+    &[Scoped, Key, Skip, Hasher, CacheIf, CacheErrors, Capacity, Weight, Policy, Crate];
 
 /// An option, those of which it needs one, and how to write the first.
-const NEEDS: &[(&str, &[&str], &str)] = &[
-    ("eq", &["last"], "last"),
-    ("version", &["store"], "store = STORE"),
-    ("store", &["name"], "name = \"...\""),
-    ("background", &["stale", "cache"], "stale = \"1h\""),
-    ("in_order", &["batch"], "batch = ids"),
-    ("jitter", &["ttl", "expires"], "ttl = \"1m\""),
+const NEEDS: &[(Opt, &[Opt], &str)] = &[
+    (Eq, &[Last], "last"),
+    (Version, &[Store], "store = STORE"),
+    (Store, &[Name], "name = \"...\""),
+    (Background, &[Stale, Cache], "stale = \"1h\""),
+    (StaleIf, &[Stale, Cache], "stale = \"1h\""),
+    (BackgroundLocal, &[Stale, Cache], "stale = \"1h\""),
+    (InOrder, &[Batch], "batch = ids"),
+    (Jitter, &[Ttl, Expires], "ttl = \"1m\""),
 ];
 
 struct Checker<'a> {
@@ -101,6 +83,7 @@ pub(crate) fn check(options: &Options, function: &Function) -> Vec<Error> {
         Checker::callback,
         Checker::background,
         Checker::batch,
+        Checker::errors_and_validity,
         Checker::types,
         Checker::scopes,
     ];
@@ -117,21 +100,23 @@ impl Checker<'_> {
         self.errors.push(Error::new(span, message));
     }
 
-    fn refuse_option(&mut self, name: &str, message: impl std::fmt::Display) {
-        if let Some(setting) = self.options.get(name) {
+    fn refuse_option(&mut self, option: Opt, message: impl std::fmt::Display) {
+        if let Some(setting) = self.options.get(option) {
             self.refuse(setting.name.span(), message);
         }
     }
 
     fn pairs(&mut self) {
         let options = self.options;
-        for Setting { name, .. } in &options.0 {
+        for Setting { option, name, when, .. } in &options.0 {
+            // A `ttl` that uses an argument is the call's own, and no setting of the cache.
+            let is_per_call_ttl = *option == Ttl && *when == When::PerCall;
             let conflict = CONFLICTS.iter().find(|(one, others, _)| {
-                options.has(one) && others.iter().any(|other| name == other)
+                options.has(*one) && others.contains(option) && !is_per_call_ttl
             });
-            let unfit = !BESIDE_SCOPED.iter().any(|other| name == other);
-            let conflict = match options.has("scoped") {
-                true => unfit.then_some(("scoped", "its cache lasts for only one call")),
+            let unfit = !BESIDE_SCOPED.contains(option);
+            let conflict = match options.has(Opt::Scoped) {
+                true => unfit.then_some((Opt::Scoped, "its cache lasts for only one call")),
                 false => conflict.map(|&(one, _, reason)| (one, reason)),
             };
             if let Some((one, reason)) = conflict {
@@ -143,14 +128,15 @@ impl Checker<'_> {
                 );
             }
         }
-        for (one, needed, example) in NEEDS {
-            if self.errors.is_empty() && !needed.iter().any(|name| options.has(name)) {
-                let needed = needed.join("` or `");
+        for &(one, needed, example) in NEEDS {
+            if self.errors.is_empty() && !options.has_any(needed) {
+                let names: Vec<&str> = needed.iter().map(|option| option.name()).collect();
+                let needed = names.join("` or `");
                 self.refuse_option(one, format!("`{one}` needs `{needed}`; add `{example}`"));
             }
         }
-        match options.get("policy").map(|setting| &setting.value) {
-            Some(Value::Policy(policy)) if policy != "Cost" && options.has("importance") => {
+        match options.get(Opt::Policy).map(|setting| &setting.value) {
+            Some(Value::Policy(policy)) if policy != "Cost" && options.has(Opt::Importance) => {
                 self.refuse(policy.span(), "`importance` is a measure for the `cost` policy; remove it, or write `policy = cost`");
             }
             _ => {}
@@ -168,20 +154,20 @@ impl Checker<'_> {
         }
         if self.function.is_async() {
             self.refuse_option(
-                "local",
+                Opt::Local,
                 "`local` is not for async functions, because a task may change threads; remove it",
             );
             self.refuse_option(
-                "scoped",
+                Opt::Scoped,
                 "`scoped` is not for async functions, because a task may change threads; give it a cache that you own with `cache = ..`",
             );
             self.refuse_option(
-                "callback",
+                Opt::Callback,
                 "`callback` is not for async functions; return the result instead",
             );
         }
         if let (true, ReturnType::Type(_, ty)) =
-            (self.options.has("callback") && self.errors.is_empty(), &signature.output)
+            (self.options.has(Opt::Callback) && self.errors.is_empty(), &signature.output)
         {
             self.refuse(
                 scan::first_span(ty),
@@ -190,7 +176,7 @@ impl Checker<'_> {
         }
 
         let callback =
-            self.options.names("callback").first().and_then(|name| self.function.argument(name));
+            self.options.names(Opt::Callback).first().and_then(|name| self.function.argument(name));
         let is_callback_type = |name: &Ident| {
             callback
                 .and_then(|done| scan::last_segment(&done.ty))
@@ -210,21 +196,21 @@ impl Checker<'_> {
             let what =
                 if member { "a method or associated function" } else { "a generic function" };
             self.refuse_option(
-                "handle",
+                Opt::Handle,
                 format!(
                     "{what} cannot have a `handle`; give it a cache that you own with `cache = ..`"
                 ),
             );
         } else if self.function.returns == Returns::BoxedFuture {
-            self.refuse_option("handle", "`handle` needs an `async fn`, and this returns a boxed future; put `#[memoize]` above any `#[async_recursion]`, or write it as an `async fn`");
+            self.refuse_option(Opt::Handle, "`handle` needs an `async fn`, and this returns a boxed future; put `#[memoize]` above any `#[async_recursion]`, or write it as an `async fn`");
         } else if unnameable {
-            self.refuse_option("handle", "`handle` must name the value's type; return a concrete type, from an `async fn` if need be");
+            self.refuse_option(Opt::Handle, "`handle` must name the value's type; return a concrete type, from an `async fn` if need be");
         }
         if generic {
-            self.refuse_option("store", "a generic function cannot have a `store`, because its types have no lasting names; call it from a concrete function that has one");
+            self.refuse_option(Opt::Store, "a generic function cannot have a `store`, because its types have no lasting names; call it from a concrete function that has one");
         } else if cfg!(not(feature = "store")) {
             self.refuse_option(
-                "store",
+                Opt::Store,
                 "`store` needs a back end; enable the `sqlite` or `redis` feature of memo-runtime",
             );
         }
@@ -232,7 +218,9 @@ impl Checker<'_> {
 
     fn names(&mut self) {
         let function = self.function;
-        for name in ["skip", "callback", "batch"].iter().flat_map(|it| self.options.names(it)) {
+        for name in
+            [Opt::Skip, Opt::Callback, Opt::Batch].into_iter().flat_map(|it| self.options.names(it))
+        {
             if function.argument(name).is_none() {
                 let plain = function.arguments.iter().filter(|each| each.pattern.is_none());
                 let list = plain
@@ -250,7 +238,7 @@ impl Checker<'_> {
     }
 
     fn callback(&mut self) {
-        let Some(name) = self.options.names("callback").first() else { return };
+        let Some(name) = self.options.names(Opt::Callback).first() else { return };
         let Some(done) = self.function.argument(name) else { return };
         match scan::callable(&done.ty).map(scan::callback_input) {
             Some(None) => self.refuse(
@@ -258,7 +246,7 @@ impl Checker<'_> {
                 "a callback is called once, with one value; write `impl FnOnce(V) + Send + 'static`, with a tuple for several values",
             ),
             Some(Some(value)) => self.refuse_borrow(&value),
-            None if self.options.has("handle") && self.function.callback_input(name).is_none() => self.refuse(
+            None if self.options.has(Opt::Handle) && self.function.callback_input(name).is_none() => self.refuse(
                 name.span(),
                 "`handle` must name the value's type; write this argument's type with `FnOnce(..)`",
             ),
@@ -268,18 +256,19 @@ impl Checker<'_> {
 
     fn background(&mut self) {
         let function = self.function;
-        if !self.options.has("background") {
-            return;
+        let Some(option) = self.options.background() else { return };
+        if option == Opt::BackgroundLocal && !function.is_async() {
+            return self.refuse_option(option, "`background_local` is for async functions; write `background = std::thread::spawn`, or make this an `async fn`");
         }
-        self.needs_whole_body("background");
-        self.renames_self("background");
+        self.needs_whole_body(option);
+        self.renames_self(option);
         for Argument { ty, .. } in &function.arguments {
             let owned = match scan::bare_type(ty) {
                 Type::Reference(reference) if reference.mutability.is_none() => &reference.elem,
                 ty => ty,
             };
             if let Some(span) = scan::borrow(owned).or(scan::mutable(owned)) {
-                self.refuse(span, "a `background` job outlives the call, so it cannot keep this borrow; pass an owned value, a plain `&T` or an `Arc`");
+                self.refuse(span, format!("a `{option}` job outlives the call, so it cannot keep this borrow; pass an owned value, a plain `&T` or an `Arc`"));
             }
         }
         if function.ok_beside_borrowed_error().is_some() {
@@ -289,13 +278,13 @@ impl Checker<'_> {
 
     fn batch(&mut self) {
         let (options, function) = (self.options, self.function);
-        let Some(ids) = options.names("batch").first().and_then(|name| function.argument(name))
+        let Some(ids) = options.names(Opt::Batch).first().and_then(|name| function.argument(name))
         else {
             return;
         };
-        self.needs_whole_body("batch");
+        self.needs_whole_body(Opt::Batch);
         if function.moves_self() {
-            self.renames_self("batch");
+            self.renames_self(Opt::Batch);
         }
         if scan::element(&ids.ty).is_none() {
             self.refuse(
@@ -304,7 +293,7 @@ impl Checker<'_> {
             );
         } else if options.leaves_out(ids) {
             self.refuse_option(
-                "batch",
+                Opt::Batch,
                 "each id is part of its entry's key; take the list out of `skip`",
             );
         }
@@ -313,20 +302,37 @@ impl Checker<'_> {
         let values = values.unwrap_or(&function.output);
         if let Some(span) = scan::opaque(values) {
             self.refuse(span, "`batch` must name the type of the values; return a concrete type");
-        } else if scan::element(values).is_some() && !options.has("in_order") {
+        } else if scan::element(values).is_some() && !options.has(Opt::InOrder) {
             self.refuse(scan::first_span(values), "a `Vec` does not say which value belongs to which id; return a map, or add `in_order` if there is always one value for each id, in their order, which `WHERE id IN` does not give");
         }
     }
 
+    fn errors_and_validity(&mut self) {
+        self.needs_whole_body(Opt::ValidIf);
+        if self.function.ok_beside_borrowed_error().is_none() {
+            return;
+        }
+        for option in [Opt::CloneError, Opt::StaleIf] {
+            if self.errors.is_empty() {
+                self.refuse_option(
+                    option,
+                    format!(
+                        "`{option}` needs an error that borrows nothing; return an owned error"
+                    ),
+                );
+            }
+        }
+    }
+
     /// For an option that may call the body later than the function is called.
-    fn needs_whole_body(&mut self, option: &str) {
+    fn needs_whole_body(&mut self, option: Opt) {
         if self.function.returns != Returns::Output && self.function.lone_async_block().is_none() {
             self.refuse_option(option, format!("`{option}` cannot run the code before this future later; write an `async fn`, or make the body one `async move` block"));
         }
     }
 
     /// For an option that gives the body another `self` than the method's.
-    fn renames_self(&mut self, option: &str) {
+    fn renames_self(&mut self, option: Opt) {
         let body = self.function.receiver().map(|_| self.function.body.stream());
         if let Some(span) = body.and_then(scan::formats_self) {
             self.refuse(span, format!("under `{option}`, a format string cannot capture `self`; write `\"{{:?}}\", self`"));
@@ -344,7 +350,7 @@ impl Checker<'_> {
         for argument in function
             .arguments
             .iter()
-            .filter(|each| !options.has("key") && !options.leaves_out(each))
+            .filter(|each| !options.has(Opt::Key) && !options.leaves_out(each))
         {
             if let Some(span) = scan::mutable(&argument.ty) {
                 let fix = if argument.pattern.is_none() {
@@ -355,7 +361,7 @@ impl Checker<'_> {
                 self.refuse(span, format!("a hit would drop the change made through this `&mut`; add {fix}`key = ..` if that is fine and the result never depends on what the key leaves out"));
             }
         }
-        let stored = function.ok_beside_borrowed_error().filter(|_| !options.has("cache_errors"));
+        let stored = function.ok_beside_borrowed_error().filter(|_| !options.has(Opt::CacheErrors));
         self.refuse_borrow(stored.unwrap_or(&function.output));
     }
 
@@ -365,17 +371,20 @@ impl Checker<'_> {
             function.argument(name).is_some_and(|argument| options.leaves_out(argument))
         };
         for setting in &options.0 {
-            let option = &setting.name;
+            let option = setting.option;
             let find = |wanted: &dyn Fn(&Ident) -> bool| {
                 setting.expressions().iter().find_map(|expr| scan::find_variable(expr, wanted))
             };
             let once = setting.when == When::Once;
+            let on_error = setting.when == When::OnError;
             if let Some(name) = find(&|name| once && function.argument(name).is_some()) {
                 self.refuse(name.span(), format!("`{option}` is evaluated once, so it cannot use the argument `{name}`; use a constant or a function"));
+            } else if let Some(name) = find(&|name| on_error && function.argument(name).is_some()) {
+                self.refuse(name.span(), format!("`{option}` is called after the body has taken the arguments, so it cannot use `{name}`; put what it needs in the error"));
             } else if let Some((name, parameters)) = missing_parameter(setting) {
                 self.refuse(name.span(), format!("`{option}` takes a closure, and nothing declares `{name}`; put `{parameters}` before the expression"));
             }
-            let in_handle = (option == "key" || option == "tags") && options.has("handle");
+            let in_handle = (option == Opt::Key || option == Opt::Tags) && options.has(Opt::Handle);
             if let Some(name) = find(&|name| in_handle && skipped(name)) {
                 self.refuse(name.span(), format!("`{option}` uses `{name}`, which the handle is not given because it is skipped; take it out of `skip`"));
             }
@@ -383,12 +392,13 @@ impl Checker<'_> {
     }
 }
 
-/// The `v` of a closure's body that stands without its `|v|`, and the parameters that it lacks.
+/// The `v` or `e` of a closure's body that stands without its `|v|`, and the parameters that it lacks.
 fn missing_parameter(setting: &Setting) -> Option<(Ident, &'static str)> {
-    let parameters = match setting.name.to_string().as_str() {
-        "cache_if" | "expires" | "weight" | "importance" => "|v|",
-        "on_evict" => "|key, v, cause|",
+    let (name, parameters) = match setting.option {
+        Opt::CacheIf | Opt::Expires | Opt::Weight | Opt::Importance | Opt::ValidIf => ("v", "|v|"),
+        Opt::OnEvict => ("v", "|key, v, cause|"),
+        Opt::CloneError | Opt::StaleIf => ("e", "|e|"),
         _ => return None,
     };
-    Some((scan::find_operand(setting.expressions().first()?, "v")?, parameters))
+    Some((scan::find_operand(setting.expressions().first()?, name)?, parameters))
 }

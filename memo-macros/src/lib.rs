@@ -52,19 +52,30 @@ use proc_macro::TokenStream;
 /// - `cache_errors`: keep an `Err` too. `v` is then the whole `Result`.
 /// - `retry_after = duration`: after an `Err`, do not run the body for that key for this long. Callers
 ///   get the stale value, or else a clone of the error.
-/// - `refresh_if = expr`: *per call*; when true, run the body and replace the entry.
+/// - `clone_error = |e| E`: how to copy an error that is not `Clone`, so that all callers that waited
+///   for a failed run get it. Without this, they run the body again.
+/// - `valid_if = |v| bool`: *per call*; a stored value that fails is replaced. The callers that reject
+///   it share one run.
+/// - `refresh_if = expr`: *per call*; when true, run the body and replace the entry. Such callers do
+///   not share runs.
 /// - `track`: an entry lives no longer than any memoized result that its body used. It goes when one
 ///   of those is invalidated or replaced, and expires with the first. `untracked` hides a call.
 ///
 /// **Expiry**
 ///
-/// - `ttl = duration`: expire this long after the body finished.
+/// - `ttl = duration`: expire this long after the body finished. If the expression uses an argument,
+///   each run gives its entry its own lifetime.
 /// - `idle = duration`: expire this long after the last use.
 /// - `expires = |v| Duration`: a lifetime for each value. The earliest of these three wins.
 /// - `stale = duration`: for this long after expiry, one caller refreshes while the others get the
 ///   old value. If the refresh returns `Err`, that caller gets the old value too.
+/// - `stale_if = |e| bool`: choose the errors that are answered with the stale value. Any other is
+///   returned, and removes the stale entry.
 /// - `background = spawn`: with `stale`, nobody waits for the refresh. It is a job for `spawn`, such as
-///   `tokio::spawn` or `std::thread::spawn`, and owns copies of the arguments.
+///   `tokio::spawn` or `std::thread::spawn`, and owns copies of the arguments. The job does not see
+///   its caller's thread-locals or task-locals.
+/// - `background_local = spawn`: the same for an `async fn` whose future is not `Send`, with a `spawn`
+///   such as `tokio::task::spawn_local`.
 /// - `jitter = duration`: shorten each lifetime by a random amount, up to this or half of it, so that
 ///   entries made together do not expire together. Needs `ttl` or `expires`.
 /// - `sweep = duration`: free expired entries this often, even if nothing calls.
@@ -99,14 +110,15 @@ use proc_macro::TokenStream;
 /// **Control**
 ///
 /// - `handle`, or `handle = Name`: for a free function `f`, add `f::peek`, `prime`, `invalidate`,
-///   `refresh`, `uncached`, `with_source`, `clear`, `stats` and `cache`.
-/// - `cache = expr`: *per call*, use a `Cache`, `Last` or `Slot` that you own, such as `self.area`.
+///   `expire`, `refresh`, `uncached`, `with_source`, `clear`, `stats` and `cache`.
+/// - `cache = expr`: *per call*, use a `Cache`, `StoredCache`, `Last` or `Slot` that you own, such
+///   as `self.area`.
 ///   It has its own settings, so `ttl`, `capacity` and their like are refused beside it.
 /// - `tags = [expr, ...]`: *per call*, on a miss, label the entry for `invalidate_tag`.
 /// - `name = "..."`: the cache's name. Default: the path of the function's module, or of a method's
 ///   type, and the function's name.
 /// - `store = STORE`: a second tier, with the `sqlite` or `redis` feature. Needs `name`.
-/// - `version = n`: with `store`, raise it to hide the older entries.
+/// - `version = n`: with `store`, a number or text. Change it to hide the older entries.
 /// - `crate = path`: where `memo_runtime` is, if it is renamed or re-exported.
 #[proc_macro_attribute]
 pub fn memoize(options: TokenStream, item: TokenStream) -> TokenStream {

@@ -1,4 +1,8 @@
-//! Time, as nanoseconds since an arbitrary origin.
+//! The clocks by which entries expire: the system's clock, and a manual one for tests.
+//!
+//! A time is a `u64` of nanoseconds since an arbitrary origin. Reading the precise system clock
+//! would be a large part of a hit, so a hit reads the kernel's coarse clock, and reads the precise
+//! one only when a deadline is near.
 
 use std::sync::Mutex;
 use std::sync::PoisonError;
@@ -8,22 +12,24 @@ use std::time::Duration;
 
 use crate::{platform, raw};
 
-/// A time that never comes, and a span that never ends. Sums of times saturate to it.
+/// A time that never comes, or a duration that never ends. Sums of times saturate to this value.
 pub(crate) const NEVER: u64 = u64::MAX;
 
-/// More than the coarse clock lags. It is normally one tick behind, 10 ms at most, and the kernel
-/// forces an update after five missed ticks.
+/// An upper bound on how far the coarse clock is behind, in nanoseconds. That clock is normally one
+/// tick behind, which is at most 10 ms, and the kernel forces an update after five missed ticks.
 const COARSE_LAG: u64 = 250_000_000;
 
-/// Is told the address of a manual clock that has moved, and its time.
-type Listener = fn(usize, u64);
+/// Receives the address and the new time of a manual clock that has advanced.
+type AdvanceListener = fn(usize, u64);
 
-static ON_ADVANCE: Mutex<Option<Listener>> = Mutex::new(None);
+static ON_ADVANCE: Mutex<Option<AdvanceListener>> = Mutex::new(None);
 
-pub(crate) fn on_advance(listener: Listener) {
+/// Sets the one function that is called whenever any manual clock advances.
+pub(crate) fn on_advance(listener: AdvanceListener) {
     *ON_ADVANCE.lock().unwrap_or_else(PoisonError::into_inner) = Some(listener);
 }
 
+/// Converts a duration to nanoseconds. A duration that does not fit becomes [`NEVER`].
 pub(crate) fn nanos(duration: Duration) -> u64 {
     u64::try_from(duration.as_nanos()).unwrap_or(NEVER)
 }
@@ -51,44 +57,47 @@ pub struct ManualClock {
 }
 
 impl ManualClock {
-    /// A clock that stands still.
+    /// Creates a clock that stands still until it is advanced.
     #[must_use]
     pub const fn new() -> Self {
         Self { now: AtomicU64::new(0) }
     }
 
-    /// Moves the clock on. It stops at about 584 years.
+    /// Moves the clock forward. The clock stops at about 584 years.
     pub fn advance(&self, by: Duration) {
         let later = |now: u64| Some(now.saturating_add(nanos(by)).min(NEVER - 1));
         let _ = self.now.fetch_update(SeqCst, SeqCst, later);
         let listener = *ON_ADVANCE.lock().unwrap_or_else(PoisonError::into_inner);
-        listener.inspect(|tell| tell(std::ptr::from_ref(self).addr(), self.now.load(SeqCst)));
+        if let Some(listener) = listener {
+            listener(std::ptr::from_ref(self).addr(), self.now.load(SeqCst));
+        }
     }
 }
 
-/// The clock of one cache: the system's, unless it is a manual one.
+/// The clock of one cache. `None` means the system's clock.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Clock(pub(crate) Option<&'static ManualClock>);
 
 impl Clock {
-    /// Tells clocks apart.
+    /// Returns a number that identifies the clock: a manual clock's address, or zero.
     pub(crate) fn address(self) -> usize {
         self.0.map_or(0, |manual| std::ptr::from_ref(manual).addr())
     }
 
-    /// Panics if it is the system's, and the system has none.
+    /// Panics if this is the system's clock and the target has none.
     pub(crate) fn need(self) {
         if self.0.is_none() {
             platform::need_clock();
         }
     }
 
+    /// Returns the precise time.
     #[inline]
     pub(crate) fn now(self) -> u64 {
         self.0.map_or_else(raw::clock::precise, |manual| manual.now.load(SeqCst))
     }
 
-    /// Cheaper than [`Self::now`], and a little behind it.
+    /// Returns a time that may be a little behind [`Self::now`], but is cheaper to read.
     #[inline]
     pub(crate) fn recent(self) -> u64 {
         if self.0.is_some() {
@@ -97,13 +106,15 @@ impl Clock {
         raw::clock::coarse()
     }
 
-    /// `None` if `deadline` has come, to the nanosecond. Otherwise the time, or a little earlier.
+    /// Returns `None` if `deadline` has been reached, exact to the nanosecond. Otherwise returns
+    /// the current time, which may be a little behind.
     #[inline]
     pub(crate) fn before(self, deadline: u64) -> Option<u64> {
         let recent = self.recent();
         if deadline.saturating_sub(recent) > COARSE_LAG {
             return Some(recent);
         }
-        Some(self.now()).filter(|&now| now < deadline)
+        let now = self.now();
+        if now < deadline { Some(now) } else { None }
     }
 }

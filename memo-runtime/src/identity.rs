@@ -1,4 +1,8 @@
-//! Keys that compare an `Arc` by address.
+//! [`Identity`], a key that compares an `Arc` by its address.
+//!
+//! An entry whose object has been dropped can never be hit again, so the cache frees it. The cache
+//! cannot look inside a user's key to find identities. Instead it compares the key with itself, and
+//! each `Identity` that takes part reports through a thread-local whether its object is alive.
 
 use std::cell::Cell;
 use std::fmt;
@@ -9,11 +13,12 @@ use std::sync::{Arc, Weak};
 
 use crate::sync::thread_local;
 
-/// A key that stands for one particular `Arc`, whatever it holds.
+/// A key that stands for one particular `Arc`, whatever that `Arc` holds.
 ///
-/// It does not keep the object alive. It does reserve the object's address, so no later object is
-/// mistaken for it. Once the object is gone, the entry is freed like an expired one, unless the key
-/// holds the identity inside an `Arc` or `Rc`, which hides it from the cache.
+/// The key does not keep the object alive. It does reserve the object's address, so a later object
+/// is never mistaken for it. Once the object is dropped, the entry is freed like an expired one.
+/// The exception is an identity that the key holds inside an `Arc` or `Rc`, where the cache cannot
+/// see it.
 ///
 /// ```
 /// use std::sync::Arc;
@@ -30,35 +35,39 @@ use crate::sync::thread_local;
 /// ```
 pub struct Identity<T: ?Sized>(Weak<T>);
 
-/// What a key holds in the way of identities, in rising order of consequence.
+/// The state of the identities in a key. With several identities, the greatest variant applies.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Found {
-    Nothing,
+pub(crate) enum Liveness {
+    /// The key holds no identity.
+    NoIdentity,
+    /// Every object that the key refers to is alive.
     Alive,
+    /// At least one object has been dropped, so no call can have this key again.
     Gone,
 }
 
-/// Spares programs that never make an identity the search for one.
+/// Whether any identity was ever made. Programs that make none skip the search for them.
 static IN_USE: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
-    static FOUND: Cell<Found> = const { Cell::new(Found::Nothing) };
+    /// What the identities have reported during the current call of [`liveness`].
+    static LIVENESS: Cell<Liveness> = const { Cell::new(Liveness::NoIdentity) };
 }
 
-/// Finds the identities in a key, however deep in tuples or the user's types. `compare` compares the
-/// key with itself, and each one that takes part leaves word.
+/// Returns the state of the identities in a key, at any depth in tuples or the user's types.
+/// `compare` must compare the key with itself.
 #[inline]
-pub(crate) fn inspect(compare: impl FnOnce() -> bool) -> Found {
+pub(crate) fn liveness(compare: impl FnOnce() -> bool) -> Liveness {
     if !IN_USE.load(Relaxed) {
-        return Found::Nothing;
+        return Liveness::NoIdentity;
     }
-    FOUND.with(|found| found.set(Found::Nothing));
+    LIVENESS.with(|seen| seen.set(Liveness::NoIdentity));
     compare();
-    FOUND.with(Cell::get)
+    LIVENESS.with(Cell::get)
 }
 
 impl<T: ?Sized> Identity<T> {
-    /// The identity of `object`, which its clones share.
+    /// Returns the identity of `object`. Clones of the `Arc` have the same identity.
     #[must_use]
     pub fn of(object: &Arc<T>) -> Self {
         if !IN_USE.load(Relaxed) {
@@ -74,9 +83,10 @@ impl<T: ?Sized> Identity<T> {
 
 impl<T: ?Sized> PartialEq for Identity<T> {
     fn eq(&self, other: &Self) -> bool {
+        // A key is being compared with itself, which is how `liveness` asks for a report.
         if std::ptr::eq(self, other) {
-            let this = if self.0.strong_count() == 0 { Found::Gone } else { Found::Alive };
-            FOUND.with(|found| found.set(found.get().max(this)));
+            let own = if self.0.strong_count() == 0 { Liveness::Gone } else { Liveness::Alive };
+            LIVENESS.with(|seen| seen.set(seen.get().max(own)));
         }
         self.address() == other.address()
     }

@@ -16,7 +16,8 @@
 //! all, and returns a clone. Without `capacity` or an expiry, the cache grows with every new key.
 //!
 //! [`memoize`] lists every option. [`Cache`], [`Last`] and [`Slot`] are caches that you own.
-//! [`caches`], [`report`], [`clear_all`] and [`invalidate_tag`] work on all of a process's caches.
+//! [`caches`], [`report`], [`configure`], [`clear_all`] and [`invalidate_tag`] work on all of a
+//! process's caches, and [`flush`] waits for their background work.
 //!
 //! # Features
 //!
@@ -38,23 +39,26 @@
 #![warn(missing_docs)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+mod api;
 #[allow(missing_docs, reason = "reached only through `__private`")]
 mod batch;
 mod cache;
 #[allow(missing_docs, reason = "reached only through `__private`")]
 mod call;
 mod clock;
-mod closure;
 mod collections;
 mod control;
-mod copies;
+#[allow(missing_docs, reason = "reached only through `__private`")]
+mod expansion;
+mod file_stamp;
 mod fork;
-mod front;
+mod front_cache;
 mod identity;
 #[allow(missing_docs, reason = "reached only through `__private`")]
 mod key;
-#[allow(missing_docs, reason = "reached only through `__private`")]
-mod pattern;
+#[cfg(all(test, memo_loom))]
+mod orderings;
+
 mod platform;
 mod policy;
 mod raw;
@@ -77,14 +81,17 @@ mod wait;
 
 pub use memo_macros::memoize;
 
+pub use crate::api::{Cache, CacheBuilder, Last, Slot};
 pub use crate::clock::ManualClock;
 #[cfg(feature = "metrics")]
 pub use crate::control::record_metrics;
-pub use crate::control::{AnyCache, caches, clear_all, invalidate_tag, report};
-pub use crate::front::{Cache, CacheBuilder, Last, Slot};
+pub use crate::control::{
+    AnyCache, caches, clear_all, configure, flush, flush_async, invalidate_tag, report,
+};
+pub use crate::file_stamp::FileStamp;
 pub use crate::identity::Identity;
 pub use crate::policy::Policy;
-pub use crate::stats::{Cause, Source, Stats};
+pub use crate::stats::{Cause, Entry, Source, Stats};
 pub use crate::track::{untracked, untracked_async};
 
 /// What the attribute's expansion uses. It is no part of the public API.
@@ -97,29 +104,27 @@ pub mod __private {
     pub use std::string::{String, ToString};
     pub use std::time::Duration;
 
-    pub use crate::batch::collection::Entries;
+    pub use crate::api::{LocalCache, LocalKeepAlive, LocalSite, Shareable, Site};
+    pub use crate::batch::collection::BatchResult;
     pub use crate::batch::{Batch, Ids, again};
-    pub use crate::call::job::{async_job, blocking_job, copied, moved, taking};
-    pub use crate::call::outcome::{NotResult, Shape, Stored, returns};
-    pub use crate::call::{Begun, Call, Done, Witness, given};
-    pub use crate::closure::{lend, lent};
-    pub use crate::front::{
-        Held, LocalCache, LocalSite, Seconds, Shareable, Site, key_type, marker, never, type_of,
+    pub use crate::call::job::{
+        async_job, blocking_job, copied, copied_locally, local_job, moved, moved_locally, taking,
     };
+    pub use crate::call::kept_body::{CannotKeep, arguments};
+    pub use crate::call::outcome::{NotResult, ReturnShape, Stored, returns};
+    pub use crate::call::tier::AwaitRelease;
+    pub use crate::call::{BeforeBody, Call, Done, SourceRecorder, given};
+    pub use crate::expansion::{Seconds, Unbound, key_type, lend, lent, marker, never, type_of};
     pub use crate::key::Query;
     pub use crate::key::borrows::borrows;
     pub use crate::key::choose::{arg, hashed};
     pub use crate::key::form::{ByEquality, ByHash, ByHashInStore, ByUser};
     pub use crate::key::statics::constant;
-    pub use crate::pattern::Unbound;
     pub use crate::platform::{need_alarm, need_clock, need_sweeper};
-    pub use crate::scoped::{ScopedCall, ScopedSite};
+    pub use crate::scoped::ScopedSite;
     #[cfg(feature = "store")]
-    pub use crate::store::{
-        front::{StoredCall, stored},
-        parking::Lingers,
-    };
-    pub use crate::wait::{Pace, at_once};
+    pub use crate::store::tier::codec::stored;
+    pub use crate::wait::{WaitMode, block_on};
 
     /// The words that `policy =` takes, for the compiler to suggest.
     #[allow(non_upper_case_globals)]

@@ -1,14 +1,17 @@
-//! What the target lacks. Only wasm32-unknown-unknown lacks anything: threads, and without the `js`
-//! feature a clock.
+//! Checks for targets that lack threads or a clock.
+//!
+//! Only `wasm32-unknown-unknown` lacks anything. It has no threads and no files, and it has a clock
+//! only with the `js` feature. The attribute calls the `need_*` functions in a constant, which turns
+//! their panics into compile errors.
 
 use std::time::Duration;
 
 pub(crate) const HAS_THREADS: bool = !cfg!(all(target_family = "wasm", target_os = "unknown"));
+pub(crate) const HAS_FILES: bool = HAS_THREADS;
 pub(crate) const HAS_CLOCK: bool = HAS_THREADS || cfg!(feature = "js");
 
-// The attribute calls the next three in a constant, which makes the panic a compile error.
-
-/// For expiry, or `policy = cost`, without a `ManualClock`.
+/// Panics if the target has no clock. Expiry and `policy = cost` need one, unless they have a
+/// `ManualClock`.
 pub const fn need_clock() {
     if !HAS_CLOCK {
         panic!(
@@ -17,7 +20,8 @@ pub const fn need_clock() {
     }
 }
 
-/// For `sweep`.
+/// Panics if the target cannot support `sweep`. With a clock but no threads, ordinary calls free
+/// the expired entries.
 pub const fn need_sweeper() {
     if !HAS_CLOCK {
         panic!(
@@ -26,7 +30,7 @@ pub const fn need_sweeper() {
     }
 }
 
-/// For a limit on a task's wait.
+/// Panics if the target has no thread that could end an async wait at its time limit.
 pub const fn need_alarm() {
     if !HAS_THREADS {
         panic!(
@@ -35,12 +39,13 @@ pub const fn need_alarm() {
     }
 }
 
-/// Whether a caller may wait for another's run, for at most `patience`. If not, its time is up.
-pub(crate) fn may_wait(blocks: bool, patience: Option<Duration>) -> bool {
-    match patience {
+/// Returns whether a caller can wait for another caller's run, for at most `limit`. If it cannot,
+/// the caller acts as if its wait had timed out.
+pub(crate) fn may_wait(is_blocking: bool, limit: Option<Duration>) -> bool {
+    match limit {
         _ if HAS_THREADS => true,
-        // Nothing else could run meanwhile.
-        _ if blocks => false,
+        // With only one thread, the other run could never finish during a blocking wait.
+        _ if is_blocking => false,
         Some(Duration::ZERO) => false,
         None | Some(Duration::MAX) => true,
         Some(_) => {

@@ -1,6 +1,9 @@
-//! What a cache tells its user about itself.
+//! The public types with which a cache reports what it did: [`Stats`], [`Entry`], [`Cause`] and
+//! [`Source`].
 
-/// A cache's counts since it was made. They are exact once the calls have returned.
+use std::time::Duration;
+
+/// A cache's counters since it was created. They are exact once all calls have returned.
 ///
 /// ```
 /// use memo_runtime::memoize;
@@ -24,19 +27,45 @@ pub struct Stats {
     pub misses: u64,
     /// Calls answered by another caller's run.
     pub waits: u64,
-    /// Runs of the body that returned an `Err` or panicked, even if a stale value stood in.
+    /// Runs of the body that returned an `Err` or panicked, even if the caller got a stale value.
     pub failures: u64,
     /// Entries removed to make room.
     pub evictions: u64,
     /// Entries removed because they had expired.
     pub expirations: u64,
-    /// Entries held now, with the expired ones that are not yet freed.
+    /// Entries in the cache now, including expired entries that are not yet freed.
     pub entries: u64,
     /// Failures of the cache's store.
     pub store_errors: u64,
+    /// The total weight of the entries that `entries` counts. Without the `weight` option, the two are
+    /// equal.
+    pub weight: u64,
+    /// Calls of [`Cache::get`](crate::Cache::get) or `StoredCache::get` that found nothing.
+    pub not_found: u64,
 }
 
-/// Why an entry left its cache, as told to `on_evict`.
+/// A copy of one fresh entry, from [`Cache::entries`](crate::Cache::entries).
+///
+/// ```
+/// let cache = memo_runtime::Cache::new();
+/// cache.insert("tea", 250);
+/// let entry = cache.entries().remove(0);
+/// assert_eq!((entry.key, entry.value, entry.expires_in), ("tea", 250, None));
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Entry<K, V> {
+    /// The entry's key.
+    pub key: K,
+    /// The entry's value.
+    pub value: V,
+    /// How long ago the value was stored.
+    pub age: Duration,
+    /// How long the entry stays fresh, or `None` if it never expires. Under `idle`, a use extends this.
+    pub expires_in: Option<Duration>,
+}
+
+/// Why an entry left its cache. `on_evict` receives this.
 ///
 /// ```
 /// use memo_runtime::{Cache, Cause};
@@ -53,15 +82,15 @@ pub struct Stats {
 pub enum Cause {
     /// The cache was full.
     Capacity,
-    /// Its time was up, or the object behind its [`Identity`](crate::Identity) is gone.
+    /// The entry expired, or the object behind its [`Identity`](crate::Identity) was dropped.
     Expired,
-    /// It was invalidated, or the cache was cleared.
+    /// The entry was invalidated, or the cache was cleared.
     Invalidated,
-    /// A newer result for its key took its place.
+    /// A newer result for the same key replaced the entry.
     Replaced,
 }
 
-/// Where the answer to one call came from, as told by a handle's `with_source`.
+/// Where the result of one call came from. A handle's `with_source` returns this.
 ///
 /// ```
 /// use memo_runtime::{Source, memoize};
@@ -79,8 +108,8 @@ pub enum Cause {
 pub enum Source {
     /// A fresh entry, in memory or in a store, or an error that `retry_after` repeats.
     Hit,
-    /// An expired entry: during a refresh or while that is held back, or after this caller's own had
-    /// failed.
+    /// An expired entry. It is served while a refresh is running or paused, or after this caller's
+    /// own refresh has failed.
     Stale,
     /// Another caller's run.
     Waited,

@@ -1,6 +1,6 @@
-//! Caches for one test alone.
+//! Gives a test its own caches.
 //!
-//! The tests of one binary run side by side, and would share each function's cache.
+//! The tests of one binary run in parallel, so without [`isolate`] they share each function's cache.
 //!
 //! ```
 //! use memo_runtime::{memoize, testing};
@@ -21,32 +21,36 @@ use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use crate::control::sandbox::{Open, Visit};
-use crate::front::forget_local_caches;
+use crate::api::forget_local_caches;
+use crate::control::sandbox::{SandboxOwner, SandboxVisit};
 
 /// Gives this thread empty caches of its own, until the guard is dropped.
 ///
-/// Handles, [`caches`](crate::caches), [`report`](crate::report), [`clear_all`](crate::clear_all)
-/// and [`invalidate_tag`](crate::invalidate_tag) then act on those alone, and stores are bypassed.
-/// A [`Cache`](crate::Cache), [`Last`](crate::Last) or [`Slot`](crate::Slot) is not affected.
+/// Handles, [`caches`](crate::caches), [`report`](crate::report), [`clear_all`](crate::clear_all),
+/// [`invalidate_tag`](crate::invalidate_tag), [`configure`](crate::configure) and
+/// [`flush`](crate::flush) then act only on those caches, and stores are bypassed.
+/// A [`Cache`](crate::Cache), [`Last`](crate::Last) or [`Slot`](crate::Slot) is not
+/// affected, and neither is a `StoredCache`.
 ///
 /// ```
 /// let _caches = memo_runtime::testing::isolate();
 /// assert!(memo_runtime::caches().is_empty());
 /// ```
 pub fn isolate() -> Isolation {
-    let open = Open::new();
-    Isolation { _entered: Some(Entered(Visit::begin(&open))), open }
+    let owner = SandboxOwner::new();
+    Isolation { _entered: Some(Entered(SandboxVisit::begin(&owner))), owner }
 }
 
-/// A test's own caches, from [`isolate`].
+/// The guard of a test's own caches, which [`isolate`] returns.
 ///
-/// A clone isolates no thread. It is for one that cannot borrow the guard, to [`enter`](Self::enter).
-/// The entries are dropped, with no call of `on_evict`, once no clone is left and no thread is inside.
+/// A clone does not isolate any thread by itself. Give a clone to a thread that cannot borrow the
+/// guard, and call [`enter`](Self::enter) there. The entries are dropped when no clone is left and
+/// no thread is inside. `on_evict` is not called for them.
 #[must_use = "the isolation ends when this is dropped; write `let _caches = ..`"]
 pub struct Isolation {
+    /// Keeps the thread that called [`isolate`] inside. A clone has `None`.
     _entered: Option<Entered>,
-    open: Arc<Open>,
+    owner: Arc<SandboxOwner>,
 }
 
 impl Isolation {
@@ -68,23 +72,25 @@ impl Isolation {
     /// assert_eq!(answer::peek(), Some(42));
     /// ```
     pub fn enter(&self) -> Entered {
-        Entered(Visit::begin(&self.open))
+        Entered(SandboxVisit::begin(&self.owner))
     }
 }
 
 impl Clone for Isolation {
     fn clone(&self) -> Self {
-        Self { _entered: None, open: Arc::clone(&self.open) }
+        Self { _entered: None, owner: Arc::clone(&self.owner) }
     }
 }
 
-/// Keeps a thread in a test's caches. See [`Isolation::enter`].
+/// Makes a thread use a test's caches until it is dropped. See [`Isolation::enter`].
 #[must_use = "the thread leaves the caches when this is dropped; write `let _in = ..`"]
-pub struct Entered(Arc<Visit>);
+pub struct Entered(Arc<SandboxVisit>);
 
 impl Drop for Entered {
     fn drop(&mut self) {
-        self.0.id_if_last().into_iter().for_each(forget_local_caches);
+        if let Some(sandbox) = self.0.sandbox_id_if_last_visit() {
+            forget_local_caches(sandbox);
+        }
     }
 }
 

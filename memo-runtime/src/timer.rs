@@ -1,4 +1,8 @@
-//! Threads for timed work. Each starts when an option first needs it.
+//! Background threads that run jobs at given times.
+//!
+//! One thread wakes async tasks whose `wait` limit has passed, and another runs the periodic
+//! `sweep` of caches. They are separate so that a slow sweep cannot delay a wake-up. Each thread
+//! starts when an option first needs it.
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,98 +13,120 @@ use std::time::{Duration, Instant};
 
 use crate::fork;
 
-/// Wakes tasks. It runs no code of the user's, so nothing makes it late.
+/// Wakes tasks. This thread runs no user code, so nothing can delay it.
 static ALARMS: Timer = Timer::new("memo-timer");
-/// Sweeps, which calls `on_evict` and drops values, and so may take any time.
+/// Runs sweeps. They call `on_evict` and drop values, so they can take any length of time.
 static SWEEPS: Timer = Timer::new("memo-sweep");
 
-/// Returns how long until it should run again, if it should.
-type Job = Box<dyn FnMut() -> Option<Duration> + Send>;
+/// Work for a timer. It returns the delay until its next run, or `None` if it is finished.
+type TimerJob = Box<dyn FnMut() -> Option<Duration> + Send>;
 
-struct Agenda {
-    jobs: BTreeMap<(Instant, u64), Job>,
-    /// When the job of each living [`Alarm`] is due, or last was.
-    times: BTreeMap<u64, Instant>,
-    /// How many jobs were ever added, which gives each its number.
-    added: u64,
+/// The jobs of one timer, and the state of its thread.
+struct Schedule {
+    /// The jobs by due time and number. A job is not in this map while it runs.
+    jobs: BTreeMap<(Instant, u64), TimerJob>,
+    /// The latest due time of each job whose [`Alarm`] still exists, by the job's number.
+    due_times: BTreeMap<u64, Instant>,
+    /// The number of the job that was added last.
+    last_number: u64,
     started: bool,
-    /// Once it runs. A forked child has a new one.
+    /// The timer's thread, once it is running. A forked child has a new thread.
     thread: Option<Thread>,
-    /// When the thread next looks at the jobs unasked. Alarms are mostly dropped long before they
-    /// ring, and waking it for each would cost more than the wait that they guard.
-    next_look: Option<Instant>,
+    /// When the thread will wake by itself. Only a job that is due earlier unparks it. Most alarms
+    /// are cancelled long before they are due, and waking the thread for each would cost more than
+    /// the wait that the alarm limits.
+    next_wake: Option<Instant>,
 }
 
-impl Agenda {
-    fn put(&mut self, at: Instant, number: u64, job: Job) {
+impl Schedule {
+    fn insert(&mut self, at: Instant, number: u64, job: TimerJob) {
         self.jobs.insert((at, number), job);
-        self.times.insert(number, at);
+        self.due_times.insert(number, at);
     }
 }
 
-/// One thread, and its jobs.
+/// One background thread and its jobs.
 struct Timer {
     name: &'static str,
-    agenda: Mutex<Agenda>,
+    schedule: Mutex<Schedule>,
 }
 
 impl Timer {
     const fn new(name: &'static str) -> Self {
         let jobs = BTreeMap::new();
-        let times = BTreeMap::new();
-        let agenda =
-            Agenda { jobs, times, added: 0, started: false, thread: None, next_look: None };
-        Self { name, agenda: Mutex::new(agenda) }
+        let due_times = BTreeMap::new();
+        let schedule = Schedule {
+            jobs,
+            due_times,
+            last_number: 0,
+            started: false,
+            thread: None,
+            next_wake: None,
+        };
+        Self { name, schedule: Mutex::new(schedule) }
     }
 
-    fn agenda(&self) -> MutexGuard<'_, Agenda> {
-        self.agenda.lock().unwrap_or_else(PoisonError::into_inner)
+    fn schedule(&self) -> MutexGuard<'_, Schedule> {
+        self.schedule.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn add(&'static self, at: Instant, job: Job) -> Alarm {
-        let mut agenda = self.agenda();
-        if !agenda.started {
-            // If the system has no thread to give, the job stays due and the next one tries again.
-            agenda.started = fork::spawn_lasting(self.name, || self.serve());
+    /// Schedules `job` for the time `at`, and starts the thread if necessary.
+    fn add(&'static self, at: Instant, job: TimerJob) -> Alarm {
+        fork::resume();
+        let mut schedule = self.schedule();
+        if !schedule.started {
+            // If the thread cannot start, the job stays scheduled and the next `add` tries again.
+            schedule.started = fork::spawn_lasting(self.name, || self.serve());
         }
-        agenda.added += 1;
-        let number = agenda.added;
-        agenda.put(at, number, job);
-        if agenda.next_look.is_none_or(|look| at < look) {
-            agenda.thread.iter().for_each(Thread::unpark);
+        schedule.last_number += 1;
+        let number = schedule.last_number;
+        schedule.insert(at, number, job);
+        if schedule.next_wake.is_none_or(|wake| at < wake) {
+            if let Some(thread) = &schedule.thread {
+                thread.unpark();
+            }
         }
         Alarm { timer: self, number }
     }
 
+    /// The thread's main loop. Jobs run with the schedule unlocked.
     fn serve(&self) {
-        self.agenda().thread = Some(thread::current());
+        self.schedule().thread = Some(thread::current());
         loop {
             fork::give_way();
-            let ((_, number), mut job) = self.next_due();
-            let again = job().and_then(|pause| Instant::now().checked_add(pause));
-            let mut agenda = self.agenda();
-            if let Some(at) = again.filter(|_| agenda.times.contains_key(&number)) {
-                agenda.put(at, number, job);
+            let ((_, number), mut job) = self.wait_for_due_job();
+            let next_time = job().and_then(|pause| Instant::now().checked_add(pause));
+            let mut schedule = self.schedule();
+            let is_cancelled = !schedule.due_times.contains_key(&number);
+            match next_time {
+                Some(at) if !is_cancelled => schedule.insert(at, number, job),
+                _ => {
+                    // Unlock first, because dropping the job may run an executor's code.
+                    drop(schedule);
+                    drop(job);
+                }
             }
         }
     }
 
-    fn next_due(&self) -> ((Instant, u64), Job) {
+    /// Blocks until a job is due. Removes that job, and returns it with its due time and number.
+    fn wait_for_due_job(&self) -> ((Instant, u64), TimerJob) {
         loop {
-            let (mut agenda, now) = (self.agenda(), Instant::now());
-            let pause = match agenda.jobs.first_entry() {
+            let mut schedule = self.schedule();
+            let now = Instant::now();
+            let pause = match schedule.jobs.first_entry() {
                 Some(first) if first.key().0 <= now => return first.remove_entry(),
                 Some(first) => first.key().0 - now,
                 None => Duration::MAX,
             };
-            agenda.next_look = now.checked_add(pause);
-            drop(agenda);
+            schedule.next_wake = now.checked_add(pause);
+            drop(schedule);
             fork::idle(|| thread::park_timeout(pause));
         }
     }
 }
 
-/// A job for a timer, until this is dropped.
+/// A scheduled job. Dropping the alarm cancels the job.
 pub(crate) struct Alarm {
     timer: &'static Timer,
     number: u64,
@@ -116,7 +142,8 @@ impl Alarm {
         ALARMS.add(at, Box::new(ring))
     }
 
-    /// Runs `job` every `period`, unless that is too long ever to pass. A panic costs only that turn.
+    /// Runs `job` once every `period`. A panic in `job` ends only that one run. Returns `None` if
+    /// the period is too long ever to pass.
     pub(crate) fn every(period: Duration, job: impl Fn() + Send + 'static) -> Option<Self> {
         let period = period.max(Duration::from_millis(1));
         let turn = move || {
@@ -129,11 +156,11 @@ impl Alarm {
 
 impl Drop for Alarm {
     fn drop(&mut self) {
-        let mut agenda = self.timer.agenda();
-        let due = agenda.times.remove(&self.number);
-        let job = due.and_then(|at| agenda.jobs.remove(&(at, self.number)));
-        // A waker's drop is the executor's code.
-        drop(agenda);
+        let mut schedule = self.timer.schedule();
+        let due = schedule.due_times.remove(&self.number);
+        let job = due.and_then(|at| schedule.jobs.remove(&(at, self.number)));
+        // Unlock first, because dropping a waker runs the executor's code.
+        drop(schedule);
         drop(job);
     }
 }

@@ -128,7 +128,7 @@ mod the_work_stays_linear {
     }
 }
 
-/// For each kind of cache, and a way to remove the entry of `f(7, _)`, how long a result is lent.
+/// For each kind of cache, and a way to remove the entry of `f(7, _)`, how long a provisional value lasts.
 macro_rules! loans {
     ($($name:ident: ($($options:tt)*) $remove:expr;)*) => {$(
         mod $name {

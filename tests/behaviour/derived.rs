@@ -1,5 +1,5 @@
 //! A removal of many entries takes effect at one instant, so nothing that was made from one of them
-//! outlives it. `tests/process.rs` has the same for `clear_all`.
+//! outlives it. `tests/process` has the same for `clear_all`.
 
 use std::sync::LazyLock;
 

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::hash::{Hash, Hasher};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
@@ -262,4 +263,86 @@ fn a_listener_that_panics_during_another_panic_aborts_nothing() {
         panic!("the first");
     }));
     assert!(f::peek(1).is_none() && f::peek(2).is_some());
+}
+
+#[test]
+fn an_outage_on_one_key_costs_each_caller_a_few_comparisons() {
+    static COMPARISONS: AtomicUsize = AtomicUsize::new(0);
+    #[derive(Clone, Eq)]
+    struct Key;
+    impl std::hash::Hash for Key {
+        fn hash<H: std::hash::Hasher>(&self, _: &mut H) {}
+    }
+    impl PartialEq for Key {
+        fn eq(&self, _: &Self) -> bool {
+            COMPARISONS.fetch_add(1, SeqCst);
+            true
+        }
+    }
+    #[memoize(handle)]
+    async fn fetch(key: Key) -> std::io::Result<u64> {
+        let _ = key;
+        pause().await;
+        Err(std::io::ErrorKind::TimedOut.into())
+    }
+    const CALLERS: usize = 1000;
+    let results = finish(futures::future::join_all((0..CALLERS).map(|_| fetch(Key))));
+    assert!(results.iter().all(Result::is_err));
+    assert_eq!(fetch::stats().misses, CALLERS as u64);
+    assert!(COMPARISONS.load(SeqCst) < 10 * CALLERS, "{COMPARISONS:?}");
+}
+
+#[test]
+fn overlapping_runs_of_one_key_end_in_any_order() {
+    #[memoize(handle, wait = 0, skip(result))]
+    async fn fetch(key: u64, result: Result<u64, ()>) -> Result<u64, ()> {
+        let _ = key;
+        pause().await;
+        result
+    }
+    // Each of four runs succeeds, fails or is cancelled, and they end in every order.
+    let orders = (0..256).map(|n| [n % 4, n / 4 % 4, n / 16 % 4, n / 64]);
+    let orders = orders.filter(|order| (0..4).all(|run| order.contains(&run)));
+    let cases = orders.flat_map(|order| (0..81).map(move |fates| (order, fates)));
+    for (key, (order, fates)) in (0..).zip(cases) {
+        let fate = |run: usize| fates / 3_usize.pow(run as u32) % 3;
+        let result = |run| if fate(run) == 0 { Ok(run as u64) } else { Err(()) };
+        let mut runs = [0, 1, 2, 3].map(|run| Some(start(fetch(key, result(run)))));
+        let mut newest_success = None;
+        for run in order {
+            let call = runs[run].take().unwrap();
+            if fate(run) != 2 {
+                assert_eq!(finish(call), result(run));
+                newest_success = newest_success.max(result(run).ok());
+            }
+            assert_eq!(fetch::peek(key), newest_success, "{order:?} {fates}");
+        }
+    }
+}
+
+#[test]
+fn an_invalidation_reaches_every_overlapping_run_of_its_key() {
+    #[memoize(handle, wait = 0, tags = ["overlapping"])]
+    async fn fetch(key: u64) -> u64 {
+        pause().await;
+        key
+    }
+    let invalidations: [fn(); 4] = [
+        || _ = fetch::invalidate(0),
+        || fetch::prime(0, 7),
+        || memo_runtime::invalidate_tag("overlapping"),
+        fetch::clear,
+    ];
+    for invalidate in invalidations {
+        let runs = [(); 3].map(|()| start(fetch(0)));
+        // These make the index grow while it hides two of the runs.
+        (1..1000).for_each(|key| fetch::prime(key, key));
+        invalidate();
+        let left = fetch::peek(0);
+        for run in runs {
+            finish(run);
+            assert_eq!(fetch::peek(0), left);
+        }
+        fetch::clear();
+    }
 }

@@ -1,8 +1,11 @@
 //! What a user can observe, by subject. Most bodies return `run!()`, the number of their run.
 
 mod background;
+mod background_local;
 mod backoff;
+mod batch_reentrancy;
 mod batches;
+mod call_lifetimes;
 mod callbacks;
 mod capacity;
 mod closures;
@@ -12,9 +15,13 @@ mod derived;
 mod drop_order;
 mod durations;
 mod ecosystem;
+mod entries;
+mod error_options;
 mod eviction;
+mod expire;
 mod expiry;
 mod failure;
+mod file_stamps;
 mod fragments;
 mod hot_entries;
 mod hygiene;
@@ -24,14 +31,22 @@ mod keys;
 mod lints;
 mod maps;
 mod memory;
+mod moved_tasks;
 mod own_tasks;
 mod owned_caches;
 mod reentrancy;
 mod scoped;
 mod shapes;
+mod shared_callbacks;
 mod shared_runs;
 mod sources;
 mod styles;
-mod support;
+mod tracked_calls;
+mod tracked_stale;
 mod tracking;
+mod validity;
 mod values;
+
+// The subjects import both names through `crate::`.
+extern crate support;
+use support::run;

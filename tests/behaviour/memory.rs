@@ -1,4 +1,4 @@
-//! Values are dropped on time, and futures stay small. Promises 9 and 10; `tests/process.rs` has
+//! Values are dropped on time, and futures stay small. Promises 9 and 10; `tests/process` has
 //! the parts that count allocations and threads.
 
 use memo_runtime::{Cache, ManualClock, invalidate_tag, memoize};

@@ -297,6 +297,39 @@ fn a_thread_local_destructor_may_call_a_memoized_function() {
 }
 
 #[test]
+fn a_tracked_recursion_in_a_thread_local_destructor_is_cached_and_invalidated() {
+    static RUNS: Log<u64> = Log::new();
+    static SEEN: Log<(u64, usize)> = Log::new();
+    #[memoize(handle)]
+    fn base() -> u64 {
+        1
+    }
+    #[memoize(track)]
+    fn fib(n: u64) -> u64 {
+        RUNS.push(n);
+        if n < 2 { n * base() } else { fib(n - 1) + fib(n - 2) }
+    }
+    struct Calls;
+    impl Drop for Calls {
+        fn drop(&mut self) {
+            for factor in [1, 2] {
+                base::prime(factor);
+                SEEN.push((fib(20), RUNS.take().len()));
+            }
+        }
+    }
+    // One of the two is destroyed after the runtime's own thread-locals, whatever the order.
+    thread_local!(static BEFORE: Calls = const { Calls });
+    thread_local!(static AFTER: Calls = const { Calls });
+    let thread = std::thread::spawn(|| {
+        BEFORE.with(|_| base());
+        AFTER.with(|_| ());
+    });
+    thread.join().unwrap();
+    assert_eq!(SEEN.take(), [(6765, 21), (13530, 21)].repeat(2));
+}
+
+#[test]
 fn an_entry_stays_whole_while_a_predicate_that_is_looking_at_it_evicts_it() {
     let cache = memo_runtime::Cache::builder().capacity(1).build();
     cache.insert(0, "old".to_owned());

@@ -635,15 +635,20 @@ fn a_long_chain_overflows_no_stack_when_it_is_invalidated_or_dropped() {
     fn link(n: u32) -> u32 {
         if n == 0 { 0 } else { link(n - 1) + 1 }
     }
-    let fill = || (0..100_000).for_each(|n| assert_eq!(link(n), n));
+    const LINKS: u32 = if support::EMULATED { 10_000 } else { 100_000 };
+    let fill = || (0..LINKS).for_each(|n| assert_eq!(link(n), n));
     elsewhere(move || {
         fill();
         link::invalidate(0);
         assert_eq!(link::cache().len(), 0);
-        link::cache().set_capacity(10);
+    });
+    link::cache().set_capacity(10);
+    elsewhere(move || {
         fill();
         link::invalidate(0);
         assert_eq!(link::cache().len(), 0);
+    });
+    elsewhere(move || {
         fill();
         link::cache().set_capacity(0);
     });

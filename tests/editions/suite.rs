@@ -9,5 +9,7 @@ mod drop_order;
 mod hygiene;
 #[path = "../behaviour/shapes.rs"]
 mod shapes;
-#[path = "../behaviour/support.rs"]
-mod support;
+
+// The subjects import both names through `crate::`.
+extern crate support;
+use support::run;

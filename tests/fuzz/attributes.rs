@@ -37,6 +37,7 @@ const OTHERS: &[&str] = &[
     "last, eq = |old, new| old == new",
     "local",
     "scoped",
+    "stale = 1, background_local = |job| spawn(job)",
     "track",
     "callback = done",
     "cache = self.field",

@@ -5,7 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use quote::quote;
 
-use crate::parse::{Options, Value};
+use crate::parse::{Opt, Options, Value};
 use crate::{fuzz, mutate, pick};
 
 const SECOND: u128 = 1_000_000_000;
@@ -22,7 +22,7 @@ const UNITS: [(&str, u128); 8] = [
 
 fn parse(text: &str) -> Result<Duration, String> {
     let (options, errors) = Options::parse(quote!(ttl = #text));
-    match (options.get("ttl").map(|setting| &setting.value), &errors[..]) {
+    match (options.get(Opt::Ttl).map(|setting| &setting.value), &errors[..]) {
         (Some(Value::Duration(duration)), []) => Ok(*duration),
         (None, [error]) => Err(error.to_string()),
         _ => panic!("neither a duration nor one error"),

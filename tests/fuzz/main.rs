@@ -15,8 +15,6 @@ mod stages;
 
 mod attributes;
 mod durations;
-#[path = "../model/effort.rs"]
-mod effort;
 mod records;
 
 use std::fmt::Debug;
@@ -26,7 +24,7 @@ use fastrand::Rng;
 
 /// Checks `cases` inputs, times `MEMO_EFFORT`, and names the first that fails.
 fn fuzz<T: Debug>(cases: u64, mut input: impl FnMut(&mut Rng) -> T, mut check: impl FnMut(&T)) {
-    for seed in 0..cases * effort::effort() {
+    for seed in 0..cases * support::effort() {
         let input = input(&mut Rng::with_seed(seed));
         let passed = catch_unwind(AssertUnwindSafe(|| check(&input))).is_ok();
         assert!(passed, "seed {seed} gave {input:?}");

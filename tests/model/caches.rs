@@ -5,11 +5,11 @@ use futures::executor::block_on;
 use memo_runtime::{Cache, Stats, memoize};
 
 use crate::control;
-use crate::effort::effort;
 use crate::items::{Align16, Align32, Align256, Colliding, Item, Key, Value};
 use crate::options::Options;
-use crate::subject::{Body, Control, Failed, Form, GROUPS, Subject, Traits};
+use crate::subject::{Body, Control, Failed, Form, GROUPS, Listed, Subject, Traits};
 use crate::trial::{self, Trial};
+use support::effort;
 
 const STEPS: u64 = 400;
 
@@ -59,6 +59,10 @@ impl<K: Item, V: Item> Subject for Owned<K, V> {
         self.cache.invalidate(&K::new(key))
     }
 
+    fn expire(&self, key: u64) -> bool {
+        self.cache.expire(&K::new(key))
+    }
+
     fn invalidate_group(&self, group: u64) -> bool {
         self.cache.invalidate_if(|key, _| key.number() % GROUPS == group);
         true
@@ -73,6 +77,15 @@ impl<K: Item, V: Item> Subject for Owned<K, V> {
             });
             keys
         })
+    }
+
+    fn listing(&self) -> Option<Vec<Listed>> {
+        let entries = self.cache.entries().into_iter();
+        Some(
+            entries
+                .map(|it| (it.key.number(), it.value.number(), Some((it.age, it.expires_in))))
+                .collect(),
+        )
     }
 
     fn control(&self, control: Control) {

@@ -8,11 +8,11 @@ use futures::executor::block_on;
 use memo_runtime::{ManualClock, Policy, Stats, invalidate_tag, memoize};
 
 use crate::control;
-use crate::effort::effort;
 use crate::items::{Align256, Item, Key, Value};
 use crate::options::{AGES, Options, TICK, lifetime, listener, wanted, weight};
 use crate::subject::{Body, Control, Failed, Form, GROUPS, Subject, Traits};
 use crate::trial::{self, Trial};
+use support::effort;
 
 const STEPS: u64 = 1500;
 
@@ -90,6 +90,10 @@ macro_rules! function {
 
             fn invalidate(&self, key: u64) -> bool {
                 function::invalidate(&key_for::<K>(key))
+            }
+
+            fn expire(&self, key: u64) -> bool {
+                function::expire(&key_for::<K>(key))
             }
 
             fn invalidate_group(&self, _group: u64) -> bool {

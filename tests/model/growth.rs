@@ -7,7 +7,7 @@ use std::rc::Rc;
 use fastrand::Rng;
 use memo_runtime::{Cache, Policy, memoize};
 
-use crate::effort::effort;
+use support::effort;
 
 /// A weighted cache has one shard, which here grows through many indexes and pages.
 #[test]
@@ -40,7 +40,8 @@ fn a_growing_table_agrees_with_a_map() {
     }
 }
 
-/// The first hit holds its entry from the sole seat, which the writes in its clone must do without.
+/// The first hit protects its entry from the reader slot that has the biased lock. The writes in its
+/// clone must therefore take the mutex.
 #[test]
 fn a_value_stays_in_place_while_its_clone_grows_the_table() {
     struct Value(Cell<u32>, Cell<Option<Box<dyn FnOnce()>>>);

@@ -2,7 +2,6 @@
 
 mod auto_traits;
 mod caches;
-mod effort;
 mod functions;
 mod growth;
 mod items;
@@ -12,6 +11,8 @@ mod ordering;
 mod real_time;
 mod servers;
 mod subject;
+mod tracked_runs;
 mod tracking;
 mod trial;
+mod validity;
 mod witness;

@@ -4,18 +4,25 @@
 //! expired. The model is told of those, and checks that each was allowed.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use memo_runtime::{Cause, Policy};
 
 use crate::options::{self, HEAVIEST, Options};
+use crate::subject::Listed;
 use crate::witness::Departure;
+
+/// A cache's clock ends after about 584 years, so an entry with a longer life never expires.
+const FOR_EVER: Duration = Duration::from_nanos(u64::MAX);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {
     pub value: u64,
     born: Duration,
     used: Duration,
+    /// When `expire` ended its fresh period.
+    expired_at: Option<Duration>,
     /// Orders the uses, even at one time.
     turn: u64,
 }
@@ -34,6 +41,7 @@ pub struct Model {
     pub removed: Vec<Departure>,
     pub hits: u64,
     pub misses: u64,
+    pub not_found: u64,
     now: Duration,
     turns: u64,
     load: u64,
@@ -50,7 +58,9 @@ impl Model {
         let after = |from: Duration, span: Option<Duration>| {
             from.saturating_add(span.unwrap_or(Duration::MAX))
         };
-        after(entry.born, ttl).min(after(entry.born, own)).min(after(entry.used, idle))
+        let natural =
+            after(entry.born, ttl).min(after(entry.born, own)).min(after(entry.used, idle));
+        natural.min(entry.expired_at.unwrap_or(Duration::MAX))
     }
 
     fn weight(&self, value: u64) -> u64 {
@@ -77,6 +87,33 @@ impl Model {
         Some(value)
     }
 
+    /// As [`Self::hit`], for `Cache::get`, which also counts when it finds nothing.
+    pub fn get(&mut self, key: u64) -> Option<u64> {
+        let value = self.hit(key);
+        self.not_found += u64::from(value.is_none());
+        value
+    }
+
+    /// What `Cache::entries` should return, in the order of the keys.
+    pub fn listing(&self) -> Vec<Listed> {
+        let mut listing = Vec::new();
+        for (&key, entry) in self.entries.iter().filter(|(key, _)| self.fresh(**key).is_some()) {
+            let left = self.deadline(entry) - self.now;
+            let times = (self.now - entry.born, (left < FOR_EVER).then_some(left));
+            listing.push((key, entry.value, self.options.clock.and(Some(times))));
+        }
+        listing
+    }
+
+    /// The possible values of `Stats::weight`. The model does not know which expired entries are
+    /// not yet freed, only how many.
+    pub fn total_weights(&self) -> RangeInclusive<u64> {
+        match self.options.weight {
+            true => self.load..=self.load + self.lingering * HEAVIEST,
+            false => self.load + self.lingering..=self.load + self.lingering,
+        }
+    }
+
     fn take(&mut self, key: u64) -> Option<Entry> {
         let entry = self.entries.remove(&key)?;
         self.load -= self.weight(entry.value);
@@ -85,6 +122,16 @@ impl Model {
 
     pub fn remove(&mut self, key: u64, cause: Cause) -> bool {
         self.take(key).inspect(|entry| self.removed.push((key, entry.value, cause))).is_some()
+    }
+
+    /// Ends an entry's fresh period, and returns whether it was fresh.
+    pub fn expire(&mut self, key: u64) -> bool {
+        let was_fresh = self.fresh(key).is_some();
+        if let (true, Some(entry)) = (was_fresh, self.entries.get_mut(&key)) {
+            entry.expired_at = Some(self.now);
+            self.advance(Duration::ZERO);
+        }
+        was_fresh
     }
 
     pub fn invalidate_if(&mut self, test: impl Fn(u64) -> bool) {
@@ -101,7 +148,8 @@ impl Model {
     pub fn store(&mut self, key: u64, value: u64) -> bool {
         self.remove(key, Cause::Replaced);
         self.turns += 1;
-        let entry = Entry { value, born: self.now, used: self.now, turn: self.turns };
+        let entry =
+            Entry { value, born: self.now, used: self.now, expired_at: None, turn: self.turns };
         let kept = !self.disabled
             && (!self.options.cache_if || options::wanted(&value))
             && self.weight(value).max(1) <= self.capacity()

@@ -6,7 +6,7 @@ use std::thread;
 
 use memo_runtime::memoize;
 
-use crate::effort::effort;
+use support::effort;
 
 #[memoize(handle, skip(version))]
 fn versioned(_key: u64, version: u64) -> u64 {

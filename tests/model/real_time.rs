@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use memo_runtime::{Cache, memoize};
 
-use crate::effort::effort;
 use crate::items::Item;
+use support::effort;
 
 /// Not generic, so that the expansion sees that the key and the value are `Copy`.
 #[memoize(cache = cache, key = 1_u64)]

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use fastrand::Rng;
 use memo_runtime::{Cache, ManualClock, memoize};
 
-use crate::effort::effort;
 use crate::options::TICK;
+use support::effort;
 
 const KEYS: u8 = 5;
 // In ticks.

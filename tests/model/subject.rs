@@ -11,6 +11,9 @@ pub struct Failed;
 
 pub type Body<'a> = &'a mut dyn FnMut() -> Result<u64, Failed>;
 
+/// An entry's key and value, and under a manual clock its age and the rest of its life.
+pub type Listed = (u64, u64, Option<(Duration, Option<Duration>)>);
+
 /// Keys fall into this many groups, by their remainder.
 pub const GROUPS: u64 = 4;
 
@@ -77,10 +80,15 @@ pub trait Subject: Send {
     fn look(&self, key: u64) -> Option<u64>;
     fn insert(&self, key: u64, value: u64);
     fn invalidate(&self, key: u64) -> bool;
+    fn expire(&self, key: u64) -> bool;
     /// Returns false if it has no way to.
     fn invalidate_group(&self, group: u64) -> bool;
     /// Each key that is fresh or stale, if it can list them.
     fn keys(&self) -> Option<Vec<u64>>;
+    /// Each fresh entry, if it can list them.
+    fn listing(&self) -> Option<Vec<Listed>> {
+        None
+    }
     fn control(&self, control: Control);
     fn stats(&self) -> Stats;
 }

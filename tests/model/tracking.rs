@@ -8,7 +8,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use memo_runtime::{Cache, ManualClock, Policy, invalidate_tag, memoize};
 
-use crate::effort::effort;
+use support::effort;
 
 const LEVELS: usize = 5;
 const KEYS: usize = 6;
@@ -201,7 +201,8 @@ impl World {
         match rng.u8(..100) {
             0..10 => {
                 self.change(rng, |other| other == call);
-                cache.invalidate(&key);
+                // These caches have no stale period, so the two must do the same.
+                _ = if rng.bool() { cache.invalidate(&key) } else { cache.expire(&key) };
             }
             10..15 => {
                 self.change(rng, |other| other == call);

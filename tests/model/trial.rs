@@ -27,6 +27,8 @@ enum Plan {
     Linger,
     /// Invalidates its own key, and returns.
     Invalidate,
+    /// Expires its own key, and returns.
+    Expire,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +47,7 @@ enum Step {
     Look(u64),
     Insert(u64),
     Invalidate(u64),
+    Expire(u64),
     InvalidateGroup(u64),
     Advance(Duration),
     Control(Control),
@@ -151,6 +154,8 @@ impl Trial {
             112..114 if retune => Step::Control(Control::SetTtl(options.duration(rng))),
             114..116 if retune => Step::Control(Control::SetCapacity(Options::capacity(rng))),
             116..118 => Step::Audit,
+            118..126 => Step::Expire(key),
+            126..128 => Step::Call { key, form: fallible, plan: Plan::Expire },
             _ => Step::Call { key, form, plan: Plan::Return },
         }
     }
@@ -187,6 +192,7 @@ impl Trial {
                 let expected = self.model.remove(key, Cause::Invalidated);
                 assert_eq!(self.subject.invalidate(key), expected);
             }
+            Step::Expire(key) => assert_eq!(self.subject.expire(key), self.model.expire(key)),
             Step::InvalidateGroup(group) => {
                 if self.subject.invalidate_group(group) {
                     self.model.invalidate_if(|key| key % GROUPS == group);
@@ -226,6 +232,7 @@ impl Trial {
                 Plan::Fail => return Err(Failed),
                 Plan::Panic => resume_unwind(Box::new(Failed)),
                 Plan::Linger => advance(model, TICK * 2),
+                Plan::Expire => assert_eq!(subject.expire(key), model.expire(key)),
                 Plan::Invalidate => {
                     assert_eq!(subject.invalidate(key), model.remove(key, Cause::Invalidated));
                 }
@@ -253,7 +260,7 @@ impl Trial {
     }
 
     fn expect_look(&mut self, key: u64) -> Option<u64> {
-        if self.traits.look_is_use { self.model.hit(key) } else { self.model.fresh(key) }
+        if self.traits.look_is_use { self.model.get(key) } else { self.model.fresh(key) }
     }
 
     fn look(&mut self, key: u64) {
@@ -280,6 +287,13 @@ impl Trial {
 
     /// Compares every entry, and every key and value that exists.
     fn audit(&mut self) {
+        if let Some(mut listing) = self.subject.listing() {
+            listing.sort_unstable();
+            for (.., times) in &mut listing {
+                *times = self.model.options.clock.and(*times);
+            }
+            assert_eq!(listing, self.model.listing());
+        }
         (0..self.keys).for_each(|key| self.look(key));
         self.control(Control::Sweep);
         let (mut keys, mut values) = (Census::default(), Census::default());
@@ -304,7 +318,12 @@ impl Trial {
             assert!(options.stale.is_zero(), "a look cannot tell a stale entry from none");
             keys.retain(|&key| {
                 let found = self.subject.look(key);
-                found.inspect(|_| assert_eq!(found, self.expect_look(key))).is_none()
+                if found.is_some() {
+                    assert_eq!(found, self.expect_look(key));
+                } else if self.traits.look_is_use {
+                    self.model.not_found += 1;
+                }
+                found.is_none()
             });
         }
         keys
@@ -333,6 +352,8 @@ impl Trial {
             (model.hits, model.misses, 0, entries),
             "hits, misses, waits and entries"
         );
+        assert_eq!(stats.not_found, model.not_found, "calls of `get` that found nothing");
+        assert!(model.total_weights().contains(&stats.weight), "the weight is {}", stats.weight);
         let expected = [self.traits.tracks_keys, self.traits.tracks_values].map(u64::from);
         let existing = seen(|seen| [seen.keys.total, seen.values.total]);
         assert_eq!(existing, expected.map(|each| each * entries), "keys and values that exist");

@@ -1,8 +1,6 @@
 //! The `tracing` and `metrics` features: `cargo test --workspace --features observability --test observability`.
 
 mod metrics;
-#[path = "../behaviour/support.rs"]
-mod support;
 mod tracing;
 
 use memo_runtime::store::Sqlite;

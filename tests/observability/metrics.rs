@@ -6,7 +6,7 @@ use memo_runtime::store::Sqlite;
 use memo_runtime::{Cache, ManualClock, memoize, record_metrics};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
-use crate::support::{eventually, finish, pause, secs, start};
+use support::{eventually, finish, pause, secs, start};
 
 static PROMETHEUS: LazyLock<PrometheusHandle> =
     LazyLock::new(|| PrometheusBuilder::new().install_recorder().unwrap());
@@ -42,6 +42,15 @@ fn each_statistic_has_its_metric() {
     let counters = counters.map(|counter| format!("{counter}_total"));
     assert_eq!(scrape("each", counters.each_ref().map(String::as_str)), [3, 15, 1, 4, 6, 0]);
     assert_eq!(scrape("each", ["entries"]), [5]);
+}
+
+#[test]
+fn weight_and_fruitless_gets_are_exported() {
+    let cache = Cache::builder().name("weighed").weight(|v: &usize| *v).build();
+    cache.insert(0, 40);
+    cache.insert(1, 2);
+    assert_eq!((0..5).filter_map(|n| cache.get(&n)).count(), 2);
+    assert_eq!(scrape("weighed", ["weight", "entries", "not_found_total"]), [42, 2, 3]);
 }
 
 #[test]

@@ -5,14 +5,15 @@ use std::io;
 use std::sync::{LazyLock, Mutex, Once};
 
 use memo_runtime::store::Sqlite;
-use memo_runtime::{Slot, memoize};
+use memo_runtime::{ManualClock, Slot, memoize};
 use tracing::span::{Attributes, Id};
 use tracing::{Level, Subscriber, info, info_span};
 use tracing_subscriber::fmt::format::FmtSpan;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+use tracing_subscriber::registry::LookupSpan;
 use tracing_subscriber::util::SubscriberInitExt;
 
-use crate::support::{Gate, elsewhere, finish, panics, pause, start};
+use support::{Gate, Log, elsewhere, finish, panics, pause, secs, start};
 
 thread_local! {
     static PRINTED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -32,9 +33,15 @@ impl io::Write for PerThread {
     }
 }
 
-impl<S: Subscriber> Layer<S> for PerThread {
+impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for PerThread {
     fn on_new_span(&self, _: &Attributes<'_>, _: &Id, _: Context<'_, S>) {
         ON_NEW_SPAN.with_borrow(|hook| hook());
+    }
+
+    fn on_follows_from(&self, span: &Id, cause: &Id, context: Context<'_, S>) {
+        let [span, cause] = [span, cause].map(|id| context.span(id).unwrap().name());
+        PRINTED
+            .with_borrow_mut(|printed| printed.extend(format!("{span} follows {cause}\n").bytes()));
     }
 }
 
@@ -93,6 +100,37 @@ fn a_body_is_inside_its_span_only_while_it_is_polled() {
         finish(call);
     });
     assert_eq!(lines[..2], ["INFO app: outside", "INFO request:run{cache=\"slow\"}: app: inside"]);
+}
+
+#[test]
+fn the_run_of_a_job_follows_from_the_span_of_the_call_that_started_it() {
+    static CLOCK: ManualClock = ManualClock::new();
+    static JOBS: Log<Box<dyn FnOnce() + Send>> = Log::new();
+    #[memoize(name = "job", ttl = 10, stale = 100, clock = &CLOCK, background = |job| JOBS.push(job))]
+    fn blocking() {
+        nested();
+    }
+    #[memoize(
+        name = "job", ttl = 10, stale = 100, clock = &CLOCK,
+        background = |task| JOBS.push(Box::new(|| finish(task)))
+    )]
+    async fn later() {
+        pause().await;
+        nested();
+    }
+    #[memoize(name = "nested", ttl = 0)]
+    fn nested() {}
+
+    let calls: [fn(); 2] = [blocking, || finish(later())];
+    for call in calls {
+        let in_request = || info_span!(target: "app", "request").in_scope(call);
+        assert!(!traced(in_request).concat().contains("follows"));
+        CLOCK.advance(secs(10));
+        traced(in_request);
+        let lines = elsewhere(|| traced(JOBS.take().remove(0)));
+        assert_eq!(lines[..2], ["run follows request", "INFO request: app: close"]);
+        assert_eq!((lines.len(), &lines[3]), (4, &run("job", "value")));
+    }
 }
 
 #[test]
@@ -193,7 +231,7 @@ fn the_store_answers_without_a_run_and_a_wait_for_it_is_remote() {
     /// Two stores on one file are as two processes.
     fn open() -> Sqlite {
         let path = format!("{}/traced-{}.db", env!("CARGO_TARGET_TMPDIR"), std::process::id());
-        Sqlite::new(path).timeout(crate::support::PATIENCE)
+        Sqlite::new(path).timeout(support::PATIENCE)
     }
     static STORES: [LazyLock<Sqlite>; 2] = [LazyLock::new(open), LazyLock::new(open)];
     static GATE: Gate = Gate::new();
@@ -207,7 +245,7 @@ fn the_store_answers_without_a_run_and_a_wait_for_it_is_remote() {
     }
 
     theirs::clear().unwrap();
-    let runner = crate::support::spawn(|| traced(|| _ = theirs()));
+    let runner = support::spawn(|| traced(|| _ = theirs()));
     GATE.reached(1);
     ON_NEW_SPAN.set(|| GATE.open(1));
     assert_eq!(traced(|| assert_eq!(ours(), 1)), [wait("far", true, "answered")]);

@@ -7,14 +7,14 @@ use std::sync::LazyLock;
 use serde_json::Value;
 
 static MESSAGES: LazyLock<Vec<Value>> = LazyLock::new(|| {
-    // `--workspace` selects the same features as `cargo test --workspace`, whose build is reused.
-    let output = Command::new(env!("CARGO"))
-        .args(["build", "--workspace", "--examples"])
-        .args(["--features", "memo-examples/axum,memo-examples/sqlite"])
-        .arg("--message-format=json-render-diagnostics")
-        .current_dir(env!("CARGO_MANIFEST_DIR"))
-        .output();
-    json_lines(&stdout_of(output.expect("cargo starts")))
+    let mut command = Command::new(env!("CARGO"));
+    command.current_dir(env!("CARGO_MANIFEST_DIR"));
+    command.args(["build", "--examples", "--message-format=json-render-diagnostics"]);
+    // This selects the same packages as the `cargo test` that is running, so its build is reused.
+    if cfg!(feature = "with-sqlite") {
+        command.args(["--workspace", "--features=memo-examples/axum,memo-examples/sqlite"]);
+    }
+    json_lines(&stdout_of(command.output().expect("cargo starts")))
 });
 
 fn artifact(name: &str) -> &'static Value {

@@ -41,6 +41,7 @@ fn geometry_computes_only_what_has_changed() {
 }
 
 #[test]
+#[cfg(feature = "with-sqlite")]
 fn service_shows_writes_rides_out_an_outage_and_reports() {
     let pieces = [
         "http://127.0.0.1:",
@@ -75,16 +76,33 @@ fn manual_clock_renews_a_token_twice() {
     prints("manual_clock", &["billing-1", "billing-2", "billing-3"]);
 }
 
+/// A tree of dependencies for each default member, with the features that they have together.
+/// Each line has a crate's name, its version and its features, and a blank line ends each tree.
+fn default_dependency_trees() -> String {
+    let mut command = Command::new(env!("CARGO"));
+    command.current_dir(env!("CARGO_MANIFEST_DIR"));
+    command.args(["tree", "--no-dedupe", "--prefix=none", "--format={p} [{f}]"]);
+    stdout_of(command.output().unwrap())
+}
+
 #[test]
-fn the_quickstart_builds_at_most_thirty_crates_and_no_c() {
-    let mut tree = Command::new(env!("CARGO"));
-    tree.args(["tree", "--prefix=none", "--format={p}"]).current_dir(env!("CARGO_MANIFEST_DIR"));
-    let tree = stdout_of(tree.output().unwrap());
-    let crates: BTreeSet<Vec<&str>> = tree
-        .lines()
-        .filter(|line| !line.is_empty())
-        .map(|line| line.split(' ').take(2).collect())
-        .collect();
-    let has = |name: &str| crates.iter().any(|each| each[0] == name);
-    assert!(has("memo-examples") && !has("cc") && crates.len() <= 30, "{tree}");
+fn the_quickstart_builds_at_most_thirty_crates() {
+    let trees = default_dependency_trees();
+    let tree = trees.split("\n\n").find(|tree| tree.starts_with("memo-examples ")).unwrap();
+    let crates: BTreeSet<Vec<&str>> =
+        tree.lines().map(|line| line.split(' ').take(2).collect()).collect();
+    assert!(crates.len() <= 30, "{tree}");
+}
+
+#[test]
+fn the_examples_get_the_default_features_of_the_runtime() {
+    let trees = default_dependency_trees();
+    let runtime = trees.lines().find(|line| line.starts_with("memo-runtime ")).unwrap();
+    assert!(runtime.ends_with(" []"), "{runtime}");
+}
+
+#[test]
+fn the_default_members_need_no_c_compiler() {
+    let trees = default_dependency_trees();
+    assert!(!trees.lines().any(|line| line.starts_with("cc ")), "{trees}");
 }

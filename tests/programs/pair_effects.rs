@@ -19,12 +19,15 @@ const BRIEF: u32 = 8;
 const HEAVY: u32 = 16;
 const PRECIOUS: u32 = 32;
 const SLOW: u32 = 64;
+const REVOKED: u32 = 128;
 
 static CLOCK: ManualClock = ManualClock::new();
 static RUNS: AtomicU32 = AtomicU32::new(0);
 static HASHES: AtomicU32 = AtomicU32::new(0);
 static JOBS: AtomicU32 = AtomicU32::new(0);
 static OUTDATED: AtomicU32 = AtomicU32::new(0);
+static REJECTED_RUN: AtomicU32 = AtomicU32::new(u32::MAX);
+static ERROR_COPIES: AtomicU32 = AtomicU32::new(0);
 static FAIL_NEXT_RUN: AtomicBool = AtomicBool::new(false);
 static DURING_NEXT_RUN: Mutex<Option<Box<dyn FnOnce() + Send>>> = Mutex::new(None);
 static EVICTED: Log<u32> = Log::new();
@@ -86,6 +89,12 @@ impl Job for Pin<Box<dyn Future<Output = ()> + Send>> {
     }
 }
 
+/// As [`Job::run`], on the caller's thread.
+fn run_local_job(job: Pin<Box<dyn Future<Output = ()>>>) {
+    JOBS.fetch_add(1, SeqCst);
+    finish(job);
+}
+
 fn own<K: 'static, V: 'static>() -> Cache<K, V> {
     Cache::builder().ttl(secs(60)).stale(secs(100)).clock(&CLOCK).build()
 }
@@ -118,6 +127,33 @@ has_id! {
     Value: value => value.id;
     Option<Value>: value => value.unwrap().id;
     Answer: Ok(value) | Err(value) => value.id;
+}
+
+trait HasRun {
+    fn run(&self) -> u32;
+}
+
+impl HasRun for Value {
+    fn run(&self) -> u32 {
+        self.run
+    }
+}
+
+impl HasRun for Answer {
+    fn run(&self) -> u32 {
+        let (Ok(value) | Err(value)) = self;
+        value.run
+    }
+}
+
+/// The same as the fixed `ttl`, but for a brief id.
+fn lifetime(id: u32) -> Duration {
+    secs(if id.is(BRIEF) { 10 } else { 60 })
+}
+
+fn copy_error(error: &Value) -> Value {
+    ERROR_COPIES.fetch_add(1, SeqCst);
+    *error
 }
 
 #[derive(Clone)]
@@ -300,7 +336,7 @@ impl Subject {
                 }
                 assert_ne!(self.call(id), old);
             }
-            "background" => {
+            "background" | "background_local" => {
                 CLOCK.advance(secs(60));
                 let jobs = JOBS.load(SeqCst);
                 assert_eq!((self.call(id), JOBS.load(SeqCst)), (old, jobs + 1));
@@ -384,6 +420,36 @@ impl Subject {
                 assert!(!self.runs(id));
                 memo_runtime::invalidate_tag(&format!("id:{id}"));
                 assert!(self.runs(id));
+            }
+            "valid_if" => {
+                REJECTED_RUN.store(self.call(id).unwrap().run, SeqCst);
+                assert_eq!([self.runs(id), self.runs(id)], [true, false]);
+            }
+            "clone_error" => {
+                let (id, before) = (fresh(), ERROR_COPIES.load(SeqCst));
+                FAIL_NEXT_RUN.store(true, SeqCst);
+                assert_eq!(self.call(id).unwrap_err().id, id);
+                let is_remembered = self.has("retry_after");
+                assert_eq!(ERROR_COPIES.load(SeqCst) - before, u32::from(is_remembered));
+                assert_eq!(self.runs(id), !is_remembered);
+            }
+            "stale_if" => {
+                for (bits, is_served) in [(0, true), (REVOKED, false)] {
+                    let id = self.enter(bits);
+                    CLOCK.advance(secs(if self.has("idle") { 41 } else { 61 }));
+                    FAIL_NEXT_RUN.store(true, SeqCst);
+                    // A job's caller gets the old value before the refresh has failed.
+                    let is_job = self.has("background") || self.has("background_local");
+                    assert_eq!(self.call(id).is_ok(), is_served || is_job);
+                    FAIL_NEXT_RUN.store(true, SeqCst);
+                    assert_eq!(self.call(id).is_ok(), is_served);
+                    FAIL_NEXT_RUN.store(false, SeqCst);
+                }
+            }
+            "ttl_argument" => {
+                let id = self.enter(BRIEF);
+                assert!(!self.runs_after(9, id));
+                assert!(self.runs_after(1, id));
             }
             "hasher" => {
                 let before = HASHES.load(SeqCst);

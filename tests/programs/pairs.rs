@@ -20,11 +20,16 @@ const OPTIONS: &[Row] = &[
     ("cache_if", "cache_if = |v| !v.is(UNWANTED)", ""),
     ("cache_errors", "cache_errors", ""),
     ("refresh_if", "refresh_if = is_outdated(id)", ""),
+    ("valid_if", "valid_if = |v| v.run() != REJECTED_RUN.load(SeqCst)", ""),
+    ("clone_error", "clone_error = copy_error", ""),
+    ("stale_if", "stale_if = |e| !e.is(REVOKED)", "ttl clock"),
+    ("ttl_argument", "ttl = lifetime(id)", "clock"),
     ("track", "track", ""),
     ("idle", "idle = 40", "clock"),
     ("expires", "expires = |v| secs(if v.is(BRIEF) { 10 } else { 600 })", "clock"),
     ("stale", "stale = 100", "ttl clock"),
     ("background", "background = Job::run", "clock"),
+    ("background_local", "background_local = run_local_job", "clock"),
     ("jitter", "jitter = \"500ms\"", "clock"),
     ("retry_after", "retry_after = 30", "clock"),
     ("batch", "batch = id", ""),
@@ -58,6 +63,7 @@ const CONFLICTS: &[(&str, &str)] = &[
     ("cache", "local handle name clock hasher"),
     ("cache", "jitter retry_after"),
     ("background", "local callback batch in_order"),
+    ("background_local", "background local scoped callback batch in_order"),
     ("retry_after", "cache_errors batch in_order"),
     ("batch", "key last eq callback cache_errors"),
     ("in_order", "key last eq callback cache_errors"),
@@ -69,13 +75,25 @@ const CONFLICTS: &[(&str, &str)] = &[
     ("scoped", "last eq local callback cache handle name tags clock"),
     ("track", "local scoped last eq callback"),
     ("callback", "async wait"),
+    ("valid_if", "batch in_order callback scoped"),
+    ("clone_error", "cache_errors scoped"),
+    ("stale_if", "cache_errors scoped"),
+    ("ttl_argument", "scoped"),
     ("importance", "adaptive lru"),
     ("adaptive", "lru cost"),
     ("lru", "cost"),
 ];
 
 /// An option, and one without which it is refused, unless the cache is the user's.
-const NEEDS: &[(&str, &str)] = &[("background", "stale"), ("background", "ttl"), ("jitter", "ttl")];
+const NEEDS: &[(&str, &str)] = &[
+    ("background", "stale"),
+    ("background", "ttl"),
+    ("background_local", "stale"),
+    ("background_local", "ttl"),
+    ("jitter", "ttl"),
+    ("stale_if", "stale"),
+    ("stale_if", "ttl"),
+];
 
 fn row(name: &str) -> &'static Row {
     OPTIONS.iter().find(|row| row.0 == name).unwrap()
@@ -87,6 +105,7 @@ fn word(name: &str) -> &str {
         "adaptive" | "lru" | "cost" => "policy",
         "eq" => "last",
         "in_order" => "batch",
+        "ttl_argument" => "ttl",
         name => name,
     }
 }
@@ -103,9 +122,11 @@ impl Case {
     fn all() -> impl Iterator<Item = Self> {
         let pairs = (0..OPTIONS.len()).flat_map(|b| (0..b).map(move |a| [a, b]));
         let pairs = pairs.map(|pair| pair.map(|index| OPTIONS[index].0));
-        pairs.flat_map(|pair @ [a, b]| {
+        let cases = pairs.flat_map(|pair @ [a, b]| {
             [vec![a, b], vec![a, b, "async"]].map(|traits| Self { pair, traits }.with_needs())
-        })
+        });
+        // `background_local` is refused on every sync function, whatever the other option.
+        cases.filter(|case| case.has("async") || !case.has("background_local"))
     }
 
     fn with_needs(mut self) -> Self {
@@ -159,6 +180,7 @@ impl Case {
         let written = traits.iter().filter(|&&name| name != "async");
         let written = written.filter(|&&name| !(name == "last" && self.has("eq")));
         let written = written.filter(|&&name| !(name == "batch" && self.has("in_order")));
+        let written = written.filter(|&&name| !(name == "ttl" && self.has("ttl_argument")));
         let options: Vec<_> = written.map(|name| row(name).1).collect();
         let options = options.join(", ").replace("CASE", &module);
 
@@ -209,9 +231,9 @@ fn program(name: &str, cases: &[Case]) -> Command {
     let mut source: String = cases.iter().map(Case::source).collect();
     let subjects = cases.iter().map(|case| case.module() + "::SUBJECT,");
     let subjects: String = subjects.collect();
-    let support = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/support.rs");
+    let support = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/lib.rs");
     source += &format!("const SUBJECTS: &[Subject] = &[{subjects}];\n");
-    source += &format!("#[path = {support:?}] mod support;\n");
+    source += &format!("#[allow(dead_code)] #[path = {support:?}] mod support;\n");
     source += include_str!("pair_effects.rs");
     rustc(name, &source)
 }
@@ -233,7 +255,10 @@ fn allowed_pairs_compile_alone_with_a_warning_only_for_an_option_that_does_nothi
     }
     warnings.sort_unstable();
     let idle = |(line, case): (u64, &Case)| {
-        let needs = [("stale", "ttl idle expires track handle"), ("weight", "capacity handle")];
+        let needs = [
+            ("stale", "ttl ttl_argument idle expires track handle"),
+            ("weight", "capacity handle"),
+        ];
         let lacks = |needs: &str| !needs.split(' ').any(|needed| case.has(needed));
         needs.map(|(option, needs)| (case.has(option) && lacks(needs)).then_some((line, option)))
     };

@@ -1,8 +1,8 @@
 //! The `service` example, as its clients see it.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, Lines, Read, Write};
 use std::net::TcpStream;
-use std::process::{Child, Stdio};
+use std::process::{Child, ChildStdout, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -14,6 +14,7 @@ const HANG: Duration = Duration::from_secs(30);
 
 struct Service {
     process: Child,
+    output: Lines<BufReader<ChildStdout>>,
     shop: String,
     upstream: String,
 }
@@ -33,7 +34,7 @@ impl Service {
         let mut process = example("service").arg("--serve").stdout(Stdio::piped()).spawn().unwrap();
         let mut lines = BufReader::new(process.stdout.take().unwrap()).lines();
         let mut address = || lines.next().unwrap().unwrap().split_once("//").unwrap().1.to_owned();
-        Self { shop: address(), upstream: address(), process }
+        Self { shop: address(), upstream: address(), process, output: lines }
     }
 
     fn get(&self, path: &str) -> (u16, String) {
@@ -46,6 +47,10 @@ impl Service {
 
     fn attempts(&self) -> u32 {
         send(&self.upstream, "GET /attempts", "").1.parse().unwrap()
+    }
+
+    fn tokens(&self) -> u32 {
+        send(&self.upstream, "GET /tokens", "").1.parse().unwrap()
     }
 
     fn power(&self, state: &str) {
@@ -112,4 +117,49 @@ fn an_outage_gets_one_attempt_for_each_key_and_period_and_the_old_rate_is_served
         assert!(began.elapsed() < 2 * HANG, "it does not recover");
     }
     assert_eq!((service.get("/rates/EUR").0, service.get("/rates/XXX").0), (200, 404));
+}
+
+#[test]
+fn a_hundred_requests_that_are_refused_with_one_token_fetch_one_more() {
+    let service = Service::start();
+    assert_eq!((service.get("/rates/EUR").0, service.tokens()), (200, 1));
+    assert_eq!(send(&service.upstream, "DELETE /tokens", "").0, 204);
+
+    // Each asks for another currency, so that no two share a request.
+    let letters = || 'A'..='J';
+    let paths = letters().flat_map(|a| letters().map(move |b| format!("/rates/X{a}{b}")));
+    thread::scope(|scope| {
+        for path in paths {
+            let service = &service;
+            scope.spawn(move || assert_eq!(service.get(&path).0, 404));
+        }
+    });
+    assert_eq!(service.tokens(), 2);
+}
+
+#[test]
+fn a_closed_account_ends_the_serving_of_old_rates() {
+    let service = Service::start();
+    assert_eq!(service.get("/rates/EUR").0, 200);
+    assert_eq!(send(&service.upstream, "DELETE /account", "").0, 204);
+    let began = Instant::now();
+    while service.get("/rates/EUR").0 == 200 {
+        assert!(began.elapsed() < HANG, "the old rate is still served");
+    }
+    assert_eq!((service.get("/rates/EUR").0, service.tokens()), (502, 1));
+}
+
+#[cfg(unix)]
+#[test]
+fn an_interrupt_lets_the_refresh_in_progress_finish() {
+    let mut service = Service::start();
+    let began = Instant::now();
+    while service.attempts() < 2 {
+        assert!(service.get("/rates/EUR").0 == 200 && began.elapsed() < HANG);
+    }
+    let interrupt = format!("kill -INT {}", service.process.id());
+    assert!(std::process::Command::new("sh").args(["-c", &interrupt]).status().unwrap().success());
+    let last_line = service.output.by_ref().last().unwrap().unwrap();
+    assert_eq!(last_line, "Stopped with 0 upstream requests in progress");
+    assert!(service.process.wait().unwrap().success());
 }

@@ -8,3 +8,7 @@ mod server;
 #[path = "../stores/shared/mod.rs"]
 mod shared;
 mod single;
+mod tags;
+mod tls;
+#[cfg(feature = "observability")]
+mod warnings;

@@ -11,7 +11,7 @@ use std::time::Duration;
 use crate::server::{PASSWORD, Server};
 
 pub struct Proxy {
-    port: u16,
+    pub port: u16,
     faults: Arc<Faults>,
 }
 

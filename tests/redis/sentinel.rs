@@ -70,3 +70,50 @@ fn a_password_is_used_where_it_is_wanted_and_an_unknown_service_is_named() {
     sentinels[0].query::<()>("ACL SETUSER default nopass");
     check(&store[1], "shop").unwrap();
 }
+
+/// A sentinel that goes on naming the server at `port`, because it never has a quorum.
+fn sentinel_naming(port: u16) -> Server {
+    let file = format!("sentinel monitor shop 127.0.0.1 {port} 9\n");
+    Server::configured(&file, "--sentinel")
+}
+
+#[test]
+fn a_sentinel_that_names_a_replica_or_a_dead_master_is_passed_over() {
+    let [master, replica, mut dead] = [(); 3].map(|()| Server::start());
+    replica.query::<()>(&format!("REPLICAOF 127.0.0.1 {}", master.port));
+    let sentinels = [&replica, &dead, &master].map(|server| sentinel_naming(server.port));
+    dead.stop();
+    for server in [&master, &replica] {
+        server.query::<()>("ACL SETUSER few on >pw ~* +@all -role");
+    }
+    for sentinel in &sentinels {
+        sentinel.query::<()>("ACL SETUSER few on >pw +@all");
+    }
+    for login in [&format!(":{PASSWORD}"), "few:pw"] {
+        let urls = sentinels.each_ref().map(|it| format!("redis://{login}@127.0.0.1:{}", it.port));
+        Redis::sentinel(&urls, "shop").timeout(HANG).check().unwrap();
+        let error = Redis::sentinel(&urls[..1], "shop").timeout(HANG).check().unwrap_err();
+        assert!(error.to_string().contains("not a master"), "{error}");
+    }
+}
+
+#[test]
+fn a_password_that_only_one_side_wants_works_under_both_protocols() {
+    for sentinel_wants_it in [false, true] {
+        let master = Server::start();
+        let sentinel = sentinel_naming(master.port);
+        let (strict, open) =
+            if sentinel_wants_it { (&sentinel, &master) } else { (&master, &sentinel) };
+        strict.query::<()>("ACL SETUSER memo on >secret ~* +@all");
+        open.query::<()>("ACL SETUSER default nopass");
+        for protocol in ["resp2", "resp3"] {
+            let check = |password| {
+                let port = sentinel.port;
+                let url = format!("redis://memo:{password}@127.0.0.1:{port}?protocol={protocol}");
+                Redis::sentinel([url], "shop").timeout(HANG).check()
+            };
+            check("secret").unwrap();
+            assert!(check("wrong").is_err());
+        }
+    }
+}

@@ -23,6 +23,13 @@ impl Server {
         Self::with("")
     }
 
+    /// A node for a cluster. It has no slots and knows no other node.
+    pub fn node() -> Self {
+        Self::with(&format!(
+            "--cluster-enabled|yes|--cluster-port|SPARE|--masterauth|{PASSWORD}|--repl-diskless-sync-delay|0"
+        ))
+    }
+
     /// `options` are split at bars, and `SPARE` in them stands for the spare port.
     pub fn with(options: &str) -> Self {
         Self::configured("", options)
@@ -118,7 +125,7 @@ pub fn single() -> (Server, [String; 1]) {
 }
 
 pub fn cluster() -> ([Server; 3], [String; 3]) {
-    let nodes = [(); 3].map(|()| Server::with("--cluster-enabled|yes|--cluster-port|SPARE"));
+    let nodes = [(); 3].map(|()| Server::node());
     for (node, slots) in nodes.iter().zip(["0 5000", "5001 11000", "11001 16383"]) {
         node.query::<()>(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
         for other in &nodes {

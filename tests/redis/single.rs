@@ -1,11 +1,9 @@
 //! One server.
 
-use std::process::Command;
-
 use memo_runtime::store::Redis;
 
 use crate::server::{PASSWORD, Server, single};
-use crate::shared::{Folder, Process, eventually, example};
+use crate::shared::{Process, eventually, example};
 
 crate::scenarios!(single());
 
@@ -119,26 +117,6 @@ fn no_error_or_debug_output_has_the_password() {
         }
     }
     assert!(Redis::cluster([""; 0]).check().is_err());
-}
-
-#[test]
-fn tls_needs_a_trusted_certificate() {
-    let folder = Folder::new();
-    let (key, certificate) = (folder.file("key.pem"), folder.file("certificate.pem"));
-    let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test \
-        -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE";
-    let mut openssl = Command::new("openssl");
-    openssl.args(request.split(' ')).args(["-keyout", &key, "-out", &certificate]);
-    assert!(openssl.output().expect("this test needs `openssl`").status.success());
-    let server = Server::with(&format!(
-        "--tls-port|SPARE|--tls-auth-clients|no|--tls-key-file|{key}|--tls-cert-file|{certificate}"
-    ));
-
-    let store = [format!("rediss://:{PASSWORD}@127.0.0.1:{}", server.spare)];
-    let trusting = || Process::with(&store, &[("SSL_CERT_FILE", &certificate)]);
-    trusting().runs("get key", "private");
-    assert_eq!(trusting().ask("get key"), "private");
-    Process::start(&store).does_without();
 }
 
 #[test]

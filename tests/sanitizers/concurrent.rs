@@ -32,7 +32,9 @@ mod owned_caches;
 mod reentrancy;
 #[path = "../behaviour/shared_runs.rs"]
 mod shared_runs;
-#[path = "../behaviour/support.rs"]
-mod support;
 #[path = "../behaviour/tracking.rs"]
 mod tracking;
+
+// The subjects import both names through `crate::`.
+extern crate support;
+use support::run;

@@ -3,11 +3,7 @@
 //!
 //! It measures the whole heap, so it is the only test in its process.
 
-#[path = "../model/effort.rs"]
-mod effort;
 mod subjects;
-#[path = "../behaviour/support.rs"]
-mod support;
 mod target;
 mod values;
 
@@ -21,9 +17,9 @@ use fastrand::Rng;
 use futures::executor::block_on;
 use tokio::runtime::Runtime;
 
-use crate::support::PATIENCE;
 use crate::target::{EVENTS, Target};
 use crate::values::{COUNTED, HEAP_BYTES, Value};
+use support::PATIENCE;
 
 /// Times `MEMO_EFFORT`. Nested calls come on top.
 const CALLS: u64 = 200_000;
@@ -94,7 +90,7 @@ fn on_brief_threads(targets: &'static [Target], calls: u64, rng: &mut Rng) {
 }
 
 fn round(targets: &'static [Target], runtime: &Runtime, rng: &mut Rng) {
-    let calls = CALLS * effort::effort() / ROUNDS / (THREADS + TASKS + RELAYS);
+    let calls = CALLS * support::effort() / ROUNDS / (THREADS + TASKS + RELAYS);
     let tasks: Vec<_> =
         (0..TASKS).map(|_| runtime.spawn(on_task(targets, calls, rng.fork()))).collect();
     let work = |at| if at < RELAYS { on_brief_threads } else { on_thread };

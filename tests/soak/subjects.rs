@@ -22,6 +22,7 @@ pub trait Subject: Send + Sync {
     fn call_async<'a>(&'a self, call: &'a Call) -> BoxFuture<'a, Answer>;
     fn insert(&self, key: u64, stamp: Stamp);
     fn invalidate(&self, key: u64);
+    fn expire(&self, key: u64);
     fn invalidate_group(&self, group: u64);
     fn any(&self) -> AnyCache;
 }
@@ -84,6 +85,10 @@ impl<K: Key, V: Value> Subject for Owned<K, V> {
         self.cache.invalidate(&K::of(key));
     }
 
+    fn expire(&self, key: u64) {
+        self.cache.expire(&K::of(key));
+    }
+
     fn invalidate_group(&self, group: u64) {
         self.cache.invalidate_if(|key, _| key.number() % GROUPS == group);
     }
@@ -131,6 +136,10 @@ macro_rules! function {
 
             fn invalidate(&self, key: u64) {
                 $name::invalidate(Key::of(key));
+            }
+
+            fn expire(&self, key: u64) {
+                $name::expire(Key::of(key));
             }
 
             fn invalidate_group(&self, group: u64) {
@@ -202,6 +211,10 @@ mod tracked {
             input::invalidate(key);
         }
 
+        fn expire(&self, key: u64) {
+            input::expire(key);
+        }
+
         fn invalidate_group(&self, group: u64) {
             invalidate_tag(&tag(group));
         }
@@ -270,6 +283,10 @@ impl Subject for Batches {
         batches::invalidate(key);
     }
 
+    fn expire(&self, key: u64) {
+        batches::expire(key);
+    }
+
     fn invalidate_group(&self, group: u64) {
         invalidate_tag(&Self::tag(group));
     }
@@ -277,6 +294,17 @@ impl Subject for Batches {
     fn any(&self) -> AnyCache {
         batches::cache()
     }
+}
+
+/// Each call gives its entry a lifetime of its own, which may be zero.
+fn own_lifetimes() -> Target {
+    #[memoize(cache = cache, skip(cache, call), ttl = TTL * (key % 3) as u32)]
+    fn function(cache: &Cache<u64, Counted>, key: u64, call: &Call) -> Result<Counted, Failed> {
+        call.body().map(Value::new)
+    }
+
+    let cache = Cache::builder().name("own_lifetimes").ttl(2 * TTL).build();
+    Target::new::<Counted>(Box::new(Owned { cache, function }), None)
 }
 
 pub fn all() -> Vec<Target> {
@@ -295,7 +323,8 @@ pub fn all() -> Vec<Target> {
             idle = TTL, stale = TTL, wait = TTL / 50, policy = Policy::Cost,
             weight = |value: &Counted| 1 + value.stamp().version as usize % 3,
             on_evict = |_: &u64, value: &Counted, _| _ = value.stamp()
-        ]),
+        ])
+        .with_stale(),
         function!(plain_function, u64 => u64, None, []),
         function!(plain_bounded, u64 => u64, Some(64), [capacity = 64, ttl = HOUR]),
         function!(plain_async, u64 => (u64, u64, u64), Some(64), [capacity = 64, ttl = HOUR], async),
@@ -306,8 +335,16 @@ pub fn all() -> Vec<Target> {
         function!(in_background, String => Counted, Some(64), [
             capacity = 64, ttl = TTL / 10, stale = TTL / 2, retry_after = TTL / 10,
             background = |job| JOBS.lock().unwrap().push(job)
-        ]),
-        Target::new::<Counted>(Box::new(Batches), Some(64)).with_batches(),
+        ])
+        .with_stale(),
+        function!(rejecting, u64 => u64, Some(64), [capacity = 64, valid_if = |_| fastrand::u8(..4) != 0]),
+        function!(rejecting_async, String => Counted, Some(64), [
+            capacity = 64, ttl = TTL, stale = TTL, valid_if = |value| value.stamp().version % 4 != 0 || fastrand::bool(),
+            clone_error = |&error| error, stale_if = |_| fastrand::bool()
+        ], async)
+        .with_stale(),
+        own_lifetimes().with_endless_keys(),
+        Target::new::<Counted>(Box::new(Batches), Some(64)).with_batches().with_stale(),
         Target::new::<Counted>(Box::new(tracked::Chain), Some(64)),
     ]
 }

@@ -16,8 +16,8 @@ use futures::FutureExt;
 use memo_runtime::{AnyCache, Stats};
 
 use crate::subjects::{Answer, Subject};
-use crate::support::pause;
 use crate::values::{Stamp, Value};
+use support::pause;
 
 /// Keys below this are used again and again. Those above are each used about once.
 const KEYS: u64 = 1000;
@@ -71,6 +71,7 @@ pub struct Target {
     endless_keys: bool,
     bulk_writes: bool,
     batches: bool,
+    has_stale: bool,
     version: AtomicU64,
     settled_keys: Vec<AtomicU64>,
     settled_groups: [AtomicU64; GROUPS as usize],
@@ -104,6 +105,7 @@ impl Target {
             endless_keys: capacity.is_some(),
             bulk_writes: true,
             batches: false,
+            has_stale: false,
             version: AtomicU64::new(0),
             settled_keys: (0..KEYS).map(|_| AtomicU64::new(0)).collect(),
             settled_groups: Default::default(),
@@ -126,6 +128,11 @@ impl Target {
     /// A batch that fails or is dropped has had hits and waits that its caller never learns of.
     pub fn with_batches(self) -> Self {
         Self { batches: true, ..self }
+    }
+
+    /// An expired value may still be served, so `expire` settles no version.
+    pub fn with_stale(self) -> Self {
+        Self { has_stale: true, ..self }
     }
 
     fn key(&self, rng: &mut Rng) -> u64 {
@@ -171,10 +178,15 @@ impl Target {
                 self.subject.invalidate_group(key % GROUPS);
                 &self.settled_groups[group..=group]
             }
+            80.. if self.has_stale => {
+                self.subject.expire(key);
+                &[]
+            }
             way => {
                 match way {
                     ..30 => self.subject.insert(key, self.stamp(key, version)),
-                    _ => self.subject.invalidate(key),
+                    30..80 => self.subject.invalidate(key),
+                    80.. => self.subject.expire(key),
                 }
                 std::slice::from_ref(&self.settled_keys[key as usize])
             }

@@ -2,12 +2,13 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::sync::{LazyLock, Mutex, RwLock};
+use std::task::Poll;
 use std::thread::{self, ThreadId};
 use std::time::Duration;
 
 use futures::FutureExt;
 use futures::executor::block_on;
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all, poll_fn};
 use memo_runtime::memoize;
 use memo_runtime::store::{Record, Sqlite, Store, StoreError};
 
@@ -89,7 +90,7 @@ fn a_store_that_hangs_is_given_up_on_and_tried_again() {
 }
 
 #[test]
-fn a_store_that_panics_is_left_alone_while_memory_goes_on() {
+fn a_store_that_panics_is_skipped_while_memory_goes_on() {
     static CALLS: AtomicU32 = AtomicU32::new(0);
     static STORE: LazyLock<Gated> = LazyLock::new(|| {
         Gated::new("panics.db", || {
@@ -136,6 +137,71 @@ fn an_async_function_never_uses_the_store_on_its_own_thread() {
     assert_eq!((double::stats().hits, double::stats().misses), (1, 2));
     let threads = THREADS.lock().unwrap();
     assert!(!threads.is_empty() && !threads.contains(&thread::current().id()));
+}
+
+/// The run's task moves to a thread, and a sync body on that thread then needs the run's key.
+#[test]
+fn a_run_follows_its_task_during_the_look_up_the_body_and_the_commit() {
+    static GATE: RwLock<()> = RwLock::new(());
+    static STORE: LazyLock<Gated> = LazyLock::new(|| {
+        let pass = || GATE.read().map(drop).map_err(StoreError::new);
+        Gated { timeout: HANG, ..Gated::new("moves.db", pass) }
+    });
+    static IN_BODY: AtomicBool = AtomicBool::new(false);
+    static MAY_RETURN: AtomicBool = AtomicBool::new(false);
+    async fn body(held: bool) -> u32 {
+        if !held {
+            return 7;
+        }
+        IN_BODY.store(true, SeqCst);
+        poll_fn(|_| if MAY_RETURN.load(SeqCst) { Poll::Ready(1) } else { Poll::Pending }).await
+    }
+    #[memoize(store = STORE, name = "one", skip(held))]
+    async fn one(_id: u32, held: bool) -> u32 {
+        body(held).await
+    }
+    #[memoize(store = STORE, name = "many", batch = ids, in_order, skip(held))]
+    async fn many(ids: &[u32], held: bool) -> Vec<u32> {
+        vec![body(held).await; ids.len()]
+    }
+    fn call(id: u32, is_batch: bool, held: bool) -> BoxFuture<'static, u32> {
+        if is_batch {
+            async move { many(&[id], held).await[0] }.boxed()
+        } else {
+            one(id, held).boxed()
+        }
+    }
+    #[memoize(capacity = 0)]
+    fn blocking(id: u32, is_batch: bool) -> u32 {
+        block_on(call(id, is_batch, false))
+    }
+
+    for is_batch in [false, true] {
+        // Each phase has an id of its own: 0 is the look-up, 1 the body and 2 the commit.
+        for phase in 0..3 {
+            IN_BODY.store(false, SeqCst);
+            MAY_RETURN.store(false, SeqCst);
+            assert_eq!(block_on(call(100 + phase, is_batch, false)), 7);
+            let mut task = call(phase, is_batch, true);
+            while phase > 0 && !IN_BODY.load(SeqCst) {
+                assert_eq!((&mut task).now_or_never(), None);
+                thread::yield_now();
+            }
+            let closed = GATE.write().unwrap();
+            MAY_RETURN.store(phase == 2, SeqCst);
+            assert_eq!((&mut task).now_or_never(), None);
+            let (send, answer) = std::sync::mpsc::channel();
+            thread::spawn(move || {
+                assert_eq!((&mut task).now_or_never(), None);
+                _ = send.send((blocking(phase, is_batch), task));
+            });
+            let (value, task) = answer.recv_timeout(HANG).expect("the sync call hung");
+            assert_eq!(value, 7);
+            drop(closed);
+            MAY_RETURN.store(true, SeqCst);
+            assert_eq!(block_on(task), 1);
+        }
+    }
 }
 
 #[test]
@@ -233,4 +299,84 @@ fn a_write_that_fails_after_its_caller_was_cancelled_is_counted() {
     }
     drop((call, closed));
     assert_eq!(double::stats().store_errors, 1);
+}
+
+#[test]
+fn changes_are_queued_without_a_wait_while_the_store_is_silent() {
+    static GATE: RwLock<()> = RwLock::new(());
+    static STORE: LazyLock<Gated> = LazyLock::new(|| {
+        Gated::new("silent.db", || GATE.read().map(drop).map_err(StoreError::new))
+    });
+    #[memoize(store = STORE, name = "n", capacity = 0, skip(now), handle)]
+    async fn price(_id: u32, now: u32) -> u32 {
+        now
+    }
+
+    eventually(|| block_on(price::prime(1, 1)).is_ok());
+    let closed = GATE.write().unwrap();
+    assert!(block_on(price::invalidate(0)).is_err());
+    // Each future is ready at its first poll, so none has waited for the store.
+    assert!(price::invalidate(1).now_or_never().unwrap().is_err());
+    assert!(price::prime(2, 2).now_or_never().unwrap().is_err());
+    assert!(price::clear().now_or_never().unwrap().is_err());
+    drop(closed);
+    eventually(|| STORE.inner.get(b"n:0:1I").unwrap().is_none());
+    eventually(|| block_on(price::invalidate(1)).is_ok());
+    assert_eq!(block_on(price(1, 3)), 3);
+}
+
+#[test]
+fn a_call_is_no_miss_while_it_reads_the_store() {
+    static GATE: RwLock<()> = RwLock::new(());
+    static STORE: LazyLock<Gated> = LazyLock::new(|| {
+        let pass = || GATE.read().map(drop).map_err(StoreError::new);
+        Gated { timeout: HANG, ..Gated::new("counts.db", pass) }
+    });
+    #[memoize(store = STORE, name = "n", capacity = 0, ttl = "1h", stale = "1h", retry_after = 1, handle)]
+    async fn one() -> std::result::Result<u32, ()> {
+        Ok(1)
+    }
+
+    assert_eq!(block_on(one()), Ok(1));
+    let closed = GATE.write().unwrap();
+    let mut call = Box::pin(one());
+    assert_eq!(call.as_mut().now_or_never(), None);
+    assert_eq!(one::stats().misses, 1);
+    drop(closed);
+    assert_eq!(block_on(call), Ok(1));
+    assert_eq!((one::stats().hits, one::stats().misses), (1, 1));
+}
+
+#[test]
+fn valid_if_stale_if_and_expire_need_only_the_required_methods() {
+    static DOWN: AtomicBool = AtomicBool::new(false);
+    static STORE: LazyLock<Gated> = LazyLock::new(|| {
+        let pass = || if DOWN.load(SeqCst) { Err(StoreError::new("down")) } else { Ok(()) };
+        Gated { timeout: HANG, ..Gated::new("per_call.db", pass) }
+    });
+    #[memoize(
+        store = STORE, name = "n", capacity = 0, ttl = age, stale = "1h", handle,
+        skip(least, age, result),
+        valid_if = |v| *v >= least, stale_if = |is_passing| *is_passing,
+    )]
+    fn version(
+        least: u32,
+        age: u64,
+        result: std::result::Result<u32, bool>,
+    ) -> std::result::Result<u32, bool> {
+        result
+    }
+
+    let call = |least, result| version(least, 3600, result);
+    assert_eq!([call(1, Ok(1)), call(1, Ok(2)), call(2, Ok(2))], [Ok(1), Ok(1), Ok(2)]);
+    assert!(version::expire().unwrap());
+    let errors = [call(2, Err(true)), call(2, Err(false)), call(2, Err(true))];
+    assert_eq!(errors, [Ok(2), Err(false), Err(true)]);
+    assert_eq!((call(0, Ok(3)), version::stats().store_errors), (Ok(3), 0));
+
+    // An expiry that fails is retried as an invalidation.
+    DOWN.store(true, SeqCst);
+    assert!(version::expire().is_err());
+    DOWN.store(false, SeqCst);
+    eventually(|| STORE.inner.get(b"n:0:u").unwrap().is_none());
 }

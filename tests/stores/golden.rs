@@ -154,3 +154,32 @@ fn the_golden_records_of_format_2_are_written() {
     nested();
     assert_holds(&STORE, include_str!("golden/v2.txt"));
 }
+
+#[test]
+fn the_golden_records_of_format_3_are_read_and_written_again() {
+    static STORE: LazyLock<Sqlite> =
+        LazyLock::new(|| copy_of("golden3.db", include_bytes!("golden/v3.db")));
+    static CLOCK: ManualClock = ManualClock::new();
+    #[memoize(store = STORE, name = "age", tags = ["users", format!("user:{id}")], clock = &CLOCK, handle)]
+    fn age(id: u32) -> u32 {
+        36
+    }
+    #[memoize(store = STORE, name = "avatar", tags = ["é"], clock = &CLOCK, handle)]
+    fn avatar() -> Vec<u8> {
+        b"raw".to_vec()
+    }
+
+    assert_eq!((age::peek(7), avatar::peek()), (Some(36), Some(b"raw".to_vec())));
+    assert!(age::invalidate(7).unwrap() && avatar::invalidate().unwrap());
+    assert_eq!((age(7), avatar().len()), (36, 3));
+    // Each record or generation takes two lines: its key, and its bytes in hexadecimal.
+    let lines: Vec<_> = include_str!("golden/v3.txt").lines().collect();
+    assert_eq!(lines.len(), 10);
+    for [key, golden] in lines.as_chunks().0 {
+        let record = STORE.get(key.as_bytes()).unwrap().expect(key);
+        assert_eq!(record.iter().map(|byte| format!("{byte:02x}")).collect::<String>(), *golden);
+    }
+
+    memo_runtime::store::invalidate_tag(&STORE, "user:7").unwrap();
+    assert_eq!((age::peek(7), avatar::peek().is_some()), (None, true));
+}

@@ -1,12 +1,21 @@
 //! `store =` on SQLite, and everything about stores that does not depend on the back end.
 
+mod call_options;
 mod custom;
 mod encoding;
+mod expiry;
+mod file_stamps;
 mod golden;
 mod options;
+mod owned;
+mod refresh;
 mod servers;
 mod shared;
+mod shelf;
 mod sqlite;
+mod tags;
+mod validity;
+mod versions;
 
 use std::sync::LazyLock;
 

@@ -1,5 +1,6 @@
 //! `store` together with the other options, and with shared runs.
 
+use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Barrier, LazyLock};
@@ -366,4 +367,26 @@ fn a_cancelled_call_gives_up_its_lease() {
     eventually(|| (&mut call).now_or_never().is_none() && STARTED.load(SeqCst) == 1);
     drop(call);
     assert_eq!((block_on(elsewhere()), block_on(stuck())), (2, 2));
+}
+
+#[test]
+fn a_change_removes_the_record_of_an_equal_key_that_is_encoded_differently() {
+    #[memoize(store = STORE, name = "equal", skip(now), handle)]
+    fn listing(_path: &Path, now: u32) -> u32 {
+        now
+    }
+
+    let changes: [fn(&Path); 3] = [
+        |path| assert!(listing::invalidate(path).unwrap()),
+        |path| listing::prime(path, 2).unwrap(),
+        |path| assert_eq!(listing::refresh(path, 2), 2),
+    ];
+    for (change, name) in changes.into_iter().zip(["a", "b", "c"]) {
+        let with_slash = format!("{name}/");
+        let (cached, equal) = (Path::new(&with_slash), Path::new(name));
+        assert_eq!([listing(cached, 1), listing(equal, 9)], [1, 1]);
+        change(equal);
+        listing::cache().clear();
+        assert_eq!(listing(cached, 2), 2);
+    }
 }

@@ -129,3 +129,45 @@ fn a_batch_finds_values_absences_and_stale_values_in_the_store() {
     DOWN.store(false, SeqCst);
     assert_eq!((call(&[2, 4]), f::stats().store_errors), (Some(vec![7, 7]), 0));
 }
+
+#[test]
+fn an_id_that_a_stored_batch_drops_may_call_the_function() {
+    thread_local!(static ARMED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+    static DOWN: AtomicBool = AtomicBool::new(false);
+    static NESTED_CALLS: AtomicU32 = AtomicU32::new(0);
+    #[derive(Clone, PartialEq, Eq, Hash, serde::Serialize)]
+    struct Id(u32);
+    impl Drop for Id {
+        fn drop(&mut self) {
+            if ARMED.replace(false) {
+                assert_eq!(support::finish(f(&[Id(0)])), [0]);
+                NESTED_CALLS.fetch_add(1, SeqCst);
+                ARMED.set(true);
+            }
+        }
+    }
+    // Zero is never kept, so every batch that has it must claim it.
+    #[memoize(store = STORE, name = "nosy", batch = ids, in_order, cache_if = |n| *n != 0, handle)]
+    async fn f(ids: &[Id]) -> Vec<u32> {
+        assert!(!(ARMED.get() && DOWN.load(SeqCst)), "the back end is down");
+        ids.iter().map(|id| id.0).collect()
+    }
+
+    let call = |numbers: [u32; 3]| {
+        let (sender, receiver) = std::sync::mpsc::channel();
+        f::cache().clear();
+        std::thread::spawn(move || {
+            let ids = numbers.map(Id);
+            ARMED.set(true);
+            let values = std::panic::catch_unwind(|| block_on(f(&ids))).ok();
+            ARMED.set(false);
+            sender.send(values).unwrap();
+        });
+        receiver.recv_timeout(Duration::from_secs(60)).expect("the batch waited for itself")
+    };
+    assert_eq!(call([1, 2, 0]), Some(vec![1, 2, 0]), "the body gives every value");
+    assert_eq!(call([1, 2, 0]), Some(vec![1, 2, 0]), "the store gives two values");
+    DOWN.store(true, SeqCst);
+    assert_eq!(call([1, 3, 0]), None);
+    assert!(NESTED_CALLS.load(SeqCst) >= 3);
+}

@@ -2,13 +2,14 @@
 
 use std::fs;
 use std::sync::LazyLock;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use memo_runtime::memoize;
-use memo_runtime::store::Sqlite;
+use memo_runtime::store::{Sqlite, Store};
 use rusqlite::Connection;
+use rusqlite::config::DbConfig;
 
-use crate::shared::{Folder, Process, eventually, example};
+use crate::shared::{Folder, HANG, Process, eventually, example};
 use crate::{scratch, scratch_path};
 
 fn database() -> (Folder, [String; 1]) {
@@ -19,6 +20,33 @@ fn database() -> (Folder, [String; 1]) {
 
 fn select<T: rusqlite::types::FromSql>(path: impl AsRef<std::path::Path>, sql: &str) -> T {
     Connection::open(path).unwrap().query_row(sql, [], |row| row.get(0)).unwrap()
+}
+
+/// Begins a read, which keeps all later writes in the write-ahead log until it is dropped.
+fn hold_snapshot(path: &str) -> Connection {
+    let db = Connection::open(path).unwrap();
+    db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true).unwrap();
+    db.execute_batch("BEGIN").unwrap();
+    db.query_row("SELECT count(*) FROM memo_v1_records", [], |_| Ok(())).unwrap();
+    db
+}
+
+/// Leaves `count` records of `fill` that are only in the write-ahead log, as a killed process does.
+fn fill_and_kill(store: &[String], count: usize) {
+    let mut process = Process::start(store);
+    process.ask("fill 1");
+    let snapshot = hold_snapshot(&store[0]);
+    process.ask(&format!("fill {count}"));
+    drop(process);
+    drop(snapshot);
+}
+
+/// How many records a copy of the database file alone has.
+fn records_in_a_copy(path: &str) -> u32 {
+    let folder = Folder::new();
+    fs::copy(path, folder.file("copy.db")).unwrap();
+    let db = Connection::open(folder.file("copy.db")).unwrap();
+    db.query_row("SELECT count(*) FROM memo_v1_records", [], |row| row.get(0)).unwrap_or(0)
 }
 
 /// A process that is bound by the permissions of files.
@@ -178,12 +206,7 @@ fn a_lone_file_in_a_folder_that_is_read_only_serves_its_records() {
 #[test]
 fn a_copy_of_the_one_file_has_every_record() {
     let (folder, store) = database();
-    let copied = || {
-        let folder = Folder::new();
-        fs::copy(&store[0], folder.file("copy.db")).unwrap();
-        let db = Connection::open(folder.file("copy.db")).unwrap();
-        db.query_row("SELECT count(*) FROM memo_v1_records", [], |row| row.get(0)).unwrap_or(0)
-    };
+    let copied = || records_in_a_copy(&store[0]);
     let mut process = Process::start(&store);
     process.ask("fill 10");
     eventually(|| copied() == 10);
@@ -326,7 +349,7 @@ fn a_process_that_finds_a_gap_in_the_log_empties_its_memory() {
 
 #[test]
 fn writes_remove_expired_rows() {
-    static STORE: LazyLock<Sqlite> = LazyLock::new(|| scratch("expiry.db"));
+    static STORE: LazyLock<Sqlite> = LazyLock::new(|| scratch("expired-rows.db"));
     #[memoize(store = STORE, name = "n", expires = |v| Duration::from_millis(*v))]
     fn lives(millis: u64, _id: u32) -> u64 {
         millis
@@ -335,7 +358,10 @@ fn writes_remove_expired_rows() {
     (0..50).for_each(|id| _ = lives(20, id));
     std::thread::sleep(Duration::from_millis(25));
     (0..5).for_each(|id| _ = lives(1_000_000, id));
-    assert_eq!(select::<i64>(scratch_path("expiry.db"), "SELECT count(*) FROM memo_v1_records"), 5);
+    assert_eq!(
+        select::<i64>(scratch_path("expired-rows.db"), "SELECT count(*) FROM memo_v1_records"),
+        5
+    );
 }
 
 #[test]
@@ -363,4 +389,218 @@ fn the_second_run_of_the_example_computes_nothing() {
     let (first, second) = (run(), run());
     assert!(first.contains("9592 primes") && first.contains("computed"), "{first}");
     assert!(second.contains("9592 primes") && second.contains("remembered"), "{second}");
+}
+
+#[test]
+#[cfg(unix)]
+fn a_database_moved_over_one_in_use_does_not_get_its_write_ahead_log() {
+    for first_to_notice in ["the running process", "a new process", "the next after a kill"] {
+        let (folder, store) = database();
+        let backup = [folder.file("backup.db")];
+        let mut maker = Process::start(&backup);
+        maker.ask("fill 50");
+        maker.runs("get key", "restored");
+        maker.exit();
+
+        let mut running = Process::start(&store);
+        running.runs("get key", "replaced");
+        let snapshot = hold_snapshot(&store[0]);
+        running.ask("fill 300");
+        if first_to_notice == "the next after a kill" {
+            drop(running);
+            fs::rename(&backup[0], &store[0]).unwrap();
+        } else {
+            fs::rename(&backup[0], &store[0]).unwrap();
+            if first_to_notice == "a new process" {
+                assert_eq!(Process::start(&store).ask("get key"), "restored");
+            }
+            eventually(|| running.ask("peek key") == "restored");
+            running.resumes(&store);
+            running.exit();
+        }
+        drop(snapshot);
+        assert_eq!(Process::start(&store).ask("audit 300"), "50 kept, 0 errors");
+        assert_eq!(select::<String>(&store[0], "PRAGMA integrity_check"), "ok");
+    }
+}
+
+#[test]
+fn a_copy_of_the_whole_folder_keeps_its_write_ahead_log() {
+    let (folder, store) = database();
+    fill_and_kill(&store, 100);
+    assert!(records_in_a_copy(&store[0]) < 100);
+    let copy = Folder::new();
+    for file in fs::read_dir(folder.file("new/folder")).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), copy.0.join(file.file_name())).unwrap();
+    }
+    assert_eq!(Process::start(&[copy.file("cache.db")]).ask("audit 100"), "100 kept, 0 errors");
+}
+
+#[test]
+fn check_finds_damage_that_its_own_record_does_not_meet() {
+    let (_folder, store) = database();
+    let mut process = Process::start(&store);
+    process.ask("fill 300");
+    process.exit();
+    let check = || Sqlite::new(&store[0]).timeout(HANG).check();
+    check().unwrap();
+
+    let mut bytes = fs::read(&store[0]).unwrap();
+    let in_record = bytes.windows(8).position(|text| text == b"110,110,").unwrap();
+    bytes[in_record / 4096 * 4096..][..4096].fill(0xFF);
+    fs::write(&store[0], bytes).unwrap();
+    let error = check().unwrap_err().to_string();
+    assert!(error.contains("damaged") || error.contains("malformed"), "{error}");
+}
+
+#[test]
+fn the_checkpoint_at_exit_waits_for_a_connection_that_is_in_its_way() {
+    let (_folder, store) = database();
+    let mut process = Process::start(&store);
+    process.ask("fill 1");
+    let snapshot = hold_snapshot(&store[0]);
+    process.ask("fill 20");
+    std::thread::spawn(move || {
+        // By then the process has found the reader in its way.
+        std::thread::sleep(Duration::from_millis(300));
+        drop(snapshot);
+    });
+    process.exit();
+    assert_eq!(records_in_a_copy(&store[0]), 20);
+}
+
+#[test]
+fn the_file_is_complete_when_several_processes_have_exited_together() {
+    for _ in 0..20 {
+        let (_folder, store) = database();
+        let processes = [5, 10, 15, 20].map(|count| {
+            let mut process = Process::start(&store);
+            process.send(&format!("fill {count}"));
+            process
+        });
+        std::thread::scope(|scope| {
+            for process in processes {
+                scope.spawn(|| process.exit());
+            }
+        });
+        assert_eq!(records_in_a_copy(&store[0]), 20);
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn dropping_the_store_completes_its_file_and_closes_it() {
+    let (folder, [path]) = database();
+    let store = Sqlite::new(&path).timeout(HANG);
+    store.announce(b"notice").unwrap();
+    drop(store);
+    assert_eq!(fs::metadata(format!("{path}-wal")).unwrap().len(), 0);
+    eventually(|| {
+        let handles = fs::read_dir("/proc/self/fd").unwrap().flatten();
+        let mut open_files = handles.filter_map(|handle| fs::read_link(handle.path()).ok());
+        !open_files.any(|file| file.starts_with(&folder.0))
+    });
+}
+
+#[test]
+#[cfg(unix)]
+fn a_file_on_a_full_disk_is_read_without_the_index_of_its_log() {
+    for has_log in [false, true] {
+        let (_folder, store) = database();
+        fill_and_kill(&store, 20);
+        if !has_log {
+            Sqlite::new(&store[0]).timeout(HANG).check().unwrap();
+        }
+        fs::remove_file(format!("{}-shm", store[0])).unwrap();
+        // No file of this process can grow.
+        let mut command = std::process::Command::new("sh");
+        command.args(["-c", r#"trap '' XFSZ; ulimit -f 0; exec "$0" "$1""#]);
+        let mut process = Process::spawn(command.arg(crate::shared::PROGRAM).arg(&store[0]));
+        assert_eq!(process.ask("audit 20"), "20 kept, 0 errors");
+        process.does_without();
+
+        // It is in nobody's way, and it sees what others write.
+        Process::start(&store).runs("get key", "later");
+        eventually(|| process.ask("peek key") == "later");
+    }
+}
+
+#[test]
+fn max_bytes_keeps_the_record_that_is_read_and_evicts_its_neighbour() {
+    static STORE: LazyLock<Sqlite> = LazyLock::new(|| scratch("read-most.db").max_bytes(1 << 20));
+    #[memoize(store = STORE, name = "n", capacity = 0, handle)]
+    fn bytes(_key: u32) -> Vec<u8> {
+        vec![1; 20_000]
+    }
+
+    for key in 1..300 {
+        bytes(0);
+        bytes(key);
+    }
+    assert_eq!((bytes::stats().misses, bytes::peek(1)), (300, None));
+}
+
+#[test]
+fn a_read_by_an_earlier_process_protects_a_record_and_further_reads_write_nothing() {
+    let (_folder, store) = database();
+    let start = || Process::with(&store, &[("MAX_BYTES", "1000000")]);
+    let mut writer = start();
+    writer.runs("get read", "kept");
+    writer.runs("get unread", "evicted");
+    writer.ask("fill 150");
+    writer.exit();
+
+    let db = Connection::open(&store[0]).unwrap();
+    let read_writes = || {
+        let version = || db.query_row("SELECT max(id) FROM memo_v1_records", [], |row| row.get(0));
+        let before: i64 = version().unwrap();
+        let mut reader = start();
+        assert_eq!(reader.ask("get read"), "kept");
+        reader.exit();
+        version() != Ok(before)
+    };
+    assert_eq!([read_writes(), read_writes(), read_writes()], [true, false, false]);
+
+    let mut writer = start();
+    writer.ask("blob 600000");
+    assert_eq!([writer.ask("peek read"), writer.ask("peek unread")], ["kept", "nothing"]);
+}
+
+#[test]
+fn the_lease_of_a_killed_process_ends_within_a_second() {
+    let (_folder, store) = database();
+    let mut killed = Process::start(&store);
+    assert_eq!(killed.ask("get key"), "run");
+    drop(killed);
+    let killed_at = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as i64;
+    // A waiter may take another 100 ms to notice.
+    assert!(select::<i64>(&store[0], "SELECT until FROM memo_v1_leases") <= killed_at + 900);
+    Process::start(&store).runs("get key", "taken over");
+}
+
+#[test]
+fn a_run_keeps_its_lease_while_the_file_is_locked_for_longer_than_the_lease() {
+    let (_folder, store) = database();
+    let (mut runner, mut waiter) = (Process::start(&store), Process::start(&store));
+    assert_eq!([runner.ask("get key"), waiter.ask("peek key")], ["run", "nothing"]);
+    let db = Connection::open(&store[0]).unwrap();
+    db.execute_batch("BEGIN IMMEDIATE").unwrap();
+    waiter.send("get key");
+    std::thread::sleep(Duration::from_secs(2));
+    db.execute_batch("COMMIT").unwrap();
+    std::thread::sleep(Duration::from_secs(1));
+    assert_eq!([runner.ask("once"), waiter.read()], ["once"; 2]);
+}
+
+#[test]
+fn the_longer_lease_of_an_earlier_release_is_respected_and_a_late_renewal_succeeds() {
+    let store = Sqlite::new(":memory:");
+    let lease = |key: &[u8], expected, owner, millis| {
+        store.lease(key, expected, owner, Duration::from_millis(millis)).unwrap()
+    };
+    assert_eq!([lease(b"long", None, 1, 5000), lease(b"long", None, 2, 800)], [Some(1); 2]);
+
+    assert_eq!([lease(b"late", None, 1, 0), lease(b"late", Some(1), 1, 0)], [Some(1); 2]);
+    store.replace(b"late", None).unwrap();
+    assert_eq!(lease(b"late", Some(1), 1, 5000), None);
 }

@@ -157,3 +157,41 @@ pub fn check_expiry_by_a_manual_clock() {
     });
     assert_eq!(runs, [1, 1, 1, 2, 3]);
 }
+
+#[wasm_bindgen]
+pub fn check_local_jobs_and_flush() {
+    use std::cell::Cell;
+    use std::pin::Pin;
+
+    use memo_runtime::{flush, flush_async};
+
+    static CLOCK: ManualClock = ManualClock::new();
+    thread_local!(static JOB: Cell<Option<Pin<Box<dyn Future<Output = ()>>>>> = Cell::new(None));
+    #[memoize(ttl = 10, stale = 100, clock = &CLOCK, background_local = |job| JOB.set(Some(job)))]
+    async fn f() -> u32 {
+        run!()
+    }
+    let call = || f().now_or_never();
+    assert_eq!(call(), Some(1));
+    CLOCK.advance(Duration::from_secs(10));
+    assert_eq!((call(), flush(Duration::MAX)), (Some(1), false));
+    assert_eq!(flush_async(Duration::ZERO).now_or_never(), Some(false));
+    let mut flushing = pin!(flush_async(Duration::from_secs(60)));
+    assert_eq!(flushing.as_mut().now_or_never(), None);
+    JOB.take().unwrap().now_or_never();
+    assert_eq!((flushing.now_or_never(), flush(Duration::ZERO)), (Some(true), true));
+    assert_eq!(call(), Some(2));
+}
+
+#[wasm_bindgen]
+pub fn check_configure_and_file_stamps() {
+    use memo_runtime::{FileStamp, configure};
+
+    #[memoize(name = "turned off")]
+    fn f() -> u32 {
+        run!()
+    }
+    configure(|cache| cache.set_enabled(cache.name() != "turned off"));
+    assert_eq!([f(), f()], [1, 2]);
+    assert_ne!(FileStamp::of("a"), FileStamp::of("a"));
+}

@@ -8,7 +8,7 @@ use quote::{ToTokens, quote};
 use syn::{FnArg, Ident, PatType};
 
 use super::Expansion;
-use crate::parse::Argument;
+use crate::parse::{Argument, Opt};
 use crate::scan;
 
 impl<'a> Expansion<'a> {
@@ -26,7 +26,7 @@ impl<'a> Expansion<'a> {
         each.collect()
     }
 
-    fn is_callback(&self, argument: &Argument) -> bool {
+    pub(super) fn is_callback(&self, argument: &Argument) -> bool {
         self.callback().is_some_and(|done| done.name == argument.name)
     }
 
@@ -36,8 +36,8 @@ impl<'a> Expansion<'a> {
             && argument.pattern.as_ref().is_some_and(scan::takes_apart)
     }
 
-    /// `closure`, with each of `held` that is taken apart in an `Unbound`.
-    pub(super) fn guarded(&self, held: &[&Argument], closure: TokenStream) -> TokenStream {
+    /// `closure`, with each of `captured` that is taken apart in an `Unbound`.
+    pub(super) fn guarded(&self, captured: &[&Argument], closure: TokenStream) -> TokenStream {
         let guard = |argument: &&Argument| {
             let Argument { name, cfgs, pattern, .. } = argument;
             let pattern = pattern.as_ref().filter(|_| Self::is_taken_apart(argument))?;
@@ -45,38 +45,44 @@ impl<'a> Expansion<'a> {
             let bind = quote!(|#pattern| { #(let _ = &#names;)* });
             Some(quote!(#(#cfgs)* let #name = __memo::Unbound::new(#name, #bind);))
         };
-        let guards: TokenStream = held.iter().filter_map(guard).collect();
+        let guards: TokenStream = captured.iter().filter_map(guard).collect();
         if guards.is_empty() { closure } else { quote!({ #guards #closure }) }
     }
 
     /// An argument's value, inside a closure from [`Self::guarded`].
     fn taken(&self, argument: &Argument) -> TokenStream {
         let name = self.name_of(argument);
-        if Self::is_taken_apart(argument) { quote!(#name.take()) } else { name.to_token_stream() }
+        if Self::is_taken_apart(argument) {
+            quote!(#name.take())
+        } else if self.is_copied_for_callback(argument) {
+            quote!(&#name)
+        } else {
+            name.to_token_stream()
+        }
     }
 
     /// A closure that passes the arguments to `function`.
     pub(super) fn closure_calling(&self, function: &TokenStream) -> TokenStream {
-        let (done, held) = (self.callback().map(|done| self.name_of(done)), self.with_drop());
+        let (done, captured) = (self.callback().map(|done| self.name_of(done)), self.with_drop());
         let arguments = self.function.arguments.iter().map(|argument| {
             let (cfgs, value) = (&argument.cfgs, self.taken(argument));
             quote!(#(#cfgs)* #value)
         });
         let mut call = quote!(#function(#(#arguments),*));
-        if self.options.has("background") {
+        if self.options.background().is_some() {
             call = self.owning(call);
         }
-        if held.len() > 1 {
-            let capture = self.capture(held.iter().copied().rev());
+        if captured.len() > 1 {
+            let capture = self.capture(captured.iter().copied().rev());
             call = quote!({ #capture #call });
         }
-        self.guarded(&held, quote!(move |#done| #call))
+        self.guarded(&captured, quote!(move |#done| #call))
     }
 
     /// Whether a body that stays in the wrapper gets this argument by a `let` of its own.
     pub(super) fn is_rebound(&self, argument: &Argument) -> bool {
         let anew = self.id_type(argument).is_some()
-            || self.options.has("batch") && scan::is_mutable_reference(&argument.ty);
+            || self.options.has(Opt::Batch) && scan::is_mutable_reference(&argument.ty);
         let moves = anew || self.is_renamed(argument) || scan::may_have_drop(&argument.ty);
         moves && !argument.is_self() && self.reaches_body(argument)
     }

@@ -1,4 +1,4 @@
-//! A call under `background`, whose body is run by the caller or else by a job.
+//! A call under `background` or `background_local`, whose body is run by the caller or else by a job.
 //!
 //! The body is written once, as something that takes every argument, so that the job can call it
 //! with copies.
@@ -9,7 +9,7 @@ use syn::{FnArg, Ident, PatType, Type};
 
 use super::look_up::Caller;
 use super::{Expansion, blame, label, local};
-use crate::parse::Argument;
+use crate::parse::{Argument, Opt};
 use crate::scan::{self, bare_type};
 
 /// Whether the job gets a copy of what the argument refers to.
@@ -61,13 +61,13 @@ impl Expansion<'_> {
     ) -> TokenStream {
         let (call, hit, returns, answer) = (local("call"), local("hit"), local("returns"), label());
         let (probe, look_up) = (self.returns(), self.look_up(site, &quote!(#returns), caller));
-        let (begin, run) = (self.paced(&quote!(#call.begin)), self.run(&call, body));
+        let (begin, run) = (self.call_and_wait(&quote!(#call.begin)), self.run(&call, body));
         // Only the body says what type hides behind `impl Trait`.
         let reveal = scan::opaque(&self.function.output).map(|_| {
             let (callee, arguments, awaited) = (self.callee(), self.forwarded(), self.awaited());
             quote!(if false { break #answer #returns.of(#callee(#arguments) #awaited); })
         });
-        let (job, spawn) = (self.job(&call), self.options.expression("background"));
+        let (job, spawn) = (self.job(&call), self.spawn());
         quote!(#answer: {
             let #returns = #probe;
             #reveal
@@ -77,31 +77,42 @@ impl Expansion<'_> {
                 __memo::Continue(#call) => #call,
             };
             let #call = match #begin {
-                __memo::Begun::Answered(#hit) => break #answer #hit,
-                __memo::Begun::Stale(#hit, mut #call) => {
+                __memo::BeforeBody::Answered(#hit) => break #answer #hit,
+                __memo::BeforeBody::Stale(#hit, mut #call) => {
                     #job.spawn(#spawn);
                     break #answer #hit;
                 }
-                __memo::Begun::Claimed(#call) => #call,
+                __memo::BeforeBody::Claimed(#call) => #call,
             };
             #run
         })
     }
 
+    /// The user's expression that starts a job.
+    fn spawn(&self) -> TokenStream {
+        let option = self.options.background();
+        option.and_then(|option| self.options.expression(option)).to_token_stream()
+    }
+
     /// An expression for the job that resumes `call`.
     fn job(&self, call: &Ident) -> TokenStream {
-        let spawn = self.options.expression("background").to_token_stream();
+        let spawn = self.spawn();
+        // These functions differ only in whether they ask for `Send`.
+        let (copied, moved, async_job) = match self.options.has(Opt::BackgroundLocal) {
+            true => (quote!(copied_locally), quote!(moved_locally), quote!(local_job)),
+            false => (quote!(copied), quote!(moved), quote!(async_job)),
+        };
         let (mut owned, mut passed) = (TokenStream::new(), TokenStream::new());
         for (at, argument) in self.function.arguments.iter().enumerate() {
             let (cfgs, name, own) =
                 (&argument.cfgs, self.name_of(argument), local(&format!("own{at}")));
             let (value, get) = match () {
-                () if is_copied(argument) => (quote!(__memo::copied(#name)), quote!(.get())),
+                () if is_copied(argument) => (quote!(__memo::#copied(#name)), quote!(.get())),
                 // `spawn` may be a method of an argument.
                 () if scan::mentions(spawn.clone(), &name) => {
-                    (quote!(__memo::moved(::core::clone::Clone::clone(&#name))), quote!())
+                    (quote!(__memo::#moved(::core::clone::Clone::clone(&#name))), quote!())
                 }
-                () => (quote!(__memo::moved(#name)), quote!()),
+                () => (quote!(__memo::#moved(#name)), quote!()),
             };
             let value = blame(value, name.span());
             owned.extend(quote!(#(#cfgs)* let #own = #value;));
@@ -110,10 +121,10 @@ impl Expansion<'_> {
         let callee = self.callee();
         let body = self.owning(quote!(#callee(#passed)));
         let run = self.run(call, &quote!(move || #body));
-        let pace = self.pace();
-        let refresh = quote!({ if #call.resume(#pace) { let _ = #run; } });
+        let wait_mode = self.wait_mode();
+        let refresh = quote!({ if #call.resume(#wait_mode) { let _ = #run; } });
         match self.function.is_async() {
-            true => quote!(({ #owned __memo::async_job(async move #refresh) })),
+            true => quote!(({ #owned __memo::#async_job(async move #refresh) })),
             false => quote!(({ #owned __memo::blocking_job(move || #refresh) })),
         }
     }

@@ -6,19 +6,19 @@ use syn::Type;
 
 use super::look_up::Caller;
 use super::{Expansion, blame, label, local};
-use crate::parse::Argument;
+use crate::parse::{Argument, Opt};
 use crate::scan::{self, bare_type};
 
 impl Expansion<'_> {
     /// The type of the ids, if `argument` is their list.
     pub(super) fn id_type<'a>(&self, argument: &'a Argument) -> Option<&'a Type> {
-        let is_list = self.options.names("batch").iter().any(|name| argument.is(name));
+        let is_list = self.options.names(Opt::Batch).iter().any(|name| argument.is(name));
         scan::element(&argument.ty).filter(|_| is_list)
     }
 
     /// The list of ids. Inside a look-up, its name stands for a reference to one of them.
     pub(super) fn ids(&self) -> Option<&Argument> {
-        self.function.argument(self.options.names("batch").first()?)
+        self.function.argument(self.options.names(Opt::Batch).first()?)
     }
 
     /// The body as a closure, which takes `self` under another name if each run needs its own.
@@ -50,9 +50,11 @@ impl Expansion<'_> {
         let each = self.look_up_in_memory(site, &returns, caller);
         let look_up = blame(quote!(__memo::Batch::look_up), self.value_span());
         let list = blame(quote!(__memo::Ids::new(&#ids[..], |#ids| #id)), self.value_span());
-        let look_up = quote!(#look_up(#outcome, #list, |#ids| #each));
+        let error_options = self.error_options();
+        let look_up = quote!(#look_up(#outcome, #list, |#ids| #each) #error_options);
         let look_up = self.stored(look_up, &returns);
-        let (next, run) = (self.paced(&quote!(#batch.next)), self.run(&batch, body));
+        let (next, run) = (self.call_and_wait(&quote!(#batch.next)), self.run(&batch, body));
+        let scope = local("scope");
         let arguments = self.function.arguments.iter().map(|each| self.for_one_run(each));
         quote!(#answer: {
             #refresh
@@ -61,7 +63,9 @@ impl Expansion<'_> {
                 if let __memo::Some(#hit) = #next {
                     break #answer #hit;
                 }
+                let #scope = #batch.enter_run();
                 #(#arguments)*
+                #scope.leave();
                 if let __memo::Some(#hit) = #run {
                     break #answer #hit;
                 }
@@ -70,11 +74,16 @@ impl Expansion<'_> {
     }
 
     /// A statement that hides an argument behind what one run of the body gets for it.
+    ///
+    /// The batch holds claims by then, so the value must be made and dropped inside the run. An
+    /// owned value moves into the body. A slice only borrows its ids, so the run's scope keeps
+    /// them.
     fn for_one_run(&self, argument: &Argument) -> TokenStream {
         let (cfgs, name, batch) = (&argument.cfgs, self.name_of(argument), local("batch"));
         let value = match bare_type(&argument.ty) {
             Type::Reference(_) if self.id_type(argument).is_some() => {
-                quote!(&#batch.missing(#name)[..])
+                let scope = local("scope");
+                quote!(&#scope.keep(#batch.missing(#name))[..])
             }
             _ if self.id_type(argument).is_some() => quote!(#batch.missing(&#name)),
             ty if scan::is_mutable_reference(ty) => quote!(&mut *#name),

@@ -6,13 +6,13 @@ use syn::ext::IdentExt;
 use syn::{Block, Expr, GenericParam, Ident, ReturnType, Safety};
 
 use super::look_up::Caller;
-use super::{Expansion, blame, local};
-use crate::parse::{Argument, Function, Returns};
+use super::{Expansion, local};
+use crate::parse::{Argument, Function, Opt, Returns};
 use crate::scan;
 
 impl Expansion<'_> {
     pub(super) fn callback(&self) -> Option<&Argument> {
-        self.function.argument(self.options.names("callback").first()?)
+        self.function.argument(self.options.names(Opt::Callback).first()?)
     }
 
     pub(super) fn is_callback_type(&self, name: &Ident) -> bool {
@@ -23,7 +23,7 @@ impl Expansion<'_> {
 
     /// Whether a nested `fn` could not hold the body. One would not see an enclosing `impl`; calling
     /// an `unsafe` one would take an `unsafe` block; and its `impl Trait` would hide the value's type.
-    fn needs_closure(&self) -> bool {
+    pub(super) fn needs_closure(&self) -> bool {
         let Function { signature, body, returns, output, .. } = self.function;
         // A callback's marker can tell an `impl`'s instantiations apart only by `Self`. Without
         // that the body must not see its generics, and the compiler says so if it tries.
@@ -43,9 +43,9 @@ impl Expansion<'_> {
             (inner.ident, inner.abi, inner.fn_token) =
                 (self.inner_name(), None, Default::default());
             quote!(#inner #body)
-        } else if self.options.has("background") {
+        } else if self.options.background().is_some() {
             self.body_as_callee()
-        } else if self.options.has("batch") {
+        } else if self.options.has(Opt::Batch) {
             return (None, self.batch_closure());
         } else {
             return (None, self.closure());
@@ -59,7 +59,7 @@ impl Expansion<'_> {
 
     /// What holds the body and takes the arguments, unless it is a closure that has captured them.
     pub(super) fn callee(&self) -> TokenStream {
-        if self.options.has("handle") {
+        if self.options.has(Opt::Handle) {
             return quote!(Self::uncached);
         } else if self.needs_closure() {
             return local("callee").into_token_stream();
@@ -109,9 +109,10 @@ impl Expansion<'_> {
     /// The body itself as a closure.
     pub(super) fn closure(&self) -> TokenStream {
         let Function { signature, output, .. } = self.function;
-        let mut held = self.with_drop();
-        held.retain(|argument| self.reaches_body(argument));
-        let (capture, rebindings) = (self.capture(held.iter().copied().rev()), self.rebindings());
+        let mut captured = self.with_drop();
+        captured.retain(|argument| self.reaches_body(argument));
+        let (capture, rebindings) =
+            (self.capture(captured.iter().copied().rev()), self.rebindings());
         // An `async` block takes its type from its first `return`, and coerces the rest to it.
         let (inferred, never) = (scan::inferred(output), local("never"));
         let typed =
@@ -123,7 +124,7 @@ impl Expansion<'_> {
             let block = self.users_block(&quote!(#typed #statements));
             quote!(move || { #capture #rebindings async move #block })
         } else if signature.asyncness.is_some() {
-            let receiver = self.capture(held.iter().copied().filter(|each| each.is_self()));
+            let receiver = self.capture(captured.iter().copied().filter(|each| each.is_self()));
             let prelude = quote!(#receiver #rebindings);
             let block = match prelude.is_empty() {
                 true => self.block_after(&typed, false),
@@ -141,7 +142,7 @@ impl Expansion<'_> {
                 ReturnType::Default => quote!(move |#done| #block),
             }
         };
-        self.guarded(&held, closure)
+        self.guarded(&captured, closure)
     }
 
     /// `statements` in the body's own braces.
@@ -183,21 +184,14 @@ impl Expansion<'_> {
         if function.returns != Returns::Output && self.async_block.is_none() {
             let (look_up, future) = (look_up(&self.returns()), local("future"));
             let answer = boxed(quote!(#call.run_prepared(#future)));
-            return quote!(let #call = #look_up; let #future = #call.prepare(#body); #answer);
+            return quote!(let mut #call = #look_up; let #future = #call.prepare(#body); #answer);
         }
-        let (run, awaited) = if function.is_async() {
-            (quote!(run_async), quote!(.await))
-        } else {
-            (quote!(run), quote!())
-        };
-        let statements = if self.options.has("background") {
+        let statements = if self.options.background().is_some() {
             self.call_in_background(site, caller, body)
-        } else if self.options.has("batch") {
+        } else if self.options.has(Opt::Batch) {
             self.call_in_batches(site, caller, body)
         } else if let Some(done) = self.callback() {
-            let (look_up, name) = (look_up(&self.returns()), self.name_of(done));
-            let call_back = blame(quote!(.call_back), self.value_span());
-            quote!(let #call = #look_up; #call #call_back(#name, #body);)
+            self.call_with_callback(&look_up(&self.returns()), done, body)
         } else if scan::opaque(&function.output).is_none() {
             let (look_up, hit) = (look_up(&self.returns()), local("hit"));
             match function.is_async() {
@@ -222,19 +216,18 @@ impl Expansion<'_> {
             // the top, so the body must come first in the text although it runs last.
             let (returns, probe) = (local("returns"), self.returns());
             let look_up = look_up(&returns.to_token_stream());
-            let kind = match () {
-                () if self.options.has("store") => quote!(StoredCall),
-                () if self.options.has("scoped") => quote!(ScopedCall),
-                () => quote!(Call),
-            };
+            let made = local("body");
+            let of_body = if function.is_async() { quote!(of_async_body) } else { quote!(of_body) };
+            let run = self.run(&call, &made.to_token_stream());
             quote! {
                 let (#returns, mut #call) = (#probe, __memo::None);
-                loop {
+                let (#call, #made) = loop {
                     if let __memo::Some(#call) = #call {
-                        break #returns.of(__memo::#kind::#run(#call, #body) #awaited);
+                        break (#call, #returns.#of_body(#body));
                     }
                     #call = __memo::Some(#look_up);
-                }
+                };
+                #run
             }
         };
         let Some(block) = &self.async_block else { return statements };

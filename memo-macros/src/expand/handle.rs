@@ -6,7 +6,8 @@ use syn::{Attribute, Ident, Signature, Type, Visibility};
 
 use super::look_up::Caller;
 use super::{Expansion, blame, local};
-use crate::parse::{Argument, Function};
+use crate::parse::{Argument, Function, Opt};
+use crate::scan;
 
 const LINT_LEVELS: [&str; 5] = ["allow", "expect", "warn", "deny", "forbid"];
 
@@ -14,7 +15,8 @@ impl Expansion<'_> {
     pub(super) fn with_handle(&self) -> TokenStream {
         let Function { signature, inner_attributes, .. } = self.function;
         let visibility = self.visibility();
-        let mut handle = self.options.names("handle").first().unwrap_or(&signature.ident).clone();
+        let mut handle =
+            self.options.names(Opt::Handle).first().unwrap_or(&signature.ident).clone();
         // As the macro's own word, it escapes the lints on the case of type names and on dead code.
         handle.set_span(Span::call_site().located_at(handle.span()));
         let attributes = self.attributes();
@@ -24,7 +26,8 @@ impl Expansion<'_> {
 
         let (import, runtime, site_type) = (self.import(), &self.runtime, self.site_type());
         let (site, arguments, forced) = (self.site(), self.forwarded(), local("forced"));
-        let (awaited, holder) = (signature.asyncness.map(|_| quote!(.await)), self.holder());
+        let (awaited, declare_keep_alive) =
+            (signature.asyncness.map(|_| quote!(.await)), self.declare_keep_alive());
         let function =
             self.wrapper(&attributes, false, &quote!(#handle::__call(false, #arguments) #awaited));
         let uncached = renamed(signature.clone(), "uncached");
@@ -37,7 +40,7 @@ impl Expansion<'_> {
             &self.closure_calling(&self.callee()),
         );
         let block = self.moved_body(&quote!(#(#inner_attributes)*));
-        let with_source = (!self.options.has("callback") && !self.options.has("batch"))
+        let with_source = (!self.options.has(Opt::Callback) && !self.options.has(Opt::Batch))
             .then(|| self.method_with_source());
         let (by_key, whole) = (self.methods_by_key(), self.methods_on_whole());
         // `prime` and `__call` take one more than the function, and clippy's limit is seven.
@@ -45,7 +48,8 @@ impl Expansion<'_> {
             (signature.inputs.len() >= 7).then(|| quote!(#[allow(clippy::too_many_arguments)]));
         let summary = format!("Control of the cache of `{}`.", signature.ident);
         // Inside an `impl`, which the macro cannot see, the compiler refuses this.
-        let option = self.options.get("handle").map_or_else(Span::call_site, |it| it.name.span());
+        let option =
+            self.options.get(Opt::Handle).map_or_else(Span::call_site, |it| it.name.span());
         let declaration = blame(quote!(#visibility enum #handle {}), option);
         quote! {
             #function
@@ -66,7 +70,7 @@ impl Expansion<'_> {
                 #[inline]
                 #call {
                     #import
-                    #holder
+                    #declare_keep_alive
                     #statements
                 }
 
@@ -126,8 +130,8 @@ impl Expansion<'_> {
     /// The type that one entry holds.
     fn entry_type(&self) -> TokenStream {
         let (value, runtime) = (self.value_type(), &self.runtime);
-        if self.options.has("batch") {
-            quote!(<#value as #runtime::__private::Entries>::Entry)
+        if self.options.has(Opt::Batch) {
+            quote!(<#value as #runtime::__private::BatchResult>::Entry)
         } else {
             value
         }
@@ -137,15 +141,15 @@ impl Expansion<'_> {
     fn value_type(&self) -> TokenStream {
         let callback = self
             .options
-            .names("callback")
+            .names(Opt::Callback)
             .first()
             .and_then(|done| self.function.callback_input(done));
         let (output, runtime) = (callback.as_ref().unwrap_or(&self.function.output), &self.runtime);
-        if self.options.has("cache_errors") {
+        if self.options.has(Opt::CacheErrors) {
             return output.to_token_stream();
         }
         self.function.ok_beside_borrowed_error().map(ToTokens::to_token_stream).unwrap_or_else(|| {
-            let is_result = quote!({ use #runtime::__private::NotResult as _; #runtime::__private::Shape::<#output>::IS_RESULT });
+            let is_result = quote!({ use #runtime::__private::NotResult as _; #runtime::__private::ReturnShape::<#output>::IS_RESULT });
             quote!(<#output as #runtime::__private::Stored<#is_result>>::Value)
         })
     }
@@ -159,7 +163,7 @@ impl Expansion<'_> {
         passed: &TokenStream,
         returned: TokenStream,
     ) -> (Option<syn::Token![async]>, TokenStream, TokenStream) {
-        if !self.options.has("store") {
+        if !self.options.has(Opt::Store) {
             let method = Ident::new(method, Span::call_site());
             return (None, returned, quote!(#receiver.#method(#passed)));
         }
@@ -170,8 +174,10 @@ impl Expansion<'_> {
         };
         let (method, private) = (quote::format_ident!("__{method}"), quote!(#runtime::__private));
         let call = match asyncness {
-            Some(_) => quote!(#receiver.#method(#private::Pace::Async, #passed).await),
-            None => quote!(#private::at_once(#receiver.#method(#private::Pace::Blocking, #passed))),
+            Some(_) => quote!(#receiver.#method(#private::WaitMode::Async, #passed).await),
+            None => {
+                quote!(#private::block_on(#receiver.#method(#private::WaitMode::Blocking, #passed)))
+            }
         };
         (asyncness.map(|_| Default::default()), returned, call)
     }
@@ -179,12 +185,12 @@ impl Expansion<'_> {
     /// It has a look-up of its own, so that the function's pays nothing for it.
     fn method_with_source(&self) -> TokenStream {
         let (import, runtime, visibility) = (self.import(), &self.runtime, self.visibility());
-        let (output, witness, call) = (&self.function.output, local("witness"), local("call"));
+        let (output, recorder, call) = (&self.function.output, local("recorder"), local("call"));
         let mut signature = renamed(self.wrapper_signature(false), "with_source");
         signature.output = syn::parse_quote!(-> (#output, #runtime::Source));
-        let (site, holder) = (quote!(Self::__site()), self.holder());
-        let (caller, body) = (Caller::Telling(&witness), self.closure_calling(&self.callee()));
-        let returned = if self.options.has("background") {
+        let (site, declare_keep_alive) = (quote!(Self::__site()), self.declare_keep_alive());
+        let (caller, body) = (Caller::Telling(&recorder), self.closure_calling(&self.callee()));
+        let returned = if self.options.background().is_some() {
             self.call_in_background(&site, caller, &body)
         } else {
             let (look_up, run) =
@@ -201,45 +207,64 @@ impl Expansion<'_> {
             #visibility #signature {
                 #import
                 #allow let _ = #ident;
-                #holder
-                let mut #witness = __memo::Witness::NEW;
-                (#returned, #witness.source())
+                #declare_keep_alive
+                let mut #recorder = __memo::SourceRecorder::NEW;
+                (#returned, #recorder.source())
             }
         }
+    }
+
+    /// The parameters of a method that takes a key, and the statements that ready them for the key.
+    /// Skipped arguments are left out, unless the expression `also_for` uses them.
+    fn key_parameters(&self, also_for: Option<&syn::Expr>) -> (TokenStream, TokenStream) {
+        let (mut parameters, mut uses) = (TokenStream::new(), TokenStream::new());
+        for argument in &self.function.arguments {
+            let is_used = |expr| scan::find_variable(expr, |name| argument.binds(name)).is_some();
+            if self.options.leaves_out(argument) && !also_for.is_some_and(is_used) {
+                continue;
+            }
+            let (cfgs, name) = (&argument.cfgs, self.name_of(argument));
+            let (ty, ready) = self.parameter(argument);
+            parameters.extend(quote!(#(#cfgs)* #name: #ty,));
+            uses.extend(ready);
+        }
+        (parameters, uses)
     }
 
     fn methods_by_key(&self) -> TokenStream {
         let (signature, visibility) = (&self.function.signature, self.visibility());
         let (import, prelude, stored) = (self.import(), self.key_prelude(), self.entry_type());
         let lifetimes = signature.generics.lifetimes().collect::<Vec<&syn::LifetimeParam>>();
-        let (mut parameters, mut uses) = (TokenStream::new(), TokenStream::new());
-        for argument in self.keyed_arguments() {
-            let (cfgs, name, (ty, ready)) =
-                (&argument.cfgs, self.name_of(argument), self.parameter(argument));
-            parameters.extend(quote!(#(#cfgs)* #name: #ty,));
-            uses.extend(ready);
-        }
-        let holder = self.holder();
+        let declare_keep_alive = self.declare_keep_alive();
         let keyed =
             self.stored(self.keyed(&quote!(Self::__site()), &self.returns()), &self.returns());
         let method = |name: &str,
                       extra: TokenStream,
                       returned: TokenStream,
                       passed: TokenStream| {
-            let (asyncness, returned, call) = self.through_store(&keyed, name, &passed, returned);
+            // `prime` also needs the skipped arguments that give the entry its lifetime.
+            let ttl = self.options.per_call_ttl().filter(|_| name == "prime");
+            let (parameters, uses) = self.key_parameters(ttl);
+            let callee = if ttl.is_some() { "prime_with_ttl" } else { name };
+            let (asyncness, returned, call) = self.through_store(&keyed, callee, &passed, returned);
             let name = Ident::new(name, Span::call_site());
             quote! {
                 #visibility #asyncness fn #name<#(#lifetimes),*>(#parameters #extra) -> #returned {
-                    #import #uses #prelude #holder
+                    #import #uses #prelude #declare_keep_alive
                     #call
                 }
             }
         };
         let (value, tags) =
             (Ident::new("value", Span::mixed_site()), self.tags().unwrap_or_else(|| quote!([])));
-        let peek = method("peek", quote!(), quote!(::core::option::Option<#stored>), quote!());
-        let prime = method("prime", quote!(#value: #stored), quote!(()), quote!(#value, #tags));
+        // A record that lacks one of the tags is no answer to a call, and so none to `peek`.
+        let peek_tags = if self.options.has(Opt::Store) { tags.clone() } else { quote!() };
+        let peek = method("peek", quote!(), quote!(::core::option::Option<#stored>), peek_tags);
+        let ttl = self.per_call_ttl();
+        let prime =
+            method("prime", quote!(#value: #stored), quote!(()), quote!(#value, #tags, #ttl));
         let invalidate = method("invalidate", quote!(), quote!(::core::primitive::bool), quote!());
+        let expire = method("expire", quote!(), quote!(::core::primitive::bool), quote!());
         quote! {
             /// The stored value, if there is a fresh one. It runs nothing, and counts as no use.
             #peek
@@ -247,6 +272,9 @@ impl Expansion<'_> {
             #prime
             /// Removes the entry, and returns true if there was one. A run in flight is not stored.
             #invalidate
+            /// Ends the entry's fresh period, and returns true if it was fresh. Without `stale` the
+            /// entry is removed. A run in flight is not stored.
+            #expire
         }
     }
 
@@ -262,7 +290,7 @@ impl Expansion<'_> {
             quote!(#(#cfgs)* let #name = __memo::never::<#ty>(); #ready)
         });
         // A thread's own cache cannot be an `AnyCache`, which any thread may use.
-        let (public, cache) = match self.options.has("local") {
+        let (public, cache) = match self.options.has(Opt::Local) {
             true => (None, quote!(#runtime::__private::LocalCache)),
             false => (Some(visibility), quote!(#runtime::AnyCache)),
         };

@@ -5,7 +5,7 @@ use quote::{ToTokens, quote};
 use syn::{Expr, Index, Type};
 
 use super::{Expansion, blame, local};
-use crate::parse::{Argument, When};
+use crate::parse::{Argument, Opt, When};
 use crate::scan::{self, bare_expr, bare_type};
 
 /// The longest tuple that the runtime takes.
@@ -43,7 +43,7 @@ fn holds_whole(key: &Expr, argument: &Argument) -> bool {
 
 impl Expansion<'_> {
     pub(super) fn key(&self) -> TokenStream {
-        if let Some(key) = self.options.expression("key") {
+        if let Some(key) = self.options.expression(Opt::Key) {
             return self.key_of_expression(&self.per_call(key));
         }
         let keyed = self.function.arguments.iter().filter(|each| self.is_in_key(each));
@@ -70,14 +70,14 @@ impl Expansion<'_> {
 
     /// Whether the whole argument is in the key, with no `key = ..`.
     pub(super) fn is_in_key(&self, argument: &Argument) -> bool {
-        !self.options.has("key")
+        !self.options.has(Opt::Key)
             && !self.options.leaves_out(argument)
             && !self.holds_cache(argument)
     }
 
     /// Whether `cache = ..` names this argument, or a field of it if it is `self`.
     fn holds_cache(&self, argument: &Argument) -> bool {
-        let mut place = self.options.expression("cache");
+        let mut place = self.options.expression(Opt::Cache);
         while let Some(expr) = place {
             place = match bare_expr(expr) {
                 Expr::Reference(reference) => Some(&reference.expr),
@@ -136,10 +136,10 @@ impl Expansion<'_> {
     /// How the cache compares keys, unless it is the usual way.
     fn compare(&self) -> Option<TokenStream> {
         match () {
-            () if self.options.has("cache") => Some(local("compare").into_token_stream()),
-            () if self.options.has("eq") => Some(quote!(__memo::ByUser)),
-            () if self.options.has("last") => Some(quote!(__memo::ByEquality)),
-            () if self.options.has("store") => Some(quote!(__memo::ByHashInStore)),
+            () if self.options.has(Opt::Cache) => Some(local("compare").into_token_stream()),
+            () if self.options.has(Opt::Eq) => Some(quote!(__memo::ByUser)),
+            () if self.options.has(Opt::Last) => Some(quote!(__memo::ByEquality)),
+            () if self.options.has(Opt::Store) => Some(quote!(__memo::ByHashInStore)),
             () => None,
         }
     }
@@ -154,7 +154,7 @@ impl Expansion<'_> {
     /// Whether a `ty` is stored as the reference. It is copied where a program can see the stored
     /// form, which is then the same for a `&'static str` as for any `&str`.
     fn is_uncopied(&self, ty: &Type) -> bool {
-        let is_seen = ["cache", "on_evict", "eq"].iter().any(|name| self.options.has(name));
+        let is_seen = self.options.has_any(&[Opt::Cache, Opt::OnEvict, Opt::Eq]);
         !is_seen && !self.options.weighs_key() && scan::is_static_constant(ty)
     }
 
@@ -171,7 +171,7 @@ impl Expansion<'_> {
         if scan::any_word(quote!(#(#lifetimes)* #clause), &|word| word == "'static") {
             return TokenStream::new();
         }
-        let key = self.options.expression("key");
+        let key = self.options.expression(Opt::Key);
         let keyed = self.function.arguments.iter().filter(|argument| {
             self.is_in_key(argument) || key.is_some_and(|key| holds_whole(key, argument))
         });

@@ -4,6 +4,7 @@ mod arguments;
 mod background;
 mod batch;
 mod body;
+mod callback;
 mod closures;
 mod handle;
 mod key;
@@ -17,7 +18,7 @@ use syn::ext::IdentExt;
 use syn::{Block, FnArg, Ident, Lifetime, Signature};
 
 use self::look_up::Caller;
-use crate::parse::{Argument, Function, Options, Setting, Value};
+use crate::parse::{Argument, Function, Opt, Options, Setting, Value};
 
 /// One use of the attribute.
 struct Expansion<'a> {
@@ -30,13 +31,13 @@ struct Expansion<'a> {
 }
 
 pub(crate) fn expand(options: &Options, function: &Function) -> TokenStream {
-    let runtime = match options.get("crate") {
+    let runtime = match options.get(Opt::Crate) {
         Some(Setting { value: Value::Path(path), .. }) => path.to_token_stream(),
         _ => quote!(::memo_runtime),
     };
     let expansion =
         Expansion { options, function, runtime, async_block: function.lone_async_block() };
-    if options.has("handle") { expansion.with_handle() } else { expansion.alone() }
+    if options.has(Opt::Handle) { expansion.with_handle() } else { expansion.alone() }
 }
 
 /// A variable that the user's code cannot see. Its underscores keep it clear of the user's constants,
@@ -70,20 +71,25 @@ impl Expansion<'_> {
         self.function.is_async().then(|| quote!(.await))
     }
 
-    fn pace(&self) -> TokenStream {
+    fn wait_mode(&self) -> TokenStream {
         if self.function.is_async() {
-            quote!(__memo::Pace::Async)
+            quote!(__memo::WaitMode::Async)
         } else {
-            quote!(__memo::Pace::Blocking)
+            quote!(__memo::WaitMode::Blocking)
         }
     }
 
-    /// Calls a `method` that takes a pace, and waits for it as the function does.
-    fn paced(&self, method: &TokenStream) -> TokenStream {
-        let pace = self.pace();
+    /// Calls a `method` that takes a `WaitMode`, and waits for it as the function does.
+    fn call_and_wait(&self, method: &TokenStream) -> TokenStream {
+        let wait_mode = self.wait_mode();
+        self.wait_for(&quote!(#method(#wait_mode)))
+    }
+
+    /// Waits for a `future` that has been given the function's wait mode.
+    fn wait_for(&self, future: &TokenStream) -> TokenStream {
         match self.function.is_async() {
-            true => quote!(#method(#pace).await),
-            false => quote!(__memo::at_once(#method(#pace))),
+            true => quote!(#future.await),
+            false => quote!(__memo::block_on(#future)),
         }
     }
 
@@ -113,8 +119,8 @@ impl Expansion<'_> {
 
     fn site_type(&self) -> TokenStream {
         match () {
-            () if self.options.has("local") => quote!(LocalSite),
-            () if self.options.has("scoped") => quote!(ScopedSite),
+            () if self.options.has(Opt::Local) => quote!(LocalSite),
+            () if self.options.has(Opt::Scoped) => quote!(ScopedSite),
             () => quote!(Site),
         }
     }
@@ -138,7 +144,7 @@ impl Expansion<'_> {
     fn wrapper_signature(&self, holds_body: bool) -> Signature {
         let mut signature = self.function.signature.clone();
         for (input, argument) in signature.inputs.iter_mut().zip(&self.function.arguments) {
-            let lends_self = !holds_body || self.options.has("batch");
+            let lends_self = !holds_body || self.options.has(Opt::Batch);
             if let (FnArg::Receiver(receiver), true) = (&mut *input, lends_self) {
                 receiver.mutability = None;
             }
@@ -182,11 +188,11 @@ impl Expansion<'_> {
 
     fn alone(&self) -> TokenStream {
         let import = self.import();
-        let site = (!self.options.has("cache")).then(|| self.site());
+        let site = (!self.options.has(Opt::Cache)).then(|| self.site());
         let (inner, body) = self.body();
         let call = self.call(&quote!(__CACHE), Caller::Plain, &body);
-        let (warnings, holder) = (self.warnings(), self.holder());
-        let statements = quote!(#import #inner #site #warnings #holder #call);
+        let (warnings, declare_keep_alive) = (self.warnings(), self.declare_keep_alive());
+        let statements = quote!(#import #inner #site #warnings #declare_keep_alive #call);
         self.wrapper(&self.attributes(), inner.is_none(), &statements)
     }
 }

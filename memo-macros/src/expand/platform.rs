@@ -5,7 +5,7 @@ use quote::quote;
 use syn::Ident;
 
 use super::{Expansion, blame};
-use crate::parse::{Setting, Value};
+use crate::parse::{Opt, Setting, Value};
 
 impl Expansion<'_> {
     /// A macro is not told the target, so it has the compiler evaluate each check.
@@ -20,15 +20,17 @@ impl Expansion<'_> {
     }
 
     /// What only a value at run time would show is left to a panic.
-    fn need_of(&self, Setting { name, value, .. }: &Setting) -> Option<&'static str> {
-        let system_clock = !self.options.has("clock");
-        match (name.to_string().as_str(), value) {
-            ("ttl" | "idle" | "expires" | "retry_after", _) if system_clock => Some("need_clock"),
-            ("policy", Value::Policy(policy)) if policy == "Cost" => {
-                (system_clock && !self.options.has("importance")).then_some("need_clock")
+    fn need_of(&self, Setting { option, value, .. }: &Setting) -> Option<&'static str> {
+        let system_clock = !self.options.has(Opt::Clock);
+        match (option, value) {
+            (Opt::Ttl | Opt::Idle | Opt::Expires | Opt::RetryAfter, _) if system_clock => {
+                Some("need_clock")
             }
-            ("sweep", _) => Some("need_sweeper"),
-            ("wait", Value::Duration(limit)) if self.function.is_async() && !limit.is_zero() => {
+            (Opt::Policy, Value::Policy(policy)) if policy == "Cost" => {
+                (system_clock && !self.options.has(Opt::Importance)).then_some("need_clock")
+            }
+            (Opt::Sweep, _) => Some("need_sweeper"),
+            (Opt::Wait, Value::Duration(limit)) if self.function.is_async() && !limit.is_zero() => {
                 Some("need_alarm")
             }
             _ => None,

@@ -5,17 +5,18 @@ use quote::quote;
 use syn::Ident;
 
 use super::Expansion;
+use crate::parse::Opt;
 
 /// An option, those of which it needs one to have an effect, and the warning.
-const IDLE: &[(&str, &[&str], &str)] = &[
+const IDLE: &[(Opt, &[Opt], &str)] = &[
     (
-        "stale",
-        &["ttl", "idle", "expires", "track"],
+        Opt::Stale,
+        &[Opt::Ttl, Opt::Idle, Opt::Expires, Opt::Track],
         "`stale` does nothing, because no entry expires; add `ttl`, `idle` or `expires`, or remove it",
     ),
     (
-        "weight",
-        &["capacity"],
+        Opt::Weight,
+        &[Opt::Capacity],
         "`weight` does nothing, because the cache has no bound; add `capacity`, or remove it",
     ),
 ];
@@ -23,8 +24,8 @@ const IDLE: &[(&str, &[&str], &str)] = &[
 impl Expansion<'_> {
     /// Not for a function with a `handle`, through which the rest can be set later.
     pub(super) fn warnings(&self) -> TokenStream {
-        let warning = |(name, needs, note): &(&str, &[&str], &str)| {
-            let idle = !needs.iter().any(|needed| self.options.has(needed));
+        let warning = |&(name, needs, note): &(Opt, &[Opt], &str)| {
+            let idle = !self.options.has_any(needs);
             let option = &self.options.get(name).filter(|_| idle)?.name;
             // Not the option's own name, which an argument may have.
             let item = Ident::new(&format!("__{name}"), Span::call_site());

@@ -53,6 +53,11 @@ impl Argument {
         self.pattern.is_none() && self.name.unraw() == name.unraw()
     }
 
+    /// Whether `name` is this argument, or a variable of its pattern.
+    pub(crate) fn binds(&self, name: &Ident) -> bool {
+        self.names().iter().any(|own| own.unraw() == name.unraw())
+    }
+
     /// The variables that it gives the body.
     pub(crate) fn names(&self) -> Vec<Ident> {
         self.pattern.as_ref().map_or_else(|| vec![self.name.clone()], |it| scan::bindings(it).0)

@@ -9,5 +9,5 @@ mod options;
 
 pub(crate) use fragments::{Regroup, statements};
 pub(crate) use function::{Argument, Function, Returns};
-pub(crate) use names::When;
+pub(crate) use names::{Opt, When};
 pub(crate) use options::{Options, Setting, Value};

@@ -10,9 +10,9 @@ use syn::punctuated::Punctuated;
 use syn::visit_mut::VisitMut;
 use syn::{Error, Expr, ExprClosure, ExprLit, ExprUnary, Ident, Lit, Path, Result, Token, UnOp};
 
-use super::names::{self, Known, Takes, When};
-use super::{Argument, Regroup, duration, foreign};
-use crate::scan::bare_expr;
+use super::names::{self, Known, Opt, Takes, When};
+use super::{Argument, Function, Regroup, duration, foreign};
+use crate::scan::{bare_expr, find_variable};
 
 pub(crate) enum Value {
     Flag,
@@ -30,6 +30,8 @@ pub(crate) enum Value {
 
 /// One option as the user wrote it.
 pub(crate) struct Setting {
+    pub(crate) option: Opt,
+    /// The option's name, with the span at which errors point.
     pub(crate) name: Ident,
     pub(crate) when: When,
     pub(crate) value: Value,
@@ -79,7 +81,7 @@ impl Options {
         let name = Ident::parse_any(input).map_err(expected)?;
         let known = names::look_up(&name.to_string())
             .map_err(|message| Error::new(name.span(), message))?;
-        if self.has(known.name) {
+        if self.has(known.option) {
             return Err(Error::new(name.span(), format!("`{name}` is given twice; remove one")));
         }
         let value = parse_value(input, &name, known)?;
@@ -87,24 +89,28 @@ impl Options {
             return Err(input
                 .error(format!("unexpected text after `{name}`; separate options with commas")));
         }
-        self.0.push(Setting { name, when: known.when, value });
+        self.0.push(Setting { option: known.option, name, when: known.when, value });
         Ok(())
     }
 
-    pub(crate) fn get(&self, name: &str) -> Option<&Setting> {
-        self.0.iter().find(|setting| setting.name == name)
+    pub(crate) fn get(&self, option: Opt) -> Option<&Setting> {
+        self.0.iter().find(|setting| setting.option == option)
     }
 
-    pub(crate) fn has(&self, name: &str) -> bool {
-        self.get(name).is_some()
+    pub(crate) fn has(&self, option: Opt) -> bool {
+        self.get(option).is_some()
     }
 
-    pub(crate) fn expression(&self, name: &str) -> Option<&Expr> {
-        self.get(name)?.expressions().first()
+    pub(crate) fn has_any(&self, options: &[Opt]) -> bool {
+        options.iter().any(|&option| self.has(option))
     }
 
-    pub(crate) fn names(&self, name: &str) -> &[Ident] {
-        match self.get(name) {
+    pub(crate) fn expression(&self, option: Opt) -> Option<&Expr> {
+        self.get(option)?.expressions().first()
+    }
+
+    pub(crate) fn names(&self, option: Opt) -> &[Ident] {
+        match self.get(option) {
             Some(Setting { value: Value::Names(names), .. }) => names,
             _ => &[],
         }
@@ -112,21 +118,42 @@ impl Options {
 
     /// Whether `skip` or `callback` takes `argument` out of the key and the handle's signatures.
     pub(crate) fn leaves_out(&self, argument: &Argument) -> bool {
-        self.names("skip").iter().chain(self.names("callback")).any(|name| argument.is(name))
+        self.names(Opt::Skip).iter().chain(self.names(Opt::Callback)).any(|name| argument.is(name))
+    }
+
+    /// Makes a `ttl` that uses an argument of `function` a per-call option.
+    pub(crate) fn detect_per_call_ttl(&mut self, function: &Function) {
+        let is_argument = |name: &Ident| function.arguments.iter().any(|each| each.binds(name));
+        for setting in self.0.iter_mut().filter(|setting| setting.option == Opt::Ttl) {
+            if setting.expressions().iter().any(|expr| find_variable(expr, is_argument).is_some()) {
+                setting.when = When::PerCall;
+            }
+        }
+    }
+
+    /// The expression of `ttl`, if it uses an argument.
+    pub(crate) fn per_call_ttl(&self) -> Option<&Expr> {
+        self.get(Opt::Ttl).filter(|ttl| ttl.when == When::PerCall)?.expressions().first()
+    }
+
+    /// Which of `background` and `background_local` is given, if either is.
+    pub(crate) fn background(&self) -> Option<Opt> {
+        [Opt::Background, Opt::BackgroundLocal].into_iter().find(|&option| self.has(option))
     }
 
     /// Whether `weight` is a closure that takes the key too.
     pub(crate) fn weighs_key(&self) -> bool {
-        let weight = self.expression("weight").map(bare_expr);
+        let weight = self.expression(Opt::Weight).map(bare_expr);
         matches!(weight, Some(Expr::Closure(closure)) if closure.inputs.len() == 2)
     }
 
     /// Leaves only what a handle's signatures depend on, and a key that cannot fail.
     pub(crate) fn keep_only_signatures(&mut self) {
-        let kept = ["handle", "skip", "cache_errors", "local", "callback", "crate"];
-        self.0.retain(|setting| kept.iter().any(|kept| setting.name == kept));
+        let kept =
+            [Opt::Handle, Opt::Skip, Opt::CacheErrors, Opt::Local, Opt::Callback, Opt::Crate];
+        self.0.retain(|setting| kept.contains(&setting.option));
         let (name, value) = (syn::parse_quote!(key), Value::Expression(syn::parse_quote!(())));
-        self.0.push(Setting { name, when: When::PerCall, value });
+        self.0.push(Setting { option: Opt::Key, name, when: When::PerCall, value });
     }
 }
 
@@ -193,7 +220,7 @@ fn parse_value(input: ParseStream<'_>, name: &Ident, known: &Known) -> Result<Va
 
 /// On failure, returns the expression with the problem and the fix.
 fn interpret(expr: Expr, known: &Known) -> std::result::Result<Value, (Box<Expr>, String)> {
-    let Known { name, takes, example, .. } = *known;
+    let Known { option, name, takes, example, .. } = *known;
     let word = if let Expr::Path(path) = bare_expr(&expr) { path.path.get_ident() } else { None };
     let value = match (takes, bare_expr(&expr), word) {
         (Takes::Duration | Takes::Count, Expr::Unary(ExprUnary { op: UnOp::Neg(_), .. }), _) => {
@@ -207,8 +234,8 @@ fn interpret(expr: Expr, known: &Known) -> std::result::Result<Value, (Box<Expr>
         (Takes::Duration, Expr::Lit(ExprLit { lit, .. }), _) => {
             literal_duration(lit).map(Value::Duration)
         }
-        (_, Expr::Closure(_), _) if !example.contains('|') => Err(match name {
-            "ttl" => "`ttl` takes a duration, not a closure; write `expires = |v| ..`".into(),
+        (_, Expr::Closure(_), _) if !example.contains('|') => Err(match option {
+            Opt::Ttl => "`ttl` takes a duration, not a closure; write `expires = |v| ..`".into(),
             _ => format!("`{name}` does not take a closure; write `{example}`"),
         }),
         (_, Expr::Lit(ExprLit { lit: Lit::Bool(_), .. }), _) if example.contains('|') => {
@@ -237,7 +264,9 @@ fn interpret(expr: Expr, known: &Known) -> std::result::Result<Value, (Box<Expr>
             Err(format!("`{name}` takes a plain name; write `{example}`"))
         }
         // Code in a string would make `key` a constant, and every call would get the same answer.
-        (_, Expr::Lit(ExprLit { lit: Lit::Str(_), .. }), _) if name != "name" => {
+        (_, Expr::Lit(ExprLit { lit: Lit::Str(_), .. }), _)
+            if !matches!(option, Opt::Name | Opt::Version) =>
+        {
             Err(format!("`{name}` takes an expression, not a string; write `{example}`"))
         }
         _ => Ok(Value::Expression(expr.clone())),

@@ -1,29 +1,33 @@
 //! A cache's options, as its builder collects them.
+//!
+//! The options that are closures need the key and value types, so they are kept apart, in
+//! [`hooks`](super::hooks). A flag here says which of them the cache has.
 
 use std::any::Any;
 use std::time::Duration;
 
 use super::hashing::CustomHasher;
-use super::invalidations::Broadcasts;
+use super::invalidate::barrier::GlobalBarriers;
 use crate::clock::Clock;
 use crate::policy::Policy;
 use crate::stats::Stats;
 use crate::sync::{cores, size};
 
-/// Smaller shards give their policies too little to learn from, and share out keys too unevenly.
-const MIN_SHARD: usize = size(256, 1);
+/// The least capacity that is worth a shard. With fewer entries, an eviction policy has too little
+/// to learn from, and the keys spread too unevenly over the shards.
+const MIN_SHARD_CAPACITY: usize = size(256, 1);
 const MAX_SHARDS: usize = 128;
 
-/// All that a cache knows of a store behind it.
-pub(crate) trait Tier: Send + Sync {
+/// All that a cache knows about the store behind it.
+pub(crate) trait StoreTier: Send + Sync {
     #[cfg_attr(not(feature = "store"), expect(dead_code))]
     fn as_any(&self) -> &dyn Any;
 
-    /// Adds the store's part to the cache's counts.
+    /// Adds the store's hits and errors to the cache's statistics.
     fn amend(&self, stats: &mut Stats);
 }
 
-/// The options that need no types.
+/// The options that do not depend on the key and value types.
 pub(crate) struct Config {
     pub(crate) name: Option<String>,
     pub(crate) ttl: Option<Duration>,
@@ -37,24 +41,24 @@ pub(crate) struct Config {
     pub(crate) policy: Policy,
     pub(crate) clock: Clock,
     pub(crate) hasher: Option<CustomHasher>,
-    pub(crate) tier: Option<Box<dyn Tier>>,
+    pub(crate) tier: Option<Box<dyn StoreTier>>,
     #[cfg(feature = "store")]
-    pub(crate) version: u64,
-    /// Which of the [`Closures`](super::Closures) it has: any, `weight`, `expires`, `importance`,
-    /// `on_evict` and `eq`.
-    pub(crate) hooked: bool,
-    pub(crate) weighted: bool,
-    pub(crate) expires: bool,
-    pub(crate) ranked: bool,
-    pub(crate) heard: bool,
-    pub(crate) own_equality: bool,
-    /// Only the thread that makes it will use it.
+    pub(crate) version: crate::store::version::Version,
+    /// The cache has at least one closure option.
+    pub(crate) has_hooks: bool,
+    pub(crate) has_weight: bool,
+    pub(crate) has_expires: bool,
+    pub(crate) has_importance: bool,
+    /// The cache has `on_evict`.
+    pub(crate) has_listener: bool,
+    pub(crate) has_eq: bool,
+    /// Only the thread that makes the cache will use it.
     pub(crate) local: bool,
-    /// Somebody may ask for its statistics.
-    pub(crate) counted: bool,
-    /// Those that it heeds in place of the process's.
+    /// Somebody may ask for the cache's statistics, so hits in the front cache must be counted.
+    pub(crate) counts_hits: bool,
+    /// The barriers of an isolated test, which the cache uses in place of the process's.
     #[cfg(feature = "testing")]
-    pub(crate) broadcasts: Option<&'static Broadcasts>,
+    pub(crate) barriers: Option<&'static GlobalBarriers>,
 }
 
 impl Config {
@@ -73,46 +77,52 @@ impl Config {
         hasher: None,
         tier: None,
         #[cfg(feature = "store")]
-        version: 0,
-        hooked: false,
-        weighted: false,
-        expires: false,
-        ranked: false,
-        heard: false,
-        own_equality: false,
+        version: crate::store::version::Version::DEFAULT,
+        has_hooks: false,
+        has_weight: false,
+        has_expires: false,
+        has_importance: false,
+        has_listener: false,
+        has_eq: false,
         local: false,
-        counted: true,
+        counts_hits: true,
         #[cfg(feature = "testing")]
-        broadcasts: None,
+        barriers: None,
     };
 
+    /// The barriers that `clear_all` and `invalidate_tag` raise for this cache.
     #[inline]
-    pub(super) fn broadcasts(&self) -> &'static Broadcasts {
+    pub(super) fn barriers(&self) -> &'static GlobalBarriers {
         #[cfg(feature = "testing")]
-        if let Some(own) = self.broadcasts {
+        if let Some(own) = self.barriers {
             return own;
         }
-        Broadcasts::of_process()
+        GlobalBarriers::of_process()
     }
 
-    /// Panics if the options need a clock that the target lacks.
+    /// Panics if the options need a clock and the target has none.
     pub(super) fn check_clock(&self) {
-        let expires = self.ttl.or(self.idle).is_some() || self.expires;
-        if expires || !self.retry_after.is_zero() || self.policy == Policy::Cost && !self.ranked {
+        let expires = self.ttl.is_some() || self.idle.is_some() || self.has_expires;
+        let times_runs = self.policy == Policy::Cost && !self.has_importance;
+        if expires || times_runs || !self.retry_after.is_zero() {
             self.clock.need();
         }
     }
 
-    /// A power of two. The exact policies need one order over all entries, and weights say nothing
-    /// of how many entries there will be to share out.
-    pub(super) fn shards(&self) -> usize {
-        if self.weighted || self.policy != Policy::Adaptive {
+    /// How many shards the cache gets. This is always a power of two.
+    pub(super) fn shard_count(&self) -> usize {
+        // `lru` and `cost` need one order over all entries. With `weight`, the capacity does not
+        // say how many entries there will be to spread over the shards.
+        if self.has_weight || self.policy != Policy::Adaptive {
             return 1;
         }
-        // A bounded cache goes on being written to, so its threads need more to keep apart. One
-        // thread needs shards only so that each grows in short steps.
-        let (each, most) = self.capacity.map_or((8, usize::MAX), |it| (32, it / MIN_SHARD));
-        let wanted = if self.local { 8 } else { size(each, 4) * cores() };
+        // A bounded cache never stops evicting, so it needs more shards to keep its threads apart.
+        let (per_core, most) = match self.capacity {
+            Some(capacity) => (32, capacity / MIN_SHARD_CAPACITY),
+            None => (8, usize::MAX),
+        };
+        // A `local` cache has shards only so that its table grows in short steps.
+        let wanted = if self.local { 8 } else { size(per_core, 4) * cores() };
         1 << wanted.min(most).clamp(1, MAX_SHARDS).ilog2()
     }
 }

@@ -1,19 +1,23 @@
-//! From a key to its shard, and to the 32 bits that the shard knows it by.
+//! Hashes a key, to choose its shard and its bucket in that shard's index.
+//!
+//! Each cache has a random seed, so nobody can prepare keys that collide. Keys are always compared
+//! in full, so a collision costs time and never gives a wrong answer.
 
 use std::hash::{BuildHasher, Hash, Hasher};
 
 use foldhash::SharedSeed;
 use foldhash::fast::FoldHasher;
 
-use crate::key::Pieces;
+use crate::key::ChunkingHasher;
 use crate::sync::random;
 
-/// The user's `BuildHasher`, with its type hidden so that `Cache` needs no parameter for it.
+/// The user's `BuildHasher`, with its type hidden so that `Cache` needs no parameter for it. The
+/// argument feeds the key to a hasher.
 pub(crate) type CustomHasher = Box<dyn Fn(&dyn Fn(&mut dyn Hasher)) -> u64 + Send + Sync>;
 
 pub(crate) fn custom_hasher(build: impl BuildHasher + Send + Sync + 'static) -> CustomHasher {
     Box::new(move |feed| {
-        let mut hasher = Pieces(build.build_hasher());
+        let mut hasher = ChunkingHasher(build.build_hasher());
         feed(&mut hasher);
         let hash = hasher.finish();
         hash ^ hash >> 32
@@ -21,48 +25,51 @@ pub(crate) fn custom_hasher(build: impl BuildHasher + Send + Sync + 'static) -> 
 }
 
 /// The default hasher, seeded for one cache from the operating system's randomness.
-pub(crate) struct Seed(u64, SharedSeed);
+pub(crate) struct Seed {
+    per_hasher: u64,
+    shared: SharedSeed,
+}
 
 impl Seed {
     pub(crate) fn random() -> Self {
-        Self(random(), SharedSeed::from_u64(random()))
+        Self { per_hasher: random(), shared: SharedSeed::from_u64(random()) }
     }
 
-    /// The place of `key` among `shards`, by the `custom` hasher if there is one.
+    /// The location of `key`, by the `custom` hasher if there is one.
     #[inline]
-    pub(crate) fn place(
+    pub(crate) fn locate(
         &self,
         custom: Option<&CustomHasher>,
         key: &impl Hash,
-        shards: usize,
-    ) -> Place {
-        let Some(hasher) = custom else { return Place::new(self.hash(key), shards) };
-        Place::new(hasher(&|mut hasher: &mut dyn Hasher| key.hash(&mut hasher)), shards)
+        shard_count: usize,
+    ) -> Location {
+        let Some(hasher) = custom else { return Location::new(self.hash(key), shard_count) };
+        Location::new(hasher(&|mut hasher: &mut dyn Hasher| key.hash(&mut hasher)), shard_count)
     }
 
     #[inline]
     pub(crate) fn hash(&self, key: &impl Hash) -> u64 {
-        let mut hasher = Pieces(FoldHasher::with_seed(self.0, &self.1));
+        let mut hasher = ChunkingHasher(FoldHasher::with_seed(self.per_hasher, &self.shared));
         key.hash(&mut hasher);
         hasher.finish()
     }
 }
 
-/// Where a key belongs: its hash above its shard, in one word so that it travels in a register.
+/// Where a key belongs. The high 32 bits are its hash and the low 8 bits are its shard's number,
+/// so that the two travel in one register.
 #[derive(Clone, Copy, Default)]
-pub struct Place(u64);
+pub struct Location(u64);
 
-impl Place {
-    /// Multiplies by the golden ratio, so that every bit has a say even if the hasher is weak.
-    /// `shards` is a power of two, up to 256.
+impl Location {
+    /// `shard_count` is a power of two, up to 256.
     #[inline]
-    pub(super) fn new(hash: u64, shards: usize) -> Self {
+    pub(super) fn new(hash: u64, shard_count: usize) -> Self {
+        // Multiplying by the golden ratio lets every bit count, even if the hasher is weak.
         let mixed = hash.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        Self(mixed >> 32 << 32 | mixed >> 24 & (shards as u64 - 1))
+        Self(mixed >> 32 << 32 | mixed >> 24 & (shard_count as u64 - 1))
     }
 
-    /// In the first shard.
-    pub(super) fn first(hash: u32) -> Self {
+    pub(super) fn in_first_shard(hash: u32) -> Self {
         Self(u64::from(hash) << 32)
     }
 
@@ -77,7 +84,7 @@ impl Place {
     }
 }
 
-/// For a `hashbrown` table, which looks at the lowest bits and at the highest.
+/// Widens a hash for a `hashbrown` table, which uses both the lowest and the highest bits.
 #[inline]
 pub(crate) fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)

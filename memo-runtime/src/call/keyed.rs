@@ -1,84 +1,34 @@
-//! A cache and a key, and looking the one up in the other.
+//! A cache together with a key, and the look-up that turns them into a [`Call`].
 
 use std::marker::PhantomData;
 use std::ops::Deref;
-use std::sync::Arc;
+use std::time::Duration;
 
-use super::caller::Caller;
-use super::miss::{Keeper, Miss};
-use super::outcome::{Outcome, Split};
+use super::handle::CoreRef;
+use super::miss::Miss;
+use super::outcome::{Outcome, ReturnKind};
 use super::run::Call;
-use crate::cache::{Core, Mode, Place, Request};
-use crate::copies::Scalar;
+use crate::cache::options::valid_if::AlwaysValid;
+use crate::cache::{self, ClaimMode, ClaimRequest, Location, hit, invalidate};
+use crate::clock::nanos;
+use crate::front_cache::Scalar;
 use crate::key::{Hashed, Query};
+use crate::track::{Change, Dependant};
 use crate::wait::tracked_run;
 
-/// A reference to a cache that is free to make, and becomes one that a run can keep.
-pub trait CoreRef<K, V> {
-    type Kept: Keeper<K, V>;
-
-    /// Whether a call through it is a use, for a tracked run.
-    const RECORDED: bool = true;
-
-    fn core(&self) -> &Core<K, V>;
-    fn keep(&self) -> Self::Kept;
-}
-
-macro_rules! core_refs {
-    ($($reference:ty => $kept:ty, $keep:expr;)*) => {$(
-        impl<K, V> CoreRef<K, V> for $reference {
-            type Kept = $kept;
-
-            #[inline]
-            fn core(&self) -> &Core<K, V> {
-                self
-            }
-
-            #[inline]
-            fn keep(&self) -> $kept {
-                $keep(self)
-            }
-        }
-    )*};
-}
-
-core_refs! {
-    &Core<K, V> => Self, Clone::clone;
-    // The user's cache may be a field of an argument that the body then moves or changes.
-    &Arc<Core<K, V>> => Arc<Core<K, V>>, Arc::clone;
-}
-
-/// A `local` cache, or a `Cache` as its own methods use it.
-pub struct Unrecorded<'a, K, V>(pub(crate) &'a Core<K, V>);
-
-impl<'a, K, V> CoreRef<K, V> for Unrecorded<'a, K, V> {
-    type Kept = &'a Core<K, V>;
-
-    const RECORDED: bool = false;
-
-    #[inline]
-    fn core(&self) -> &Core<K, V> {
-        self.0
-    }
-
-    #[inline]
-    fn keep(&self) -> Self::Kept {
-        self.0
-    }
-}
-
-/// Whether a tracked run is to hear of a call that is `recorded`.
+/// Whether a look-up must be recorded as a dependency of the run that makes it.
 #[inline]
-fn is_use(recorded: bool) -> bool {
-    recorded && tracked_run().is_some()
+fn has_dependant(is_dependency: bool) -> bool {
+    is_dependency && tracked_run().is_some()
 }
 
-/// A key in a cache.
+/// A cache `C` and a borrowed key `Q`.
 ///
-/// Its own look-ups apply where the key and the value are [`Scalar`]. Otherwise method resolution
-/// goes on to those of [`AnyKeyed`].
+/// Its own look-ups try the front cache first, and exist only if the key and the value are
+/// [`Scalar`]. For other types, method resolution follows `Deref` to those of [`AnyKeyed`].
 pub struct Keyed<C, Q, V, R, S>(AnyKeyed<C, Q, V, R, S>);
 
+/// A [`Keyed`] with the look-ups that work for all types.
 pub struct AnyKeyed<C, Q, V, R, S> {
     pub(crate) core: C,
     pub(crate) query: Q,
@@ -102,82 +52,136 @@ impl<C, Q, V, R, S> Deref for Keyed<C, Q, V, R, S> {
 }
 
 impl<C: CoreRef<Q::Owned, V>, Q: Query<Owned: Scalar>, V: Scalar, R, S> Keyed<C, Q, V, R, S> {
+    /// As [`AnyKeyed::look_up`], through the front cache.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn look_up(&self) -> Call<C::Kept, Q::Owned, V, R, S> {
-        let (core, key) = (self.0.core.core(), Hashed(self.0.query));
-        self.0.call(if is_use(C::RECORDED) { core.get_recorded(key) } else { core.get_scalar(key) })
+    pub fn look_up(&self) -> Call<C::Handle, Q::Owned, V, R, S> {
+        let core = self.0.core.core();
+        let key = Hashed(self.0.query);
+        self.0.call(if has_dependant(C::IS_DEPENDENCY) {
+            hit::get_as_dependency(core, key)
+        } else {
+            hit::get_scalar(core, key, AlwaysValid)
+        })
     }
 
     #[inline]
-    pub fn refresh_if(&self, refresh: bool) -> Call<C::Kept, Q::Owned, V, R, S> {
-        if refresh { self.0.refresh() } else { self.look_up() }
+    pub fn refresh_if(&self, refresh: bool) -> Call<C::Handle, Q::Owned, V, R, S> {
+        if refresh { self.0.skip_look_up(true) } else { self.look_up() }
+    }
+
+    /// As [`AnyKeyed::look_up_valid`], through the front cache.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn look_up_valid(
+        &self,
+        refresh: bool,
+        test: &impl Fn(&V) -> bool,
+    ) -> Call<C::Handle, Q::Owned, V, R, S> {
+        if refresh || has_dependant(C::IS_DEPENDENCY) {
+            return self.0.skip_look_up(refresh);
+        }
+        self.0.call(hit::get_scalar(self.0.core.core(), Hashed(self.0.query), test))
     }
 }
 
 impl<C: CoreRef<Q::Owned, V>, Q: Query, V: Clone, R, S> AnyKeyed<C, Q, V, R, S> {
-    /// The result borrows nothing from the key, so the arguments are free to move into the body.
+    /// Looks the key up. The call borrows nothing from the key, so the arguments are free to move
+    /// into the body.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn look_up(&self) -> Call<C::Kept, Q::Owned, V, R, S> {
-        let (core, key) = (self.core.core(), Hashed(self.query));
-        self.call(if is_use(C::RECORDED) { core.get_recorded(key) } else { core.get(key) })
+    pub fn look_up(&self) -> Call<C::Handle, Q::Owned, V, R, S> {
+        let core = self.core.core();
+        let key = Hashed(self.query);
+        self.call(if has_dependant(C::IS_DEPENDENCY) {
+            hit::get_as_dependency(core, key)
+        } else {
+            hit::get(core, key, AlwaysValid)
+        })
     }
 
     /// As [`Self::look_up`], but if `refresh` is true the body runs and replaces the entry.
     #[inline]
-    pub fn refresh_if(&self, refresh: bool) -> Call<C::Kept, Q::Owned, V, R, S> {
-        if refresh { self.refresh() } else { self.look_up() }
+    pub fn refresh_if(&self, refresh: bool) -> Call<C::Handle, Q::Owned, V, R, S> {
+        if refresh { self.skip_look_up(true) } else { self.look_up() }
+    }
+
+    /// As [`Self::refresh_if`], but a value that fails `test` is no hit.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn look_up_valid(
+        &self,
+        refresh: bool,
+        test: &impl Fn(&V) -> bool,
+    ) -> Call<C::Handle, Q::Owned, V, R, S> {
+        // A tracked run must not come to depend on a value that is then rejected. Only the claim
+        // tests a value before it records the dependency.
+        if refresh || has_dependant(C::IS_DEPENDENCY) {
+            return self.skip_look_up(refresh);
+        }
+        self.call(hit::get(self.core.core(), Hashed(self.query), test))
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn call(&self, found: Result<V, Place>) -> Call<C::Kept, Q::Owned, V, R, S> {
+    fn call(&self, found: Result<V, Location>) -> Call<C::Handle, Q::Owned, V, R, S> {
         match found {
             Ok(value) => Call::Hit(value),
-            Err(place) => self.missed(place, Mode::Share),
+            Err(location) => self.missed(location, ClaimMode::Share),
         }
     }
 
-    /// For a function that may bring a stale value from its store into memory, and then refresh it.
+    /// Gives a miss a second copy of its key. A function with a store may need two claims: one to
+    /// bring a stale value into memory, and one to refresh that value.
     #[cfg(feature = "store")]
     #[inline]
     pub fn with_spare_key(
         &self,
-        mut call: Call<C::Kept, Q::Owned, V, R, S>,
-    ) -> Call<C::Kept, Q::Owned, V, R, S>
+        mut call: Call<C::Handle, Q::Owned, V, R, S>,
+    ) -> Call<C::Handle, Q::Owned, V, R, S>
     where
         Q::Owned: Send + Sync + 'static,
     {
         if let Call::Miss(miss, _) = &mut call {
-            miss.caller.extras().spare_key = Some(Box::new(self.query.own()));
+            miss.state.rare().spare_key = Some(Box::new(self.query.own()));
         }
         call
     }
 
-    fn refresh(&self) -> Call<C::Kept, Q::Owned, V, R, S> {
-        self.missed(self.core.core().common.place(&Hashed(self.query)), Mode::Refresh)
+    /// Goes straight to the claim, which with `refresh` begins a run whatever it finds.
+    fn skip_look_up(&self, refresh: bool) -> Call<C::Handle, Q::Owned, V, R, S> {
+        let mode = if refresh { ClaimMode::Refresh } else { ClaimMode::Share };
+        self.missed(self.core.core().shared.locate(&Hashed(self.query)), mode)
     }
 
     #[inline]
-    fn missed(&self, place: Place, mode: Mode) -> Call<C::Kept, Q::Owned, V, R, S> {
-        self.core.core().compare_with(Q::same);
-        let (key, core) = (Some(self.query.own()), self.core.keep());
-        let caller = Caller::new(Request { place, mode, recorded: C::RECORDED, tracked: false });
-        Call::Miss(Miss { core, key, caller, value: PhantomData }, Outcome::NEW)
+    fn missed(&self, location: Location, mode: ClaimMode) -> Call<C::Handle, Q::Owned, V, R, S> {
+        self.core.core().set_key_eq(Q::same);
+        let key = self.query.own();
+        let dependant = if C::IS_DEPENDENCY { Dependant::begin_call() } else { None };
+        let request = ClaimRequest { location, mode, dependant, tracked: false };
+        Call::Miss(Miss::new(self.core.to_handle(), key, request), Outcome::NEW)
     }
 }
 
-/// A handle's methods.
-impl<C: CoreRef<Q::Owned, V>, Q: Query, V, R, S: Split<V, R>> Keyed<C, Q, V, R, S> {
+/// The methods of a function's `handle` that take a key.
+impl<C: CoreRef<Q::Owned, V>, Q: Query, V, R, S: ReturnKind<V, R>> Keyed<C, Q, V, R, S> {
     pub fn peek(self) -> Option<V> {
-        self.core.core().peek(self.query, S::clone_value)
+        hit::peek(self.core.core(), self.query, S::clone_value)
     }
 
     pub fn prime<const N: usize>(self, value: V, tags: [String; N]) {
+        self.prime_with_ttl(value, tags, Duration::MAX);
+    }
+
+    /// As [`Self::prime`], for a function whose `ttl` uses an argument.
+    pub fn prime_with_ttl<const N: usize>(self, value: V, tags: [String; N], ttl: Duration) {
         let core = self.core.core();
-        core.compare_with(Q::same);
-        core.insert(core.common.place(&Hashed(self.query)), self.query.own(), value, &tags);
+        core.set_key_eq(Q::same);
+        let location = core.shared.locate(&Hashed(self.query));
+        cache::miss::insert(core, location, self.query.own(), value, &tags, nanos(ttl));
+    }
+
+    pub fn expire(self) -> bool {
+        invalidate::by_query(self.core.core(), self.query, Change::Expired)
     }
 
     pub fn invalidate(self) -> bool {
-        self.core.core().invalidate(self.query)
+        invalidate::by_query(self.core.core(), self.query, Change::Invalidated)
     }
 }

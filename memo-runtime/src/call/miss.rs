@@ -1,54 +1,70 @@
-//! A call that found no value, with its types. Its [`Caller`] takes the steps.
+//! A call that found no value, with its key and value types.
+//!
+//! Most methods here only put the key and the value in a [`Payload`], and pass that to the method of
+//! the same name in [`MissState`].
 
 use std::marker::PhantomData;
-use std::ops::Deref;
-use std::sync::Arc;
+use std::time::Duration;
 
-use super::caller::{Caller, Step, Together};
-use super::outcome::Split;
-use crate::cache::{Cargo, Completion, Core, Share, Trackable};
-use crate::wait::{Accepts, Pace, SharedError, Waiters};
+use super::errors::ReturnedError;
+use super::handle::CacheHandle;
+use super::miss_state::{MissState, UntypedStep};
+use super::outcome::ReturnKind;
+use crate::cache::miss::task_moves;
+use crate::cache::options::background;
+use crate::cache::{ClaimRequest, Completion, Payload, Superseded, Trackable};
+use crate::clock::nanos;
+use crate::stats::Source;
+use crate::track::Prelude;
+use crate::wait::{AcceptsError, RunId, RunScope, SharedError, WaitMode, WakeOnDrop};
 
-/// What a run keeps its cache by.
-pub trait Keeper<K, V>: Deref<Target = Core<K, V>> {
-    /// Whether a value is to be stored, as far as the function goes.
+/// A call that found no value. If a panic or a cancellation drops it during its run, one of the run's
+/// waiters takes over.
+///
+/// A recursion has one of these on the stack for each level. So it is small, and the methods that a
+/// sync call uses are not inlined.
+pub struct Miss<H: CacheHandle<K, V>, K, V> {
+    pub(crate) core: H,
+    /// The key moves into the pending entry when the run begins.
+    pub(crate) key: Option<K>,
+    pub(crate) state: MissState,
+    value: PhantomData<fn(V) -> V>,
+}
+
+/// What a call must do after a claim.
+pub(crate) enum NextStep<V> {
+    /// Run the body.
+    Run,
+    /// Wait for the run that the call has joined.
+    Wait,
+    Return(ReadyResult<V>),
+}
+
+impl<V> NextStep<V> {
+    /// Joins a step with the value that it left in the payload.
     #[inline]
-    fn wants(&self, _value: &V) -> bool {
-        true
+    fn new(step: UntypedStep, value: Option<V>) -> Self {
+        match (step, value) {
+            (UntypedStep::Run, _) => Self::Run,
+            (UntypedStep::Wait, _) => Self::Wait,
+            (UntypedStep::ReturnValue, Some(value)) => Self::Return(ReadyResult::Value(value)),
+            (UntypedStep::ReturnError(error), _) => Self::Return(ReadyResult::Error(error)),
+            (UntypedStep::ReturnValue, None) => unreachable!("a value was loaded"),
+        }
     }
 }
 
-impl<K, V> Keeper<K, V> for &Core<K, V> {}
-impl<K, V> Keeper<K, V> for Arc<Core<K, V>> {}
-
-/// If it is dropped during its run, by a panic or a cancellation, a waiter takes over.
-///
-/// A recursion has one on the stack for each level, so it is small, and its methods are out of line.
-pub struct Miss<H: Keeper<K, V>, K, V> {
-    pub(crate) core: H,
-    /// Moves into the pending entry when the run begins.
-    pub(crate) key: Option<K>,
-    pub(crate) caller: Caller,
-    pub(super) value: PhantomData<fn(V) -> V>,
-}
-
-/// What a call is to do next.
-pub(crate) enum Next<V> {
-    Run,
-    Wait,
-    Return(Answer<V>),
-}
-
-/// A result that took no run of this caller's.
-pub(crate) enum Answer<V> {
+/// A result that the caller got without running the body.
+pub(crate) enum ReadyResult<V> {
     Value(V),
-    /// One that the caller accepts.
+    /// An error of the caller's own error type.
     Error(SharedError),
 }
 
-impl<V> Answer<V> {
+impl<V> ReadyResult<V> {
+    /// Converts the result to the function's return type.
     #[inline]
-    pub(crate) fn into_returned<R, S: Split<V, R>>(self) -> R {
+    pub(crate) fn into_returned<R, S: ReturnKind<V, R>>(self) -> R {
         match self {
             Self::Value(value) => S::from_value(value),
             Self::Error(error) => S::from_error(&error),
@@ -56,157 +72,281 @@ impl<V> Answer<V> {
     }
 }
 
-impl<V> Next<V> {
+impl<H: CacheHandle<K, V>, K, V> Miss<H, K, V> {
     #[inline]
-    fn new(step: Step, value: Option<V>) -> Self {
-        match (step, value) {
-            (Step::Run, _) => Self::Run,
-            (Step::Wait, _) => Self::Wait,
-            (Step::Value, Some(value)) => Self::Return(Answer::Value(value)),
-            (Step::Error(error), _) => Self::Return(Answer::Error(error)),
-            (Step::Value, None) => unreachable!("a value was loaded"),
-        }
+    pub(super) fn new(core: H, key: K, request: ClaimRequest) -> Self {
+        Self { core, key: Some(key), state: MissState::new(request), value: PhantomData }
     }
-}
 
-/// What a body returned, which may be an error.
-struct Returned<'a, V, R, S>(&'a R, PhantomData<fn(V, S)>);
-
-impl<V, R, S: Split<V, R>> Share for Returned<'_, V, R, S> {
-    fn share(&self) -> Option<SharedError> {
-        S::share_error(self.0)
+    /// Replaces the handle with another handle of the same cache.
+    #[inline]
+    pub(super) fn with_handle<G: CacheHandle<K, V>>(mut self, core: G) -> Miss<G, K, V> {
+        let blank = MissState::new(self.state.request);
+        let state = std::mem::replace(&mut self.state, blank);
+        Miss { core, key: self.key.take(), state, value: PhantomData }
     }
-}
 
-impl<H: Keeper<K, V> + Trackable, K, V> Miss<H, K, V> {
-    /// Has the run, if it comes to one, record its uses.
+    /// Limits the lifetime of the entry that this call's run may add.
+    pub(crate) fn set_ttl(&mut self, ttl: Duration) {
+        self.core.shared.clock.need();
+        self.state.rare().ttl = Some(nanos(ttl));
+    }
+
+    /// Makes this call's run, if it has one, record what it depends on.
     #[inline(never)]
-    pub(super) fn track(&mut self) {
-        self.core.common.owner().tracked.get_or_init(|| self.core.tracked());
-        self.caller.request.tracked = true;
+    pub(super) fn track(&mut self)
+    where
+        H: Trackable,
+    {
+        self.core.shared.in_graph().handle.get_or_init(|| self.core.handle_for_graph());
+        self.state.request.tracked = true;
+    }
+
+    /// Under `track`, enters a [`Prelude`] until the guard is dropped. The calls made meanwhile then
+    /// count as calls of this call's run, which has yet to be claimed.
+    pub(super) fn enter_prelude(&mut self) -> Option<RunScope> {
+        if !self.state.request.tracked {
+            return None;
+        }
+        let prelude = Prelude::begin(self.core.shared.in_graph(), self.state.request.dependant);
+        let run = self.state.rare().prelude.insert(prelude).run();
+        Some(RunScope::enter(run, WaitMode::Async))
     }
 }
 
-impl<H: Keeper<K, V>, K, V: Clone> Miss<H, K, V> {
-    /// Its parts, for a step. `result` is the value that its run has returned, if it has.
+impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
+    /// Borrows the two parts that a step needs. `result` is the body's value, if it has returned one.
     #[inline]
-    pub(crate) fn split<'a>(
+    pub(crate) fn state_and_payload<'a>(
         &'a mut self,
         result: Option<&'a V>,
-    ) -> (&'a mut Caller, Cargo<'a, K, V>) {
-        let Self { core, key, caller, .. } = self;
-        (caller, Cargo { core, key, result, value: None, clone: V::clone })
+    ) -> (&'a mut MissState, Payload<'a, K, V>) {
+        let Self { core, key, state, .. } = self;
+        (state, Payload { core, key, result, value: None, clone: V::clone, valid_if: None })
     }
 
-    /// As [`Caller::claim`].
+    /// See [`MissState::claim`].
     #[inline]
     pub(crate) fn claim(
         &mut self,
-        pace: Pace,
-        accepts: Accepts,
-        batch: Option<&Together>,
-    ) -> Next<V> {
-        let (caller, mut cargo) = self.split(None);
-        Next::new(caller.claim(cargo.core, &mut cargo, pace, accepts, batch), cargo.value)
+        wait_mode: WaitMode,
+        accepts: AcceptsError,
+        batch_run: Option<RunId>,
+    ) -> NextStep<V> {
+        let (state, mut payload) = self.state_and_payload(None);
+        let step = state.claim(payload.core, &mut payload, wait_mode, accepts, batch_run);
+        NextStep::new(step, payload.value)
     }
 
-    /// As [`Caller::conclude`].
-    pub(crate) fn conclude(&mut self, accepts: Accepts) -> Option<Answer<V>> {
-        let (caller, mut cargo) = self.split(None);
-        match Next::new(caller.conclude(cargo.core, &mut cargo, accepts)?, cargo.value) {
-            Next::Return(answer) => Some(answer),
-            Next::Run | Next::Wait => None,
+    /// See [`MissState::take_shared_result`].
+    pub(crate) fn take_shared_result(&mut self, accepts: AcceptsError) -> Option<ReadyResult<V>> {
+        let (state, mut payload) = self.state_and_payload(None);
+        let step = state.take_shared_result(payload.core, &mut payload, accepts)?;
+        match NextStep::new(step, payload.value) {
+            NextStep::Return(ready) => Some(ready),
+            NextStep::Run | NextStep::Wait => None,
         }
     }
 
-    /// Answers the call, or else begins its run.
-    #[inline(never)]
-    pub(crate) fn begin(&mut self, accepts: Accepts) -> Option<Answer<V>> {
+    /// Claims and waits until the call has a result, and returns that. Returns `None` if the call's
+    /// own run has begun, and the caller must then run the body.
+    pub(crate) async fn begin(
+        &mut self,
+        wait_mode: WaitMode,
+        accepts: AcceptsError,
+    ) -> Option<ReadyResult<V>> {
         loop {
-            match self.claim(Pace::Blocking, accepts, None) {
-                Next::Run => return None,
-                Next::Wait => self.caller.block(&self.core.common),
-                Next::Return(answer) => return Some(answer),
+            match self.claim(wait_mode, accepts, None) {
+                NextStep::Run => return None,
+                NextStep::Wait => {}
+                NextStep::Return(ready) => return Some(ready),
+            }
+            // Outside the `match`, so that the future needs no room for a value while it waits.
+            self.state.wait(&self.core.shared, wait_mode).await;
+        }
+    }
+
+    /// As [`Self::begin`], but a stored or shared value is returned only if it passes `test`.
+    pub(crate) async fn begin_valid(
+        &mut self,
+        wait_mode: WaitMode,
+        accepts: AcceptsError,
+        test: &impl Fn(&V) -> bool,
+    ) -> Option<ReadyResult<V>> {
+        loop {
+            match self.claim_valid(wait_mode, accepts, test) {
+                NextStep::Run => return None,
+                NextStep::Wait => {}
+                NextStep::Return(ready) => return Some(ready),
+            }
+            self.state.wait(&self.core.shared, wait_mode).await;
+        }
+    }
+
+    /// As [`Self::claim`], but a stored or shared value is returned only if it passes `test`.
+    pub(crate) fn claim_valid(
+        &mut self,
+        wait_mode: WaitMode,
+        accepts: AcceptsError,
+        test: &dyn Fn(&V) -> bool,
+    ) -> NextStep<V> {
+        let (state, mut payload) = self.state_and_payload(None);
+        payload.valid_if = Some(test);
+        let step = state.claim(payload.core, &mut payload, wait_mode, accepts, None);
+        NextStep::new(step, payload.value)
+    }
+
+    /// As [`Self::begin`], without the cost of a future.
+    #[inline(never)]
+    pub(crate) fn begin_blocking(&mut self, accepts: AcceptsError) -> Option<ReadyResult<V>> {
+        loop {
+            match self.claim(WaitMode::Blocking, accepts, None) {
+                NextStep::Run => return None,
+                NextStep::Wait => self.state.wait_blocking(&self.core.shared),
+                NextStep::Return(ready) => return Some(ready),
             }
         }
     }
 
-    /// As [`Self::begin`], at either pace.
-    pub(crate) async fn begin_at(&mut self, pace: Pace, accepts: Accepts) -> Option<Answer<V>> {
-        loop {
-            match self.claim(pace, accepts, None) {
-                Next::Run => return None,
-                Next::Wait => {}
-                Next::Return(answer) => return Some(answer),
-            }
-            self.caller.wait(&self.core.common, pace).await;
+    /// If the run that has just begun is to refresh a stale value, leaves the run for a background
+    /// job and returns that value.
+    pub(crate) fn defer_refresh(&mut self) -> Option<V> {
+        let (state, mut payload) = self.state_and_payload(None);
+        let ticket = state.ticket?;
+        if ticket.superseded != Superseded::StaleValue {
+            return None;
+        }
+        if !background::defer(payload.core, &ticket, state.request.dependant, &mut payload) {
+            return None;
+        }
+        state.rare().is_deferred = true;
+        state.trace.defer(payload.core.shared.name());
+        state.record_source(Source::Stale);
+        payload.value
+    }
+
+    /// As [`Self::defer_refresh`], for a `stale` value that only a store has.
+    #[cfg(feature = "store")]
+    pub(crate) fn defer_refresh_of_record(&mut self, stale: &V, stale_until: u64) {
+        use crate::cache::options::stale_record;
+
+        let (state, mut payload) = self.state_and_payload(Some(stale));
+        let ticket = state.ticket.expect("the run has begun");
+        stale_record::serve_to_waiters(payload.core, &ticket, &mut payload, stale_until);
+        stale_record::defer(payload.core, &ticket);
+        state.rare().is_deferred = true;
+        state.record_source(Source::Stale);
+    }
+
+    /// Starts a deferred run. Returns false if the run is not needed any more.
+    pub(super) fn resume_refresh(&mut self, wait_mode: WaitMode) -> bool {
+        let Some(ticket) = &mut self.state.ticket else { return false };
+        background::resume(&*self.core, ticket, wait_mode)
+    }
+
+    /// Records that the current executor polls this call's run from now on.
+    pub(crate) fn record_move(&self) {
+        if let Some(ticket) = &self.state.ticket {
+            task_moves::record_move(&*self.core, ticket);
         }
     }
 
-    /// As [`Caller::enter`].
+    /// See [`MissState::enter`].
     #[inline]
-    pub(crate) fn enter(&self, pace: Pace) -> impl Sized + use<H, K, V> {
-        self.caller.enter(&self.core.common, pace)
+    pub(crate) fn enter(&self, wait_mode: WaitMode) -> impl Sized + use<H, K, V> {
+        self.state.enter(&self.core.shared, wait_mode)
     }
 
-    /// Notes that the body has returned, an error or a value.
+    /// Records in the statistics and the trace that the body has returned.
     #[inline]
-    pub(crate) fn returned<T, R, S: Split<T, R>>(&mut self, returned: &R) {
-        let value = S::value(returned).is_some();
-        self.caller.returned(&self.core.common, value, S::is_error(returned));
+    pub(crate) fn record_return<T, R, S: ReturnKind<T, R>>(&mut self, returned: &R) {
+        let has_value = S::value(returned).is_some();
+        self.state.record_return(&self.core.shared, has_value, S::is_error(returned));
     }
 
-    /// Completes the run, and returns the caller's answer. See [`Caller::complete`].
+    /// Records that the body has returned, and then [completes](Self::complete) the run.
     #[inline(never)]
-    pub(crate) fn finish<R, S: Split<V, R>>(
+    pub(crate) fn finish<R, S: ReturnKind<V, R>>(
         &mut self,
         returned: R,
-        keep: Option<&mut Option<Waiters>>,
+        callbacks: Option<&mut Option<WakeOnDrop>>,
     ) -> R {
-        self.returned::<V, R, S>(&returned);
-        self.complete::<R, S>(returned, keep)
+        self.record_return::<V, R, S>(&returned);
+        self.complete::<R, S>(returned, callbacks)
     }
 
-    /// As [`Self::finish`], for a result that has been noted.
+    /// Completes the run with the body's result. Returns what the caller is to return: that result,
+    /// or a stale value in place of an error.
     #[inline]
-    pub(crate) fn complete<R, S: Split<V, R>>(
+    pub(crate) fn complete<R, S: ReturnKind<V, R>>(
         &mut self,
         returned: R,
-        keep: Option<&mut Option<Waiters>>,
+        callbacks: Option<&mut Option<WakeOnDrop>>,
     ) -> R {
-        let (result, error) = (S::value(&returned), Returned::<V, R, S>(&returned, PhantomData));
-        // First, since `wants` may call the function, and so meet the same cycle.
-        if let (Some(_), true) = (result, self.caller.is_lending()) {
-            let (caller, mut cargo) = self.split(result);
-            caller.lend(cargo.core, &mut cargo);
-        }
-        let completion = match result {
-            Some(value) if self.core.wants(value) => Completion::Value,
-            Some(_) => Completion::Unwanted,
-            None => Completion::Failed(&error),
+        let Some(value) = S::value(&returned) else {
+            return self.fail::<R, S>(returned, callbacks);
         };
-        match self.end(result, completion, keep) {
+        // This comes first, because `should_store` may call the function and meet the same cycle.
+        if self.state.is_breaking_cycle() {
+            let (state, mut payload) = self.state_and_payload(Some(value));
+            state.set_provisional(payload.core, &mut payload);
+        }
+        let completion = match self.state.ttl() {
+            _ if !self.core.should_store(value) => Completion::Refused,
+            Some(ttl) => Completion::ValueWithTtl(ttl),
+            None => Completion::Value,
+        };
+        self.complete_as(Some(value), completion, callbacks);
+        returned
+    }
+
+    /// [`Self::complete`] for a body that has returned an error.
+    #[cold]
+    fn fail<R, S: ReturnKind<V, R>>(
+        &mut self,
+        returned: R,
+        callbacks: Option<&mut Option<WakeOnDrop>>,
+    ) -> R {
+        let allows_stale = self.state.allows_stale(S::error_as_any(&returned));
+        self.complete_with_error::<R, S>(returned, allows_stale, callbacks)
+    }
+
+    /// As [`Self::fail`], for a caller that has asked `stale_if` already.
+    pub(crate) fn complete_with_error<R, S: ReturnKind<V, R>>(
+        &mut self,
+        returned: R,
+        allows_stale: bool,
+        callbacks: Option<&mut Option<WakeOnDrop>>,
+    ) -> R {
+        let options = self.state.take_error_options();
+        let error = ReturnedError::<V, R, S>::new(&returned, &options, allows_stale);
+        match self.complete_as(None, Completion::Failed(&error), callbacks) {
             Some(stale) => S::from_value(stale),
             None => returned,
         }
     }
 
-    /// As [`Caller::complete`]. Returns the stale value, if there is one to answer with.
+    /// Completes the run as `completion` says. If the run has failed, returns the stale value that
+    /// the caller is to return instead, if there is one.
     #[inline]
-    pub(crate) fn end(
+    pub(crate) fn complete_as(
         &mut self,
         result: Option<&V>,
         completion: Completion<'_>,
-        keep: Option<&mut Option<Waiters>>,
+        callbacks: Option<&mut Option<WakeOnDrop>>,
     ) -> Option<V> {
-        let (caller, mut cargo) = self.split(result);
-        if caller.complete(cargo.core, &mut cargo, completion, keep) { cargo.value } else { None }
+        let (state, mut payload) = self.state_and_payload(result);
+        if state.complete(payload.core, &mut payload, completion, callbacks) {
+            payload.value
+        } else {
+            None
+        }
     }
 }
 
-impl<H: Keeper<K, V>, K, V> Drop for Miss<H, K, V> {
+impl<H: CacheHandle<K, V>, K, V> Drop for Miss<H, K, V> {
     #[inline]
     fn drop(&mut self) {
-        self.caller.close(&*self.core);
+        self.state.close(&*self.core);
     }
 }

@@ -1,9 +1,9 @@
-//! A value for each entry id.
+//! A column: an array that holds one extra value for each entry, indexed by the entry's id.
 
 use std::ops::{Index, IndexMut};
 
-/// Makes room for one more element. It grows by an eighth, not by doubling, because a full cache
-/// keeps its slack for good.
+/// Makes room for one more element. The vector grows by an eighth instead of doubling, because a
+/// full cache never uses or frees the spare room.
 #[inline]
 pub(super) fn reserve_one<T>(items: &mut Vec<T>) {
     if items.len() == items.capacity() {
@@ -19,14 +19,15 @@ impl<T: Default> Column<T> {
     #[inline]
     pub(crate) fn set(&mut self, id: u32, value: T) {
         match self.0.get_mut(id as usize) {
-            Some(place) => *place = value,
-            None => *self.extend(id) = value,
+            Some(element) => *element = value,
+            None => *self.grow_to(id) = value,
         }
     }
 
+    /// Fills the column with defaults up to `id`, and returns the element for `id`.
     #[cold]
     #[inline(never)]
-    fn extend(&mut self, id: u32) -> &mut T {
+    fn grow_to(&mut self, id: u32) -> &mut T {
         while self.0.len() <= id as usize {
             reserve_one(&mut self.0);
             self.0.push(T::default());
@@ -39,12 +40,12 @@ impl<T: Default> Column<T> {
         self.0.get(id as usize)
     }
 
-    /// Every id that has been set is below this.
+    /// Returns a number that is greater than every id that has been set.
     pub(crate) fn len(&self) -> u32 {
         self.0.len() as u32
     }
 
-    /// Takes the value that was set, if any, and leaves the default.
+    /// Takes the value for `id`, and leaves the default. Returns `None` if `id` is beyond the end.
     #[inline]
     pub(crate) fn take(&mut self, id: u32) -> Option<T> {
         self.0.get_mut(id as usize).map(std::mem::take)

@@ -1,18 +1,20 @@
-//! A table of what each cache has saved.
+//! [`report`], a text table of how much work each cache has saved.
 
 use std::fmt;
 use std::time::Duration;
 
 use super::any_cache::caches;
-use crate::cache::{Summary, upkeep};
+use crate::cache::{Summary, maintenance};
 
-const HEADINGS: [&str; 5] = ["cache", "entries", "hit ratio", "mean run", "time saved"];
+const COLUMNS: usize = 6;
+const HEADINGS: [&str; COLUMNS] =
+    ["cache", "entries", "hit ratio", "mean run", "time saved", "weight"];
 
-/// A snapshot of each of [`caches`], which displays as a table.
+/// Returns a snapshot of all [`caches`], which displays as a table.
 ///
-/// The hit ratio is the share of calls that did not run the body. The time saved is the number of
-/// those calls times the mean run time. While runs take under 10 µs, or end at a rate of over
-/// 5,000 a second, only a sample of them may be timed.
+/// The hit ratio is the share of calls that got a value without running the body, so a `get` that
+/// found nothing lowers it. The time saved is the number of those calls times the mean run time. If
+/// runs take under 10 µs, or more than 5,000 end each second, the mean may come from a sample of them.
 ///
 /// ```
 /// #[memo_runtime::memoize(name = "answer")]
@@ -27,18 +29,21 @@ const HEADINGS: [&str; 5] = ["cache", "entries", "hit ratio", "mean run", "time 
 /// ```
 #[must_use]
 pub fn report() -> impl fmt::Display + fmt::Debug + Clone + Send + Sync + 'static {
-    let rows = caches().into_iter().map(|cache| row(cache.name(), &upkeep::summary(&*cache.0)));
+    let rows =
+        caches().into_iter().map(|cache| row(cache.name(), &maintenance::summary(&*cache.0)));
     Report(std::iter::once(HEADINGS.map(String::from)).chain(rows).collect())
 }
 
+/// The cells of the table, with the headings as the first row.
 #[derive(Clone, Debug)]
-struct Report(Vec<[String; 5]>);
+struct Report(Vec<[String; COLUMNS]>);
 
-fn row(name: &str, summary: &Summary) -> [String; 5] {
-    let spared = summary.stats.hits + summary.stats.waits;
-    let calls = spared + summary.stats.misses;
-    let mean = summary.timed_nanos.checked_div(summary.timed_runs);
-    let time = |nanos: Option<u64>| {
+/// Formats the cells of one cache, in the order of [`HEADINGS`].
+fn row(name: &str, summary: &Summary) -> [String; COLUMNS] {
+    let saved_calls = summary.stats.hits + summary.stats.waits;
+    let calls = saved_calls + summary.stats.misses + summary.stats.not_found;
+    let mean_nanos = summary.timed_nanos.checked_div(summary.timed_runs);
+    let format_time = |nanos: Option<u64>| {
         nanos.map_or("-".into(), |n| format!("{:.1?}", Duration::from_nanos(n)))
     };
     [
@@ -47,10 +52,11 @@ fn row(name: &str, summary: &Summary) -> [String; 5] {
         if calls == 0 {
             "-".into()
         } else {
-            format!("{:.1}%", 100.0 * spared as f64 / calls as f64)
+            format!("{:.1}%", 100.0 * saved_calls as f64 / calls as f64)
         },
-        time(mean),
-        time(mean.map(|mean| mean.saturating_mul(spared))),
+        format_time(mean_nanos),
+        format_time(mean_nanos.map(|mean_nanos| mean_nanos.saturating_mul(saved_calls))),
+        summary.stats.weight.to_string(),
     ]
 }
 
@@ -58,7 +64,7 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let width =
             |column: usize| self.0.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-        let widths: [usize; 5] = std::array::from_fn(width);
+        let widths: [usize; COLUMNS] = std::array::from_fn(width);
         for row in &self.0 {
             write!(f, "{:<1$}", row[0], widths[0])?;
             for (cell, width) in row.iter().zip(widths).skip(1) {

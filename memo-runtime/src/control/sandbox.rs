@@ -1,7 +1,10 @@
-//! A test's own caches, and which of those a thread is in.
+//! The sandboxes behind `testing::isolate`, each of which holds the caches of one test.
 //!
-//! A call borrows its function's cache for `'static`, and a future may keep that for any time. So a
-//! sandbox and its caches are never freed, only emptied.
+//! While a thread is inside a sandbox, each memoized function uses a replacement for its `static`,
+//! and new caches are registered in the sandbox instead of the process's registry.
+//!
+//! A call borrows its function's cache for `'static`, and a future can keep that borrow for any
+//! length of time. So a sandbox and its caches are leaked. Closing the sandbox only empties them.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -10,47 +13,49 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use super::registry::{Shared, sweeper};
-use crate::cache::{Broadcasts, upkeep};
+use super::registry::{SyncCore, start_sweeper};
+use crate::cache::{GlobalBarriers, invalidate};
 use crate::timer::Alarm;
 
 thread_local! {
-    /// The latest comes last. They are weak, because a guard may be dropped on another thread.
-    static VISITS: RefCell<Vec<Weak<Visit>>> = const { RefCell::new(Vec::new()) };
+    /// This thread's visits, with the latest last. The references are weak, because a visit's guard
+    /// may be dropped on another thread.
+    static VISITS: RefCell<Vec<Weak<SandboxVisit>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// What takes the place of the registry and of the functions' `static`s.
+/// One test's replacement for the registry and for the functions' `static`s.
 pub(crate) struct Sandbox {
-    pub(crate) broadcasts: Broadcasts,
-    contents: Mutex<Contents>,
+    pub(crate) barriers: GlobalBarriers,
+    contents: Mutex<SandboxContents>,
     closed: AtomicBool,
 }
 
 #[derive(Default)]
-struct Contents {
-    /// By the address of the `static` that each stands in for.
+struct SandboxContents {
+    /// The replacement for each `static`, by the address of that `static`.
     stand_ins: HashMap<usize, &'static (dyn Any + Send + Sync)>,
-    caches: Vec<Arc<Shared>>,
+    caches: Vec<Arc<SyncCore>>,
     sweepers: Vec<Alarm>,
 }
 
 impl Sandbox {
-    /// The one that this thread entered last, and has not left.
+    /// Returns the sandbox that this thread entered last and has not left.
     #[inline]
     pub(crate) fn current() -> Option<&'static Self> {
-        Some(Visit::latest()?.0.0)
+        Some(SandboxVisit::latest()?.owner.sandbox)
     }
 
-    /// A number that no other sandbox has.
+    /// Returns a number that no other sandbox has.
     pub(crate) fn id(&'static self) -> usize {
         std::ptr::from_ref(self).addr()
     }
 
-    fn contents(&self) -> MutexGuard<'_, Contents> {
+    fn contents(&self) -> MutexGuard<'_, SandboxContents> {
         self.contents.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// This sandbox's own version of a `static`.
+    /// Returns this sandbox's replacement for `original`, and calls `make` to create it on first
+    /// use.
     pub(crate) fn stand_in<T: Send + Sync>(
         &self,
         original: &'static T,
@@ -62,14 +67,14 @@ impl Sandbox {
         stand_in.downcast_ref().expect("one address has one type")
     }
 
-    /// As [`registry::publish`](super::registry::publish).
-    pub(crate) fn publish(&self, cache: Arc<Shared>) {
+    /// Registers a cache in this sandbox, and starts its `sweep`.
+    pub(crate) fn publish(&self, cache: Arc<SyncCore>) {
         let mut contents = self.contents();
-        contents.sweepers.extend(sweeper(&cache));
+        contents.sweepers.extend(start_sweeper(&cache));
         contents.caches.push(cache);
     }
 
-    pub(super) fn caches(&self) -> Vec<Arc<Shared>> {
+    pub(super) fn caches(&self) -> Vec<Arc<SyncCore>> {
         self.contents().caches.clone()
     }
 
@@ -78,51 +83,68 @@ impl Sandbox {
     }
 }
 
-/// Keeps a sandbox open. Dropping it empties the caches for good.
-pub(crate) struct Open(&'static Sandbox);
+/// Keeps a sandbox open. Dropping the owner empties and disables the sandbox's caches.
+pub(crate) struct SandboxOwner {
+    sandbox: &'static Sandbox,
+}
 
-impl Open {
-    /// That of [`Sandbox::current`].
+impl SandboxOwner {
+    /// Returns the owner of [`Sandbox::current`].
     pub(crate) fn current() -> Option<Arc<Self>> {
-        Some(Arc::clone(&Visit::latest()?.0))
+        Some(Arc::clone(&SandboxVisit::latest()?.owner))
     }
 
+    /// Creates an empty sandbox.
     pub(crate) fn new() -> Arc<Self> {
-        let (broadcasts, contents) = (Broadcasts::new(), Mutex::default());
-        Arc::new(Self(Box::leak(Box::new(Sandbox { broadcasts, contents, closed: false.into() }))))
+        let sandbox = Sandbox {
+            barriers: GlobalBarriers::new(),
+            contents: Mutex::default(),
+            closed: AtomicBool::new(false),
+        };
+        Arc::new(Self { sandbox: Box::leak(Box::new(sandbox)) })
     }
 }
 
-impl Drop for Open {
+impl Drop for SandboxOwner {
     fn drop(&mut self) {
-        self.0.closed.store(true, SeqCst);
-        let contents = std::mem::take(&mut *self.0.contents());
-        contents.caches.iter().for_each(|cache| upkeep::set_enabled(&**cache, false));
+        self.sandbox.closed.store(true, SeqCst);
+        let contents = std::mem::take(&mut *self.sandbox.contents());
+        for cache in &contents.caches {
+            invalidate::set_enabled(&**cache, false);
+        }
     }
 }
 
-/// A thread is in a sandbox for as long as this lives.
-pub(crate) struct Visit(Arc<Open>);
+/// Keeps a thread inside a sandbox until it is dropped.
+pub(crate) struct SandboxVisit {
+    owner: Arc<SandboxOwner>,
+}
 
-impl Visit {
+impl SandboxVisit {
+    /// Returns this thread's latest visit that has not ended.
     #[inline]
     fn latest() -> Option<Arc<Self>> {
-        VISITS.try_with(|all| all.borrow().iter().rev().find_map(Weak::upgrade)).ok()?
+        VISITS.try_with(|visits| visits.borrow().iter().rev().find_map(Weak::upgrade)).ok()?
     }
 
-    pub(crate) fn begin(open: &Arc<Open>) -> Arc<Self> {
-        let visit = Arc::new(Self(Arc::clone(open)));
-        VISITS.with_borrow_mut(|all| {
-            all.retain(|visit| visit.strong_count() != 0);
-            all.push(Arc::downgrade(&visit));
+    /// Makes this thread enter the sandbox of `owner`.
+    pub(crate) fn begin(owner: &Arc<SandboxOwner>) -> Arc<Self> {
+        let visit = Arc::new(Self { owner: Arc::clone(owner) });
+        VISITS.with_borrow_mut(|visits| {
+            visits.retain(|visit| visit.strong_count() != 0);
+            visits.push(Arc::downgrade(&visit));
         });
         visit
     }
 
-    /// The id of its sandbox, unless this thread has another visit there.
-    pub(crate) fn id_if_last(&self) -> Option<usize> {
-        let visits = VISITS.try_with(|all| all.borrow().clone()).ok()?;
-        let is_another = |it: Arc<Self>| !std::ptr::eq(&*it, self) && Arc::ptr_eq(&it.0, &self.0);
-        (!visits.iter().filter_map(Weak::upgrade).any(is_another)).then(|| self.0.0.id())
+    /// Returns the id of the sandbox, or `None` if this thread has another visit to it.
+    pub(crate) fn sandbox_id_if_last_visit(&self) -> Option<usize> {
+        let visits = VISITS.try_with(|visits| visits.borrow().clone()).ok()?;
+        for other in visits.iter().filter_map(Weak::upgrade) {
+            if !std::ptr::eq(&*other, self) && Arc::ptr_eq(&other.owner, &self.owner) {
+                return None;
+            }
+        }
+        Some(self.owner.sandbox.id())
     }
 }

@@ -1,7 +1,9 @@
-//! Refuses an argument such as `Word<'_>` in better words than the borrow checker's.
+//! Rejects an argument such as `Word<'_>` with a clearer error than the borrow checker's.
 //!
-//! Only the macro can see that a type has a lifetime, and only the compiler whether it is an alias
-//! for one that has an owned form, such as `Cow`.
+//! The check needs both the macro and the compiler. Only the macro can see that a type is written
+//! with a lifetime. Only the compiler knows whether the type has an owned form, as an alias of
+//! `Cow` does. The expansion calls `borrows::<T>().check()`, and method resolution picks which
+//! `check` runs.
 
 use std::borrow::Cow;
 use std::marker::PhantomData;
@@ -9,7 +11,7 @@ use std::ops::Deref;
 
 use super::form::for_each_tuple;
 
-/// A type whose stored form may borrow less than it does.
+/// A type that can have a lifetime although its stored form has none.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` borrows, and a stored key outlives the call; give an owned form of it in `key = ..`, or `skip(..)` it if the result never depends on it",
     label = "a copy of this would still borrow"
@@ -32,7 +34,7 @@ with_owned_form! {
 }
 
 macro_rules! tuple {
-    // With the bound, the compiler does not suggest such a tuple as the fix.
+    // This bound stops the compiler from suggesting a one-element tuple as the fix.
     ($only:tt) => {
         with_owned_form!([T: HasOwnedForm] (T,););
     };
@@ -43,24 +45,26 @@ macro_rules! tuple {
 
 for_each_tuple!(tuple);
 
-/// Starts the check of `T`, which is written with a lifetime.
+/// Starts the check of a type `T` that is written with a lifetime.
 #[inline]
 #[must_use]
 pub fn borrows<T: ?Sized>() -> IfCloned<T> {
     IfCloned(PhantomData)
 }
 
+/// The check for a type that would be stored as a clone of itself, and so would still borrow.
 pub struct IfCloned<T: ?Sized>(PhantomData<T>);
 
-/// A type that is not `Clone` has an owned form of its own, or is no key and is refused as such.
-pub struct Otherwise;
+/// The check for any other type, which always passes. Such a type either has an owned form of its
+/// own, or is rejected elsewhere because it cannot be a key.
+pub struct IfNotCloned;
 
 impl<T: ?Sized> Deref for IfCloned<T> {
-    type Target = Otherwise;
+    type Target = IfNotCloned;
 
     #[inline]
-    fn deref(&self) -> &Otherwise {
-        &Otherwise
+    fn deref(&self) -> &IfNotCloned {
+        &IfNotCloned
     }
 }
 
@@ -73,7 +77,7 @@ impl<T: Clone + PartialEq> IfCloned<T> {
     }
 }
 
-impl Otherwise {
+impl IfNotCloned {
     #[inline]
     pub fn check(&self) {}
 }

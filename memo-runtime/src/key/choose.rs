@@ -1,8 +1,16 @@
-//! Picks a form for an argument, from its type, at compile time.
+//! Picks the form of each argument from its type, at compile time.
 //!
-//! Several forms may fit one type: `Option<&str>` is `Hash + Eq + Clone` as it stands, but cannot be
-//! stored so. Each wrapper here dereferences to the next, and has a method `key` only for the types
-//! that it suits, so method resolution takes the first that applies.
+//! Several forms may fit one type. For example, `Option<&str>` is `Hash + Eq + Clone`, but its
+//! clone still borrows, so it must be stored as `Option<String>`. Rust has no specialisation, so
+//! the choice uses method resolution ("autoderef specialisation"). The expansion calls
+//! `arg(..).key()` on a chain of wrappers. Each wrapper dereferences to the next, and has a `key`
+//! method only for the types that it suits. The compiler takes the first that applies:
+//!
+//! - [`IfStandard`], for a type made only of the standard library's types;
+//! - [`IfBorrowingTwice`] and [`IfBorrowing`], for references to the user's types;
+//! - [`IfPlain`], for any other type that has the necessary traits;
+//! - [`IfStoredSet`], which only gives a clear error;
+//! - [`IfNothingElse`], which leaves the form to type inference.
 
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
@@ -11,22 +19,22 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
-use super::Part;
 use super::form::{Behind, Bits, ByHash, ByHashInStore, Each, Key, Plain, for_each_tuple};
+use super::query::Part;
 use super::unordered::Unordered;
 
-/// Types made only of the standard library's, whose best form is known all the way down.
+/// A type made only of the standard library's types, so that the best form of every part is known.
 pub trait Standard {
     type Form;
-    /// The form of a slice, array or `Vec` of these.
-    type Many;
+    /// The form of a slice, array or `Vec` of this type.
+    type SliceForm;
 }
 
 macro_rules! leaves {
-    ($form:ty, $many:ty: $($leaf:ty),*) => {$(
+    ($form:ty, $slice_form:ty: $($leaf:ty),*) => {$(
         impl Standard for $leaf {
             type Form = $form;
-            type Many = $many;
+            type SliceForm = $slice_form;
         }
     )*};
 }
@@ -39,7 +47,7 @@ macro_rules! containers {
     ($([$($generics:tt)*] $outer:ty => $form:ty;)*) => {$(
         impl<$($generics)*> Standard for $outer {
             type Form = $form;
-            type Many = Each<$form>;
+            type SliceForm = Each<$form>;
         }
     )*};
 }
@@ -49,9 +57,9 @@ containers! {
     [T: ?Sized + Standard] &mut T => Behind<T::Form>;
     [T: ?Sized + Standard + ToOwned] Cow<'_, T> => Behind<T::Form>;
     [T: Standard] Option<T> => Each<T::Form>;
-    [T: Standard] [T] => T::Many;
-    [T: Standard] Vec<T> => T::Many;
-    [T: Standard, const N: usize] [T; N] => T::Many;
+    [T: Standard] [T] => T::SliceForm;
+    [T: Standard] Vec<T> => T::SliceForm;
+    [T: Standard, const N: usize] [T; N] => T::SliceForm;
     [K, V: Standard, S] HashMap<K, V, S> => Unordered<V::Form>;
     [T, S] HashSet<T, S> => Unordered<Plain>;
 }
@@ -64,7 +72,8 @@ macro_rules! tuple {
 
 for_each_tuple!(tuple);
 
-/// Types that borrow or map to the user's own types, which are then taken as they are.
+/// A reference to one of the user's types, or a container of such references, or a map. The user's
+/// type itself gets the [`Plain`] form.
 pub trait Borrowing {
     type Form;
 }
@@ -88,18 +97,23 @@ borrowing! {
     [K, V, S] HashMap<K, V, S> => Unordered<Plain>;
 }
 
-/// Starts the choice for `value`, in a cache that compares keys by `M`.
+/// Starts the choice of a form for `value`, in a cache that compares keys by `M`.
 #[inline]
 pub fn arg<M, T: ?Sized>(_: M, value: &T) -> IfStandard<'_, T, M> {
-    IfStandard(IfBorrowingTwice(IfBorrowing(IfPlain(IfStoredSet(Otherwise(value, PhantomData))))))
+    IfStandard(IfBorrowingTwice(IfBorrowing(IfPlain(IfStoredSet(IfNothingElse(
+        value,
+        PhantomData,
+    ))))))
 }
 
-/// As [`arg`], for the usual cache.
+/// As [`arg`], for the usual cache, which compares keys by `Hash` and `Eq`.
 #[inline]
 pub fn hashed<T: ?Sized>(value: &T) -> IfStandard<'_, T, ByHash> {
     arg(ByHash, value)
 }
 
+/// Defines each wrapper of the chain: its name, the next wrapper, the types it suits and their
+/// form.
 macro_rules! choices {
     ($($name:ident($next:ident) [$($generics:tt)*] $ty:ty => $form:ty;)*) => {$(
         pub struct $name<'a, T: ?Sized, M>($next<'a, T, M>);
@@ -132,11 +146,11 @@ choices! {
     IfPlain(IfStoredSet) [T: ?Sized] T => Plain;
 }
 
-/// Has no form to offer, only a better error.
-pub struct IfStoredSet<'a, T: ?Sized, M>(Otherwise<'a, T, M>);
+/// Rejects a `HashSet` in the key of a function that has a store, with an error that says why.
+pub struct IfStoredSet<'a, T: ?Sized, M>(IfNothingElse<'a, T, M>);
 
 impl<'a, T: ?Sized, M> Deref for IfStoredSet<'a, T, M> {
-    type Target = Otherwise<'a, T, M>;
+    type Target = IfNothingElse<'a, T, M>;
 
     #[inline]
     fn deref(&self) -> &Self::Target {
@@ -152,23 +166,24 @@ impl<T, S> IfStoredSet<'_, HashSet<T, S>, ByHashInStore> {
     }
 }
 
-/// Nothing implements this.
+/// No type implements this trait. It exists for its error message.
 #[diagnostic::on_unimplemented(
     message = "a `HashSet` has no fixed order, so a store cannot tell that two are equal; use a `BTreeSet`",
     label = "this is part of a stored key"
 )]
 pub trait Ordered {}
 
-pub struct Otherwise<'a, T: ?Sized, M>(&'a T, PhantomData<M>);
+/// The last wrapper of the chain, which holds the argument.
+pub struct IfNothingElse<'a, T: ?Sized, M>(&'a T, PhantomData<M>);
 
-impl<'a, T: ?Sized, M> Otherwise<'a, T, M> {
+impl<'a, T: ?Sized, M> IfNothingElse<'a, T, M> {
     #[inline]
     fn value(&self) -> &'a T {
         self.0
     }
 
-    /// Leaves the form to inference, which finds one for mixtures such as `Vec<(UserId, f64)>`, or
-    /// reports that there is none.
+    /// Leaves the form to type inference. The compiler finds a form for a mixed type such as
+    /// `Vec<(UserId, f64)>`, or reports that there is none.
     #[inline]
     pub fn key<Q>(&self) -> Q
     where
@@ -178,7 +193,7 @@ impl<'a, T: ?Sized, M> Otherwise<'a, T, M> {
     }
 }
 
-/// `Self` has some form, and `Q` is its part of a query.
+/// Implemented if `Self` has any form. `Q` is the [`Part`] that has that form.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be part of a key; make it `Hash + Eq + Clone`, name what identifies it in `key = ..`, or `skip(..)` it if the result never depends on it",
     label = "this cannot be hashed, compared and copied",
@@ -202,7 +217,7 @@ impl<T: ?Sized + Decoy, M> Inferred<'_, M, ()> for T {
     fn part(&self) {}
 }
 
-/// Nothing implements this. An impl that asks for it is a second candidate, so that when the real
-/// one does not apply the trait's parameters stay unknown. The compiler then reports the mistake
-/// once, and not again at each later step.
+/// No type implements this trait. An impl that requires it is a second candidate beside the real
+/// impl. If the real impl does not apply, the trait's parameters then stay unknown, so the compiler
+/// reports the mistake once instead of at every later step.
 pub trait Decoy {}

@@ -1,38 +1,42 @@
-//! The ways in which a value can be a key.
+//! The forms in which a value can be a key, and the methods by which a cache compares keys.
 //!
-//! Where a type has `Hash`, its form hashes just as its owned form does, so that a `Cache` finds the
-//! same entry through `get` as through a memoized function.
+//! A form is a marker type, such as [`Plain`] or [`Bits`], that selects an impl of [`Key`].
+//!
+//! If a type implements `Hash`, its form must hash exactly as its owned value does. Otherwise
+//! `Cache::get` would not find the entry that a memoized function stored.
 
 use std::borrow::{Borrow, Cow};
 use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 
-use super::hash::{Packer, is_integer};
+use super::hash::{IntegerPacker, is_integer};
 
-/// How a cache tells keys of type `T` apart.
+/// A method of comparing keys of type `T`.
 pub trait Compare<T: ?Sized> {
+    /// Writes the value to the hasher. A method that does not hash writes nothing.
     fn feed<H: Hasher>(_value: &T, _hasher: &mut H) {}
 
     fn equal(a: &T, b: &T) -> bool;
 }
 
-/// By `Hash` and `Eq`.
+/// Compares keys by `Hash` and `Eq`.
 #[derive(Clone, Copy)]
 pub struct ByHash;
 
-/// As [`ByHash`], and in a store by their serialized form.
+/// Compares keys as [`ByHash`] does in memory, and by their serialized bytes in a store.
 #[derive(Clone, Copy)]
 pub struct ByHashInStore;
 
-/// By `PartialEq`, where only one key is kept.
+/// Compares keys by `PartialEq` alone, for a cache that holds only one entry.
 #[derive(Clone, Copy)]
 pub struct ByEquality;
 
-/// By the user's `eq`, which the cache applies to whole keys.
+/// Leaves comparison to the user's `eq` closure. The cache applies that closure to whole keys, so
+/// the parts of a key always count as equal here.
 #[derive(Clone, Copy)]
 pub struct ByUser;
 
-/// The comparisons that hash.
+/// The comparison methods that hash their keys.
 pub trait Hashes {}
 
 impl Hashes for ByHash {}
@@ -63,23 +67,28 @@ impl<T: ?Sized> Compare<T> for ByUser {
     }
 }
 
-/// `Self` is a key in form `F`, for a cache that compares by `M`.
+/// `Self` can be a key in the form `F`, in a cache that compares keys by `M`.
 pub trait Key<M, F> {
+    /// The type that the cache stores.
     type Owned;
 
+    /// Copies the key into its stored type.
     fn own(&self) -> Self::Owned;
+    /// Writes the key to the hasher.
     fn feed<H: Hasher>(&self, hasher: &mut H);
+    /// Returns whether this key equals a stored key.
     fn matches(&self, owned: &Self::Owned) -> bool;
+    /// Returns whether two stored keys are equal.
     fn same(a: &Self::Owned, b: &Self::Owned) -> bool;
 
-    /// Whether a slice of the owned form hashes as one run of bytes.
+    /// Returns whether the standard library hashes a slice of the owned type as one run of bytes.
     #[inline]
-    fn packs() -> bool {
+    fn hashes_as_bytes() -> bool {
         false
     }
 }
 
-/// The type's own traits do the work.
+/// The form that uses the type's own `Hash`, `Eq` and `ToOwned`.
 pub struct Plain;
 
 impl<T: ?Sized + ToOwned, M: Compare<T>> Key<M, Plain> for T {
@@ -106,12 +115,13 @@ impl<T: ?Sized + ToOwned, M: Compare<T>> Key<M, Plain> for T {
     }
 
     #[inline]
-    fn packs() -> bool {
+    fn hashes_as_bytes() -> bool {
         is_integer::<T>()
     }
 }
 
-/// A float, by its bits.
+/// The form of a float, which is compared by its bits. So NaN equals itself, and 0.0 and -0.0
+/// differ.
 pub struct Bits;
 
 macro_rules! floats {
@@ -144,16 +154,16 @@ macro_rules! floats {
 
 floats!(f32, f64);
 
-/// Whatever a reference or a `Cow` points to, in form `F`.
+/// The form of a reference or a `Cow`: the value that it points to, in the form `F`.
 pub struct Behind<F>(PhantomData<F>);
 
-/// Each element, in form `F`.
+/// The form of a sequence or an `Option`: each element, in the form `F`.
 pub struct Each<F>(PhantomData<F>);
 
-/// Makes `$outer` a key in form `$form` by way of the `$inner` that it dereferences to.
-macro_rules! through {
+/// Makes `$outer` a key in the form `$form`, by delegating to the `$inner` that it dereferences to.
+macro_rules! by_deref {
     ($([$($bounds:tt)*] $outer:ty as $form:ty => $inner:ty as $inner_form:ty;)*) => {$(
-                impl<M, F, T: $($bounds)*> Key<M, $form> for $outer
+        impl<M, F, T: $($bounds)*> Key<M, $form> for $outer
         where
             $inner: Key<M, $inner_form>,
         {
@@ -180,22 +190,23 @@ macro_rules! through {
             }
 
             #[inline]
-            fn packs() -> bool {
-                <$inner as Key<M, $inner_form>>::packs()
+            fn hashes_as_bytes() -> bool {
+                <$inner as Key<M, $inner_form>>::hashes_as_bytes()
             }
         }
     )*};
 }
 
-through! {
+by_deref! {
     [?Sized] &T as Behind<F> => T as F;
     [?Sized] &mut T as Behind<F> => T as F;
     [?Sized + ToOwned] Cow<'_, T> as Behind<F> => T as F;
     [Key<M, F>] Vec<T> as Each<F> => [T] as Each<F>;
 }
 
+/// Returns whether the slices have the same length and `equal` holds at every position.
 #[inline]
-fn pairwise<A, B>(a: &[A], b: &[B], equal: impl Fn(&A, &B) -> bool) -> bool {
+fn all_pairs_equal<A, B>(a: &[A], b: &[B], equal: impl Fn(&A, &B) -> bool) -> bool {
     a.len() == b.len() && a.iter().zip(b).all(|(a, b)| equal(a, b))
 }
 
@@ -209,21 +220,26 @@ impl<M, F, T: Key<M, F>> Key<M, Each<F>> for [T] {
     #[inline]
     fn feed<H: Hasher>(&self, hasher: &mut H) {
         self.len().hash(hasher);
-        if T::packs() {
-            let mut packer = Packer::new(hasher);
-            self.iter().for_each(|item| item.feed(&mut packer));
-            return packer.flush();
+        if T::hashes_as_bytes() {
+            let mut packer = IntegerPacker::new(hasher);
+            for item in self {
+                item.feed(&mut packer);
+            }
+            packer.flush();
+        } else {
+            for item in self {
+                item.feed(hasher);
+            }
         }
-        self.iter().for_each(|item| item.feed(hasher));
     }
 
     #[inline]
     fn matches(&self, owned: &Self::Owned) -> bool {
-        pairwise(self, owned, T::matches)
+        all_pairs_equal(self, owned, T::matches)
     }
 
     fn same(a: &Self::Owned, b: &Self::Owned) -> bool {
-        pairwise(a, b, T::same)
+        all_pairs_equal(a, b, T::same)
     }
 }
 
@@ -241,11 +257,11 @@ impl<M, F, T: Key<M, F>, const N: usize> Key<M, Each<F>> for [T; N] {
 
     #[inline]
     fn matches(&self, owned: &Self::Owned) -> bool {
-        pairwise(self, owned, T::matches)
+        all_pairs_equal(self, owned, T::matches)
     }
 
     fn same(a: &Self::Owned, b: &Self::Owned) -> bool {
-        pairwise(a, b, T::same)
+        all_pairs_equal(a, b, T::same)
     }
 }
 
@@ -259,20 +275,23 @@ impl<M, F, T: Key<M, F>> Key<M, Each<F>> for Option<T> {
     #[inline]
     fn feed<H: Hasher>(&self, hasher: &mut H) {
         std::mem::discriminant(self).hash(hasher);
-        self.iter().for_each(|item| item.feed(hasher));
+        if let Some(item) = self {
+            item.feed(hasher);
+        }
     }
 
     #[inline]
     fn matches(&self, owned: &Self::Owned) -> bool {
-        pairwise(self.as_slice(), owned.as_slice(), T::matches)
+        all_pairs_equal(self.as_slice(), owned.as_slice(), T::matches)
     }
 
     fn same(a: &Self::Owned, b: &Self::Owned) -> bool {
-        pairwise(a.as_slice(), b.as_slice(), T::same)
+        all_pairs_equal(a.as_slice(), b.as_slice(), T::same)
     }
 }
 
-/// Calls `$each` for every non-empty prefix of a list of tuple fields.
+/// Calls the macro `$each` once for each tuple length from 1 to 12. For each field, the macro gets
+/// its index, a name for its type and a name for its form.
 macro_rules! for_each_tuple {
     ($each:ident [$($done:tt)*]) => {};
     ($each:ident [$($done:tt)*] $next:tt $($rest:tt)*) => {
@@ -290,7 +309,7 @@ pub(super) use for_each_tuple;
 
 macro_rules! tuple {
     ($(($at:tt $T:ident $F:ident))*) => {
-                impl<M, $($F, $T: Key<M, $F>),*> Key<M, ($($F,)*)> for ($($T,)*) {
+        impl<M, $($F, $T: Key<M, $F>),*> Key<M, ($($F,)*)> for ($($T,)*) {
             type Owned = ($($T::Owned,)*);
 
             #[inline]

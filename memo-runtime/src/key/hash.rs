@@ -1,22 +1,25 @@
-//! Lets a slice of references to integers hash as its `Vec` does, without building one.
+//! Makes a slice of references to integers hash like the `Vec` of integers that is stored for it.
 //!
-//! The standard library hashes a slice of integers in one `write`, and a hasher may tell that from
-//! several. So every long `write` is cut into pieces, which are short enough to gather on the stack.
+//! The standard library hashes a slice of integers with one `write`, and a hasher may give a
+//! different result for several shorter writes. Building the `Vec` would make a hit allocate. So
+//! [`ChunkingHasher`] cuts every long write into chunks of a fixed size, and [`IntegerPacker`]
+//! gathers the referenced integers into the same chunks on the stack.
 
 use std::any::type_name;
 use std::hash::Hasher;
 
-const PIECE: usize = 512;
+const CHUNK_BYTES: usize = 512;
 
 macro_rules! integers {
     ($($method:ident $integer:ty,)*) => {
-        /// Goes by name, since `T` may borrow and so have no `TypeId`.
+        /// Returns whether `T` is a primitive integer. This compares names, because a `T` that
+        /// borrows has no `TypeId`.
         #[inline]
         pub(super) fn is_integer<T: ?Sized>() -> bool {
             $(type_name::<T>() == type_name::<$integer>())||*
         }
 
-        impl<H: Hasher> Hasher for Pieces<H> {
+        impl<H: Hasher> Hasher for ChunkingHasher<H> {
             #[inline]
             fn finish(&self) -> u64 {
                 self.0.finish()
@@ -24,9 +27,9 @@ macro_rules! integers {
 
             #[inline]
             fn write(&mut self, mut bytes: &[u8]) {
-                while bytes.len() > PIECE {
-                    self.0.write(&bytes[..PIECE]);
-                    bytes = &bytes[PIECE..];
+                while bytes.len() > CHUNK_BYTES {
+                    self.0.write(&bytes[..CHUNK_BYTES]);
+                    bytes = &bytes[CHUNK_BYTES..];
                 }
                 self.0.write(bytes);
             }
@@ -46,37 +49,38 @@ integers! {
     write_i8 i8, write_i16 i16, write_i32 i32, write_i64 i64, write_i128 i128, write_isize isize,
 }
 
-/// The hasher around a cache's own, which cuts long writes.
-pub(crate) struct Pieces<H>(pub(crate) H);
+/// Wraps a cache's hasher, and cuts long writes into chunks of [`CHUNK_BYTES`].
+pub(crate) struct ChunkingHasher<H>(pub(crate) H);
 
-/// Gathers integers into the pieces that their slice would be cut into.
-pub(super) struct Packer<'a, H> {
+/// Gathers integers into the chunks that [`ChunkingHasher`] would cut their slice into.
+pub(super) struct IntegerPacker<'a, H> {
     hasher: &'a mut H,
-    piece: [u8; PIECE],
+    chunk: [u8; CHUNK_BYTES],
     len: usize,
 }
 
-impl<'a, H: Hasher> Packer<'a, H> {
+impl<'a, H: Hasher> IntegerPacker<'a, H> {
     pub(super) fn new(hasher: &'a mut H) -> Self {
-        Self { hasher, piece: [0; PIECE], len: 0 }
+        Self { hasher, chunk: [0; CHUNK_BYTES], len: 0 }
     }
 
+    /// Writes the gathered bytes to the hasher. Call this after the last integer.
     pub(super) fn flush(&mut self) {
-        self.hasher.write(&self.piece[..std::mem::take(&mut self.len)]);
+        self.hasher.write(&self.chunk[..std::mem::take(&mut self.len)]);
     }
 }
 
-impl<H: Hasher> Hasher for Packer<'_, H> {
+impl<H: Hasher> Hasher for IntegerPacker<'_, H> {
     fn finish(&self) -> u64 {
         self.hasher.finish()
     }
 
-    /// `bytes` are one integer, whose size divides that of a piece.
+    /// `bytes` is one integer. Its size divides [`CHUNK_BYTES`], so it never spans two chunks.
     fn write(&mut self, bytes: &[u8]) {
-        if self.len == PIECE {
+        if self.len == CHUNK_BYTES {
             self.flush();
         }
-        self.piece[self.len..][..bytes.len()].copy_from_slice(bytes);
+        self.chunk[self.len..][..bytes.len()].copy_from_slice(bytes);
         self.len += bytes.len();
     }
 }

@@ -1,7 +1,12 @@
-//! Keys: from a call's borrowed arguments to the owned form that is stored.
+//! Turns a call's borrowed arguments into a key that can be hashed, compared and stored.
 //!
-//! [`choose`] picks a [`form`] for each argument by its type. The arguments together are a
-//! [`Query`], which is hashed and compared as it stands, and copied only on a miss.
+//! A *form* is one way for a type to be a key: by its own traits, by a float's bits, element by
+//! element, and so on. [`form`] defines the forms, and [`choose`] picks one for each argument at
+//! compile time. The arguments together are a [`Query`]. A hit hashes and compares the query while
+//! it is still borrowed. Only a miss copies it into an owned key.
+//!
+//! In this folder, the type parameter `F` is a form, and `M` is the cache's method of comparing
+//! keys, such as [`ByHash`](form::ByHash).
 
 pub(crate) mod borrows;
 pub(crate) mod choose;
@@ -11,6 +16,6 @@ mod query;
 pub(crate) mod statics;
 mod unordered;
 
-pub(crate) use hash::Pieces;
+pub(crate) use hash::ChunkingHasher;
 pub(crate) use query::Hashed;
 pub use query::{Part, Query};

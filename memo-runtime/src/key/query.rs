@@ -1,21 +1,28 @@
-//! A whole key, borrowed from a call.
+//! [`Query`], the whole key of a call while it still borrows the arguments.
+//!
+//! Each argument becomes a [`Part`], and a tuple of parts is a query too.
 
 use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 
 use super::form::{Key, for_each_tuple};
 
-/// A borrowed key that knows its owned form.
+/// A borrowed key, which can be looked up without being copied.
 pub trait Query: Copy {
+    /// The type that the cache stores.
     type Owned;
 
+    /// Copies the key into its stored type.
     fn own(&self) -> Self::Owned;
+    /// Writes the key to the hasher.
     fn feed<H: Hasher>(&self, hasher: &mut H);
+    /// Returns whether this key equals a stored key.
     fn matches(&self, owned: &Self::Owned) -> bool;
+    /// Returns whether two stored keys are equal.
     fn same(a: &Self::Owned, b: &Self::Owned) -> bool;
 }
 
-/// Lets a query go where `Hash` is wanted.
+/// Implements `Hash` for a query.
 #[derive(Clone, Copy)]
 pub(crate) struct Hashed<Q>(pub(crate) Q);
 
@@ -26,7 +33,7 @@ impl<Q: Query> Hash for Hashed<Q> {
     }
 }
 
-/// A value, with the form chosen for it.
+/// One borrowed argument, with its form `F` and the cache's comparison method `M`.
 pub struct Part<'a, T: ?Sized, M, F>(&'a T, PhantomData<fn() -> (M, F)>);
 
 impl<T: ?Sized, M, F> Clone for Part<'_, T, M, F> {
@@ -88,9 +95,9 @@ impl Query for () {
     }
 }
 
-/// The queries for several arguments are a query. The macro nests them where a tuple is too short.
+/// Makes a tuple of queries a query. For more than 12 arguments, the attribute nests tuples.
 macro_rules! tuple {
-    // One argument alone, as `#[cfg]` may leave, is stored bare.
+    // `#[cfg]` can leave a tuple with one argument. Its key is stored without the tuple.
     ($first:tt) => {
         impl<Q: Query> Query for (Q,) {
             type Owned = Q::Owned;

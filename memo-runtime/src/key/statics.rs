@@ -1,15 +1,17 @@
-//! `&'static` text and numbers, which are stored as the reference and compared by value.
+//! Keys for `&'static` text and numbers, which are compared by value but stored as the reference.
+//!
+//! Such data can neither change nor be freed, so a miss does not need to copy it.
 
 use std::hash::Hasher;
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::path::Path;
 
-use super::Query;
 use super::choose::{IfStandard, Standard, arg};
 use super::form::Key;
+use super::query::Query;
 
-/// What cannot change behind a `&'static`, so that a copy would be no safer than the reference.
+/// A type that cannot change behind a `&'static`, so the reference is as safe to store as a copy.
 pub trait Constant {
     fn equal(&self, other: &Self) -> bool;
 
@@ -42,7 +44,7 @@ macro_rules! constants {
 constants!(a, b, a == b, [str, Path] {});
 constants!(a, b, a.to_bits() == b.to_bits(), [f32, f64] {});
 constants!(a, b, a == b, [u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize, bool, char] {
-    /// As one run of bytes.
+    /// Compares the slices as runs of bytes, which is faster.
     #[inline]
     fn equal_slices(a: &[Self], b: &[Self]) -> bool {
         a == b
@@ -63,43 +65,49 @@ impl<T: ?Sized + Constant> Constant for &T {
     }
 }
 
-/// As [`arg`], for an argument that is written as a `&'static` to a `Constant`. Only the macro
-/// can see the lifetime, and only the compiler whether `Path` is the standard library's.
+/// As [`arg`], for an argument that is written as a `&'static` reference.
+///
+/// Only the macro can see the lifetime. Only the compiler knows whether the type is a `Constant`,
+/// since a name such as `Path` may be the user's own type.
 #[inline]
 pub fn constant<'a, M, T: ?Sized>(compare: M, value: &'a &'static T) -> IfConstant<'a, T, M> {
-    IfConstant(value, arg(compare, value))
+    IfConstant { value, next: arg(compare, value) }
 }
 
-pub struct IfConstant<'a, T: ?Sized + 'static, M>(&'static T, IfStandard<'a, &'static T, M>);
+/// A wrapper in front of the chain in [`choose`](super::choose), for a reference to a [`Constant`].
+pub struct IfConstant<'a, T: ?Sized + 'static, M> {
+    value: &'static T,
+    next: IfStandard<'a, &'static T, M>,
+}
 
 impl<'a, T: ?Sized, M> Deref for IfConstant<'a, T, M> {
     type Target = IfStandard<'a, &'static T, M>;
 
     #[inline]
     fn deref(&self) -> &Self::Target {
-        &self.1
+        &self.next
     }
 }
 
 impl<T: ?Sized + Constant, M> IfConstant<'_, T, M> {
     #[inline]
-    pub fn key(&self) -> Reference<T, M> {
-        Reference(self.0, PhantomData)
+    pub fn key(&self) -> StaticPart<T, M> {
+        StaticPart(self.value, PhantomData)
     }
 }
 
-/// A part of a query that is its own stored form.
-pub struct Reference<T: ?Sized + 'static, M>(&'static T, PhantomData<fn() -> M>);
+/// A part of a query that is stored as the reference itself.
+pub struct StaticPart<T: ?Sized + 'static, M>(&'static T, PhantomData<fn() -> M>);
 
-impl<T: ?Sized, M> Clone for Reference<T, M> {
+impl<T: ?Sized, M> Clone for StaticPart<T, M> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<T: ?Sized, M> Copy for Reference<T, M> {}
+impl<T: ?Sized, M> Copy for StaticPart<T, M> {}
 
-impl<T: ?Sized + Constant + Standard + Key<M, T::Form>, M> Query for Reference<T, M> {
+impl<T: ?Sized + Constant + Standard + Key<M, T::Form>, M> Query for StaticPart<T, M> {
     type Owned = &'static T;
 
     #[inline]

@@ -1,4 +1,7 @@
-//! Hash maps and hash sets as keys. They have no `Hash`, because their order is arbitrary.
+//! Hash maps and hash sets as keys.
+//!
+//! These types do not implement `Hash`, because they iterate in an arbitrary order. Here each
+//! element is hashed separately and the hashes are added, which gives the same sum in any order.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, Hash, Hasher, RandomState};
@@ -7,19 +10,20 @@ use std::sync::LazyLock;
 
 use super::form::{ByHash, Hashes, Key, Plain};
 
-/// The entries in any order, with a map's values in form `F`.
+/// The form of a hash map or hash set. A map's values have the form `F`.
 pub struct Unordered<F>(PhantomData<F>);
 
-/// Hashes each entry apart. A collection's own hasher would not do, since two equal ones have
-/// different seeds. This one is strong, so that it weakens no `hasher` that the user chose.
-static ENTRIES: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+/// Hashes each element. A collection's own hasher cannot be used, because two equal collections
+/// have different seeds. This hasher resists collision attacks, so it does not weaken a `hasher`
+/// that the user chose.
+static ELEMENT_HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
-/// Feeds the sum of the entries' hashes, which no order changes.
+/// Writes the sum of the elements' hashes to `hasher`.
 fn feed_sum(hashes: impl Iterator<Item = u64>, hasher: &mut impl Hasher) {
     hasher.write_u64(hashes.fold(0, u64::wrapping_add));
 }
 
-/// Where keys are compared without a hash, the map's own `PartialEq` serves instead.
+/// Only for caches that hash their keys. Other caches use the map's own `PartialEq`.
 impl<M: Hashes, F, K, V, S> Key<M, Unordered<F>> for HashMap<K, V, S>
 where
     K: Hash + Eq + Clone,
@@ -34,7 +38,7 @@ where
 
     fn feed<H: Hasher>(&self, hasher: &mut H) {
         let hash = |(key, value): (&K, &V)| {
-            let mut entry = ENTRIES.build_hasher();
+            let mut entry = ELEMENT_HASHER.build_hasher();
             key.hash(&mut entry);
             value.feed(&mut entry);
             entry.finish()
@@ -43,7 +47,8 @@ where
     }
 
     fn matches(&self, owned: &Self) -> bool {
-        let agrees = |(key, value): (&K, &V)| owned.get(key).is_some_and(|it| value.matches(it));
+        let agrees =
+            |(key, value): (&K, &V)| owned.get(key).is_some_and(|other| value.matches(other));
         self.len() == owned.len() && self.iter().all(agrees)
     }
 
@@ -52,7 +57,8 @@ where
     }
 }
 
-/// Not for a store, to which serde shows a set as a sequence, so that equal sets would differ.
+/// Not for a function with a store. Serde writes a set as a sequence, so equal sets could get
+/// different keys there.
 impl<T: Hash + Eq + Clone, S: BuildHasher + Clone> Key<ByHash, Unordered<Plain>> for HashSet<T, S> {
     type Owned = Self;
 
@@ -61,7 +67,7 @@ impl<T: Hash + Eq + Clone, S: BuildHasher + Clone> Key<ByHash, Unordered<Plain>>
     }
 
     fn feed<H: Hasher>(&self, hasher: &mut H) {
-        feed_sum(self.iter().map(|item| ENTRIES.hash_one(item)), hasher);
+        feed_sum(self.iter().map(|item| ELEMENT_HASHER.hash_one(item)), hasher);
     }
 
     fn matches(&self, owned: &Self) -> bool {

@@ -1,17 +1,18 @@
-//! Evicts the least recently used entry.
+//! The `lru` policy, which evicts the least recently used entry.
 
-use super::{Entries, Evict};
+use super::{EvictionPolicy, PolicyEntries};
 use crate::collections::{Links, List};
 
 #[derive(Default)]
 pub(crate) struct Lru {
     links: Links<()>,
+    /// The least recently used entry is at the front.
     order: List,
 }
 
-impl Evict for Lru {
+impl EvictionPolicy for Lru {
     #[inline(never)]
-    fn insert(&mut self, _: &impl Entries, id: u32, _: u32, _: u64) {
+    fn insert(&mut self, _: &impl PolicyEntries, id: u32, _: u32, _: u64) {
         self.order.push_back(&mut self.links, id, ());
     }
 
@@ -22,7 +23,7 @@ impl Evict for Lru {
         }
     }
 
-    fn remove(&mut self, _entries: &impl Entries, id: u32) {
+    fn remove(&mut self, _entries: &impl PolicyEntries, id: u32) {
         self.order.remove(&mut self.links, id);
     }
 
@@ -31,7 +32,7 @@ impl Evict for Lru {
     }
 
     #[inline(never)]
-    fn evict(&mut self, _: &impl Entries) -> Option<u32> {
+    fn evict(&mut self, _: &impl PolicyEntries) -> Option<u32> {
         self.order.pop_front(&self.links)
     }
 }

@@ -1,12 +1,14 @@
-//! Eviction policies: which entry goes when a cache is full.
+//! Eviction policies, which choose the entry to remove when a cache is full.
 //!
-//! A policy knows entries only by id and hash, so it is compiled once for all key and value types.
+//! A policy knows an entry only by its id, its hash and its frequency, so it is compiled once for
+//! all key and value types. Each policy implements [`EvictionPolicy`], and a shard holds one of
+//! them in an [`Evictor`].
 
 mod adaptive;
 mod cost;
 mod lru;
 
-/// Which entry goes when a cache is full.
+/// How a full cache chooses the entry to evict.
 ///
 /// ```
 /// use memo_runtime::{Cache, Policy};
@@ -21,55 +23,59 @@ mod lru;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Policy {
-    /// Aims at the best hit ratio, and resists scans and loops.
+    /// Aims for the best hit ratio, and resists scans and loops.
     #[default]
     Adaptive,
-    /// Exactly the least recently used.
+    /// Evicts exactly the least recently used entry.
     Lru,
-    /// Keeps what took longest to compute, or has the highest `importance`, for its weight. Unused
-    /// entries age.
+    /// Keeps the entries that took longest to compute, or have the highest `importance`, relative
+    /// to their weight. Entries that are not used lose their rank over time.
     Cost,
 }
 
-/// The most uses that a mark counts.
-pub(crate) const MAX_USES: u8 = 3;
+/// The value at which an entry's frequency stops rising.
+pub(crate) const MAX_FREQUENCY: u8 = 3;
 
-/// What a policy may ask about the entries that it holds.
-pub(crate) trait Entries {
+/// A policy's access to the entries, which the cache owns.
+pub(crate) trait PolicyEntries {
     fn hash(&self, id: u32) -> u32;
 
-    /// Zero in a new entry, and raised by each hit, up to [`MAX_USES`].
-    fn mark(&self, id: u32) -> u32;
+    /// Returns the entry's frequency. It is zero in a new entry, and each hit raises it, up to
+    /// [`MAX_FREQUENCY`].
+    fn frequency(&self, id: u32) -> u32;
 
-    fn set_mark(&self, id: u32, mark: u32);
+    fn set_frequency(&self, id: u32, frequency: u32);
 }
 
-/// What each policy does.
-trait Evict {
-    fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64);
+/// The operations of an eviction policy.
+trait EvictionPolicy {
+    /// Adds a new entry. Only the `cost` policy uses `cost`.
+    fn insert(&mut self, entries: &impl PolicyEntries, id: u32, hash: u32, cost: u64);
 
-    /// Hits, in their order, for the policies that need more than a mark.
+    /// Records hits in the order in which they happened, for policies that need more than a
+    /// frequency.
     fn touch(&mut self, _ids: &[u32]) {}
 
-    /// The entry is about to leave for a reason of its own.
-    fn remove(&mut self, entries: &impl Entries, id: u32);
+    /// Forgets an entry that is about to be invalidated, replaced or expired.
+    fn remove(&mut self, entries: &impl PolicyEntries, id: u32);
 
-    /// Picks a victim and forgets it. `None` only if there are no entries.
-    fn evict(&mut self, entries: &impl Entries) -> Option<u32>;
+    /// Picks a victim, forgets it and returns its id. Returns `None` only if there are no entries.
+    fn evict(&mut self, entries: &impl PolicyEntries) -> Option<u32>;
 
-    /// A guess at the next victim, which changes nothing.
+    /// Guesses the next victim, so that its memory can be prefetched. This changes nothing.
     fn likely_victim(&self) -> Option<u32> {
         None
     }
 
-    /// Asks for the memory that inserting or evicting the key with `hash` would write to.
+    /// Prefetches the memory that inserting or evicting a key with this hash would write to.
     fn prefetch(&self, _hash: u32) {}
 
-    /// Each id and its cost, in the order in which to insert them into a new policy.
+    /// Returns each id with its cost, in the order in which to insert them into a new policy.
     fn entries(&self) -> Vec<(u32, u64)>;
 }
 
-/// A policy's records for one shard. Its methods are those of [`Evict`].
+/// The policy of one shard. Its methods are those of [`EvictionPolicy`]. It is an enum instead of a
+/// trait object so that a miss can inline the default policy.
 pub(crate) enum Evictor {
     Adaptive(adaptive::Adaptive),
     Lru(lru::Lru),
@@ -96,7 +102,7 @@ impl Evictor {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, cost: u64) {
+    pub(crate) fn insert(&mut self, entries: &impl PolicyEntries, id: u32, hash: u32, cost: u64) {
         dispatch!(self.insert(entries, id, hash, cost));
     }
 
@@ -104,12 +110,12 @@ impl Evictor {
         dispatch!(self.touch(ids));
     }
 
-    pub(crate) fn remove(&mut self, entries: &impl Entries, id: u32) {
+    pub(crate) fn remove(&mut self, entries: &impl PolicyEntries, id: u32) {
         dispatch!(self.remove(entries, id));
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
+    pub(crate) fn evict(&mut self, entries: &impl PolicyEntries) -> Option<u32> {
         dispatch!(self.evict(entries))
     }
 

@@ -1,27 +1,25 @@
 //! All of the crate's `unsafe` code, behind safe interfaces.
 //!
-//! It buys a hit that writes to no shared cache line and clones its value outside any lock
-//! ([`Table`]), a [`slab`] that is compiled once for all [`Types`], a quick way from a `static` to its
-//! cache ([`marked`]), two instructions ([`cpu`]), the kernel's coarse clock ([`clock`]), and word of a
-//! fork ([`process`]). [`seats`] and [`lock`] are safe code, on which the table's soundness rests.
+//! - [`table`] stores the entries. A hit on it writes to no shared cache line and clones its value
+//!   outside any lock, and its code is compiled once for all key and value types.
+//! - [`erased`] leads from a function's `static` to its cache with one comparison.
+//! - [`os`] has what the standard library does not offer: two processor instructions, the kernel's
+//!   coarse clock, locks on files, and hooks for `fork` and `exit`.
 
 #![allow(unsafe_code)]
 
-pub(crate) mod clock;
-mod cpu;
-mod lock;
-mod marked;
-pub(crate) mod process;
-mod seats;
-mod slab;
+mod erased;
+mod os;
 mod table;
-mod types;
 
-pub(crate) use cpu::{positions, prefetch};
-pub(crate) use marked::{LocalMarked, Mark, Marked, SharedMarked};
-#[cfg(all(test, memo_shuttle))]
-pub(crate) use seats::move_to_seat;
-pub(crate) use seats::{Seats, usual_seat};
-pub(crate) use slab::{Entry, Header, Ready, Room, Shape, Slab, State};
-pub(crate) use table::{Collect, Entries, Guard, Held, Table};
-pub(crate) use types::{Contents, Types};
+pub(crate) use erased::{Erased, LocalErased, SharedErased, TypeKey};
+pub(crate) use os::cpu::{matching_bytes, prefetch};
+#[cfg(feature = "sqlite-system")]
+pub(crate) use os::file_lock;
+pub(crate) use os::{clock, process};
+#[cfg(all(test, any(memo_shuttle, memo_loom)))]
+pub(crate) use table::prefer_slot;
+pub(crate) use table::{
+    EntryRef, Header, OwnsEntries, Protected, RawGuard, RawTable, ReaderSlots, ReadyEntry, Reclaim,
+    Slab, SlabMut, SlotLayout, SlotState, SlotTypes, UninitSlot, preferred_slot,
+};

@@ -1,13 +1,15 @@
-//! Waits that would never end, waits that only look so, and the results that are lent meanwhile.
+//! Waits that would never end, waits that only look like that, and the provisional values that break
+//! a cycle.
 
 use std::future::poll_fn;
 use std::pin::pin;
 use std::task::Poll;
 
 use shuttle::future::{block_on, yield_now};
+use shuttle::sync::{Mutex, mpsc};
 
 use super::runs::{on_task, on_thread, poll_once};
-use super::{Count, Value, explore, together};
+use super::{Count, Value, explore, pause, together};
 use crate::Cache;
 
 type Table = Cache<u32, Value>;
@@ -83,7 +85,7 @@ fn a_blocking_call_does_not_wait_for_a_task_of_its_own_thread() {
 }
 
 #[test]
-fn nor_for_a_run_that_waits_for_such_a_task() {
+fn a_blocking_call_does_not_wait_for_a_run_that_waits_for_a_task_of_its_own_thread() {
     explore(|| {
         let cache = Table::new();
         let outer = || assert_eq!(on_thread(&cache, 2, || on_thread(&cache, 1, || 1)), 1);
@@ -98,7 +100,57 @@ fn nor_for_a_run_that_waits_for_such_a_task() {
     });
 }
 
-/// The wait for the task is still on record until its waiter has woken.
+/// The first thread polls the task once and hands it over. The third may join the task's run before or
+/// after the move, from inside a run that the second thread then needs.
+#[test]
+fn a_blocking_call_does_not_wait_for_a_task_that_has_moved_to_its_thread() {
+    for key in [1, 2] {
+        explore(move || {
+            let cache = Table::new();
+            let (send, receive) = mpsc::channel();
+            let receive = Mutex::new(receive);
+            let body = || async {
+                yield_now().await;
+                yield_now().await;
+                Value::new(1)
+            };
+            let first = || {
+                let mut task = Box::pin(cache.get_or_insert_with_async(&1, body));
+                let is_pending = poll_once(task.as_mut()).is_pending();
+                assert!(send.send(is_pending.then_some(task)).is_ok());
+            };
+            let second = || {
+                let Some(mut task) = receive.lock().unwrap().recv().unwrap() else { return };
+                if poll_once(task.as_mut()).is_pending() {
+                    assert_eq!(on_thread(&cache, key, || 1), 1);
+                    assert_eq!(block_on(task).number(), 1);
+                }
+            };
+            let third = || assert_eq!(on_thread(&cache, 2, || on_thread(&cache, 1, || 1)), 1);
+            together(&[&first, &second, &third]);
+        });
+    }
+}
+
+/// Each key waits for the one below, so the waits form a chain in any order, and never a cycle.
+#[test]
+fn no_wait_in_a_chain_is_refused() {
+    fn chain(cache: &Table, key: u32, runs: &Count) -> u32 {
+        on_thread(cache, key, || {
+            runs.add();
+            pause();
+            if key == 0 { 0 } else { chain(cache, key - 1, runs) + 1 }
+        })
+    }
+    explore(|| {
+        let (cache, runs) = (Table::new(), Count::default());
+        let call = |key| assert_eq!(chain(&cache, key, &runs), key);
+        together(&[&|| call(0), &|| call(1), &|| call(2), &|| call(3)]);
+        assert_eq!(runs.get(), 4);
+    });
+}
+
+/// A wait stays in the graph until its waiter wakes, which may be after the awaited task has ended.
 #[test]
 fn a_task_that_has_finished_is_no_part_of_a_cycle() {
     explore(|| {
@@ -110,12 +162,13 @@ fn a_task_that_has_finished_is_no_part_of_a_cycle() {
 }
 
 #[test]
-fn a_lent_value_reaches_nobody_outside_its_cycle() {
+fn a_provisional_value_reaches_nobody_outside_its_cycle() {
     explore(|| {
-        let (cache, lenders) = (Table::new(), Count::default());
-        let inner = || assert_eq!(on_thread(&cache, 1, || lenders.add()), 0);
+        let (cache, inner_runs) = (Table::new(), Count::default());
+        let inner = || assert_eq!(on_thread(&cache, 1, || inner_runs.add()), 0);
         let body = || {
-            (0..2).for_each(|_| inner());
+            inner();
+            inner();
             100
         };
         let outer = || assert_eq!(on_thread(&cache, 1, body), 100);
@@ -133,7 +186,7 @@ fn a_lent_value_reaches_nobody_outside_its_cycle() {
 }
 
 #[test]
-fn an_invalidation_on_another_thread_ends_a_loan() {
+fn an_invalidation_on_another_thread_ends_a_provisional_value() {
     let ways: [fn(&Table); 2] = [|cache| _ = cache.invalidate(&1), |cache| cache.clear()];
     for invalidate in ways {
         explore(move || {
@@ -141,7 +194,7 @@ fn an_invalidation_on_another_thread_ends_a_loan() {
             let read = || {
                 let least = settled.get();
                 let number = on_thread(&cache, 1, || source.get());
-                assert!(number >= least, "an invalidated value was lent");
+                assert!(number >= least, "an invalidated provisional value was served");
                 number
             };
             let write = || {

@@ -1,18 +1,20 @@
-//! The real code, run by shuttle under many thread schedules. See `docs/testing.md`.
+//! Checks that run the real code under many thread schedules, with shuttle. `docs/testing.md` says
+//! how to run them. This file has the tools that all the checks share.
 //!
 //! Shuttle runs all the threads of a check on one thread of the system, and switches between them
 //! only at the primitives of [`crate::sync`]. So the checks keep their own counts in the standard
 //! library's types, which add no switches.
 
-mod copies;
 mod cycles;
-mod reads;
+mod front_cache;
+mod read_buffer;
 mod removals;
 mod runs;
-mod seats;
 mod servers;
+mod shard_lock;
 mod table;
 mod tracking;
+mod validity;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::RefCell;
@@ -23,17 +25,17 @@ use std::time::Duration;
 use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 use shuttle::{Config, Runner, thread};
 
-use crate::raw::move_to_seat;
+use crate::raw::prefer_slot;
 use crate::sync::random;
 
 const SEED: u64 = 1;
-/// How many seats a cache has here.
-const SEATS: usize = 2;
-/// For each scheduler, times `MEMO_EFFORT`.
+/// How many reader slots a cache has under shuttle.
+const READER_SLOTS: usize = 2;
+/// How many schedules each scheduler tries. `MEMO_EFFORT` multiplies this.
 const SCHEDULES: usize = 200;
 
-/// Runs `check` with switches at random, and with only one, two or three at well-spread points.
-/// Every [`Value`] must be gone by its end.
+/// Runs `check` under many schedules. Some switch threads at random, and the others at only one, two
+/// or three well-spread points. Every [`Value`] must have been dropped when `check` returns.
 fn explore(check: impl Fn() + Clone + Send + Sync + 'static) {
     explore_times(1, check);
 }
@@ -60,44 +62,48 @@ fn explore_times(times: usize, check: impl Fn() + Clone + Send + Sync + 'static)
     }
 }
 
-/// Runs each closure on a thread of its own, to the end. Each begins at a seat of chance's choosing.
+/// Runs each closure on a thread of its own, and waits for them all. Each thread starts with a
+/// random preferred reader slot.
 fn together(threads: &[&(dyn Fn() + Sync)]) {
     thread::scope(|scope| {
         for thread in threads {
             scope.spawn(move || {
-                move_to_seat(random() as usize % SEATS);
+                prefer_slot(random() as usize % READER_SLOTS);
                 thread();
             });
         }
     });
 }
 
-/// Lets the scheduler run another thread here. Half the time it urges that, which even a schedule of
-/// few switches heeds.
+/// Lets the scheduler run another thread here, as slow user code would. Half the time this yields,
+/// which forces a switch even in a schedule that has few.
 fn pause() {
     if random() % 2 == 0 { thread::yield_now() } else { thread::sleep(Duration::ZERO) }
 }
 
+/// A counter that threads share. Using it adds no point at which shuttle can switch threads.
 #[derive(Default)]
-struct Count(AtomicU32);
+struct Count {
+    count: AtomicU32,
+}
 
 impl Count {
-    /// Returns the count before.
+    /// Adds one, and returns the previous count.
     fn add(&self) -> u32 {
-        self.0.fetch_add(1, SeqCst)
+        self.count.fetch_add(1, SeqCst)
     }
 
     fn get(&self) -> u32 {
-        self.0.load(SeqCst)
+        self.count.load(SeqCst)
     }
 }
 
 thread_local! {
-    /// The number in each value that this schedule has made, until it is dropped.
+    /// The number in each [`Value`] of this schedule, by its serial. A dropped value leaves `None`.
     static VALUES: RefCell<Vec<Option<u32>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// A number that is slow to clone, and notices being used after its drop or dropped twice.
+/// A number that is slow to clone. It panics if it is used after its drop, or dropped twice.
 struct Value {
     serial: usize,
 }
@@ -114,7 +120,7 @@ impl Value {
         VALUES.with_borrow(|all| all[self.serial]).expect("a value was used after its drop")
     }
 
-    /// The numbers of all values that exist, in order.
+    /// The numbers of all the values that exist, sorted.
     fn alive() -> Vec<u32> {
         let mut alive: Vec<u32> = VALUES.with_borrow(|all| all.iter().flatten().copied().collect());
         alive.sort_unstable();
@@ -138,21 +144,23 @@ impl Drop for Value {
     }
 }
 
-/// Overwrites memory as it is freed. Shuttle's atomics check their own state, so one that is used
-/// afterwards panics.
-struct Scribbler;
+/// An allocator that overwrites memory as it is freed. Shuttle's atomics check their own state, so
+/// an atomic that is used after it was freed panics.
+struct PoisoningAllocator;
 
 #[global_allocator]
-static ALLOCATOR: Scribbler = Scribbler;
+static ALLOCATOR: PoisoningAllocator = PoisoningAllocator;
 
-// SAFETY: it passes every request on, and writes only to a block that its owner has given up.
+// SAFETY: Every request goes on to the system's allocator, which upholds the trait's contract.
 #[allow(unsafe_code)]
-unsafe impl GlobalAlloc for Scribbler {
+unsafe impl GlobalAlloc for PoisoningAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: The caller makes the promises that `System.alloc` needs.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: `System` allocated the block with this layout, and its owner has given it up.
         unsafe {
             block.write_bytes(0xaa, layout.size());
             System.dealloc(std::hint::black_box(block), layout);

@@ -7,8 +7,8 @@ type Table = Cache<u32, u32>;
 
 const TOP: u32 = 3;
 
-/// Each key's value is made from that of the one below, which the other cache holds, and the lowest
-/// from the source.
+/// A key's value is made from the value of the key below, which is in the other cache. The value of
+/// key 0 is read from `source`.
 #[memoize(crate = crate, cache = caches[0], key = key, tags = ["tag"])]
 fn chain(caches: [&Table; 2], key: u32, source: &Count) -> u32 {
     if key == 0 { source.get() } else { chain([caches[1], caches[0]], key - 1, source) }
@@ -82,7 +82,7 @@ fn runs_are_stored_again_after_removals_that_overlapped() {
     }
 }
 
-/// The runs of a predicate are spared by its own `invalidate_if`, and by no other removal.
+/// `invalidate_if` stores the runs that its own predicate begins. A concurrent `clear` must not.
 #[test]
 fn a_predicate_carries_nothing_past_a_clear() {
     for same_cache in [true, false] {
@@ -111,7 +111,7 @@ fn the_removal_of_another_tag_leaves_runs_alone() {
     });
 }
 
-/// The predicate keeps the refresh from being stored, whether it comes before it or in the middle.
+/// `invalidate_if` keeps the refresh from being stored, whether it begins before or during the refresh.
 #[test]
 fn a_refresh_leaves_no_old_value_beside_a_predicate() {
     #[memoize(crate = crate, cache = cache, key = 1_u32, refresh_if = refresh)]
@@ -122,7 +122,9 @@ fn a_refresh_leaves_no_old_value_beside_a_predicate() {
     }
     explore_times(4, || {
         let (cache, source) = (Table::new(), Count::default());
-        (2..6).for_each(|key| cache.insert(key, 0));
+        for key in 2..6 {
+            cache.insert(key, 0);
+        }
         let write = || {
             source.add();
             assert_eq!([call(&cache, &source, true), call(&cache, &source, false)], [1, 1]);
@@ -142,7 +144,9 @@ fn a_refresh_leaves_no_old_value_beside_a_predicate() {
 fn an_entry_keeps_its_tags_when_it_moves() {
     explore(|| {
         let (cache, source) = (Table::builder().weight(|_| 1).build(), Count::default());
-        (1..4).for_each(|key| cache.insert(key, 0));
+        for key in 1..4 {
+            cache.insert(key, 0);
+        }
         chain([&cache; 2], 0, &source);
         let compact = || (1..4).for_each(|key| assert!(cache.invalidate(&key)));
         together(&[&compact, &|| invalidate_tag("tag")]);

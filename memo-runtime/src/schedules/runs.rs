@@ -14,16 +14,18 @@ use crate::{Cache, Last, ManualClock, invalidate_tag, memoize};
 
 type Table = Cache<u32, Value>;
 
-/// A body that takes a while to return the number that it read at its start.
+/// Makes a value after a pause, as a slow body would.
 fn slowly(number: u32) -> Value {
     pause();
     Value::new(number)
 }
 
+/// Makes a sync call, and returns the number in its value.
 pub(super) fn on_thread(cache: &Table, key: u32, body: impl FnOnce() -> u32) -> u32 {
     cache.get_or_insert_with(&key, || slowly(body())).number()
 }
 
+/// Makes an async call whose body yields once, and returns the number in its value.
 pub(super) async fn on_task(cache: &Table, key: u32, body: impl FnOnce() -> u32) -> u32 {
     let body = || async {
         let number = body();
@@ -33,7 +35,7 @@ pub(super) async fn on_task(cache: &Table, key: u32, body: impl FnOnce() -> u32)
     cache.get_or_insert_with_async(&key, body).await.number()
 }
 
-/// Starts a future and, if it is not done at once, lets other threads run before going on.
+/// Polls a future once, and then lets other threads run.
 pub(super) fn poll_once<F: Future>(future: Pin<&mut F>) -> Poll<F::Output> {
     let poll = future.poll(&mut Context::from_waker(Waker::noop()));
     pause();
@@ -215,21 +217,25 @@ fn a_panic_reaches_only_its_own_caller() {
     });
 }
 
+fn begin_and_cancel(cache: &Table) {
+    _ = poll_once(pin!(cache.get_or_insert_with_async(&1, std::future::pending)));
+}
+
 #[test]
 fn a_dropped_future_hands_its_run_to_a_waiter() {
-    race_failure(|cache| {
-        _ = poll_once(pin!(cache.get_or_insert_with_async(&1, std::future::pending)));
+    race_failure(begin_and_cancel);
+}
+
+fn fail_with_an_unshared_error(cache: &Table) {
+    _ = cache.try_get_or_insert_with(&1, || {
+        pause();
+        Err(())
     });
 }
 
 #[test]
 fn an_unshared_error_makes_one_waiter_run_again() {
-    race_failure(|cache| {
-        _ = cache.try_get_or_insert_with(&1, || {
-            pause();
-            Err(())
-        });
-    });
+    race_failure(fail_with_an_unshared_error);
 }
 
 #[test]
@@ -264,6 +270,40 @@ fn every_queued_callback_is_called_once() {
         assert_eq!((runs.get(), answers.get()), (1, 3));
         assert_counts(&cache, 1, 2);
     });
+}
+
+/// The other function fails with an error that the callbacks cannot take, or is cancelled. `kept` can
+/// queue on its run, and `borrowing` cannot.
+#[test]
+fn every_callback_is_called_after_another_function_fails() {
+    type Done = Box<dyn FnOnce(Value) + Send>;
+    #[memoize(crate = crate, cache = *cache, key = 1_u32, callback = done)]
+    fn kept(cache: Arc<Table>, runs: Arc<Count>, done: Done) {
+        done(slowly(runs.add()));
+    }
+    #[memoize(crate = crate, cache = cache, key = 1_u32, callback = done)]
+    fn borrowing(cache: &Table, runs: &Count, done: Done) {
+        done(slowly(runs.add()));
+    }
+    type Caller = fn(&Arc<Table>, &Arc<Count>, Done);
+    let calls: [Caller; 2] = [
+        |cache, runs, done| kept(Arc::clone(cache), Arc::clone(runs), done),
+        |cache, runs, done| borrowing(cache, runs, done),
+    ];
+    let failures: [fn(&Table); 2] = [fail_with_an_unshared_error, begin_and_cancel];
+    for (call, failure) in calls.into_iter().flat_map(|call| failures.map(|each| (call, each))) {
+        explore(move || {
+            let cache = Arc::new(Table::new());
+            let runs = Arc::new(Count::default());
+            let answers = Arc::new(Count::default());
+            let call = || {
+                let answers = Arc::clone(&answers);
+                call(&cache, &runs, Box::new(move |_| _ = answers.add()));
+            };
+            together(&[&|| failure(&cache), &call, &call]);
+            assert_eq!((runs.get(), answers.get()), (1, 2));
+        });
+    }
 }
 
 #[test]

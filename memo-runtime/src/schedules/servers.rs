@@ -1,4 +1,5 @@
-//! Jobs, held-back retries and batches, against other callers and against invalidation.
+//! The options for servers (`background`, `retry_after` and `batch`), each in a race with other
+//! callers and with invalidation.
 
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
@@ -11,19 +12,19 @@ use super::{Count, Value, explore, pause, together};
 use crate::{Cache, ManualClock, memoize};
 
 type Table = Cache<u32, Value>;
-type Job = Box<dyn FnOnce() + Send>;
+type RefreshJob = Box<dyn FnOnce() + Send>;
 
 const SECOND: Duration = Duration::from_secs(1);
 
 /// A key whose value 0 has just gone stale. Each run returns the next number.
-struct Aged {
+struct StaleEntry {
     cache: Table,
     clock: &'static ManualClock,
     runs: Count,
-    job: Mutex<Option<Job>>,
+    job: Mutex<Option<RefreshJob>>,
 }
 
-impl Aged {
+impl StaleEntry {
     fn new() -> Arc<Self> {
         let clock = Box::leak(Box::new(ManualClock::new()));
         let builder = Table::builder().ttl(SECOND).stale(SECOND).retry_after(9 * SECOND);
@@ -47,11 +48,18 @@ impl Aged {
         Err(number)
     }
 
-    fn queue(&self, job: Job) {
+    fn queue(&self, job: RefreshJob) {
         assert!(self.job.lock().unwrap().replace(job).is_none(), "one refresh has two jobs");
     }
 
-    fn job(&self) -> Option<Job> {
+    /// Runs the queued job, if there is one.
+    fn run_job(&self) {
+        if let Some(job) = self.take_job() {
+            job();
+        }
+    }
+
+    fn take_job(&self) -> Option<RefreshJob> {
         self.job.lock().unwrap().take()
     }
 }
@@ -59,11 +67,14 @@ impl Aged {
 #[test]
 fn callers_of_a_stale_value_make_one_job() {
     explore(|| {
-        let aged = Aged::new();
-        let call = || assert!(aged.value().number() <= 1);
-        together(&[&call, &call, &|| aged.job().into_iter().for_each(|job| job())]);
-        aged.job().into_iter().for_each(|job| job());
-        assert_eq!((aged.value().number(), aged.runs.get(), aged.cache.stats().misses), (1, 1, 1));
+        let entry = StaleEntry::new();
+        let call = || assert!(entry.value().number() <= 1);
+        together(&[&call, &call, &|| entry.run_job()]);
+        entry.run_job();
+        assert_eq!(
+            (entry.value().number(), entry.runs.get(), entry.cache.stats().misses),
+            (1, 1, 1)
+        );
     });
 }
 
@@ -71,17 +82,17 @@ fn callers_of_a_stale_value_make_one_job() {
 fn a_job_and_a_caller_at_the_end_of_the_stale_period_make_one_run() {
     for starts in [true, false] {
         explore(move || {
-            let aged = Aged::new();
-            aged.value();
-            let end_job = || aged.job().into_iter().filter(|_| starts).for_each(|job| job());
+            let entry = StaleEntry::new();
+            entry.value();
+            let end_job = || if starts { entry.run_job() } else { drop(entry.take_job()) };
             let late = || {
-                aged.clock.advance(SECOND);
-                assert_eq!(aged.value().number(), 1);
+                entry.clock.advance(SECOND);
+                assert_eq!(entry.value().number(), 1);
             };
             together(&[&end_job, &late]);
-            // The job's value may have been stale already, and have made another.
-            drop(aged.job());
-            assert_eq!(aged.runs.get(), 1);
+            // The job's value may already have been stale, and so have queued another job.
+            drop(entry.take_job());
+            assert_eq!(entry.runs.get(), 1);
         });
     }
 }
@@ -92,9 +103,9 @@ fn invalidation_beats_a_job() {
         [|cache| _ = cache.invalidate(&1), Table::clear, |cache| cache.invalidate_if(|_, _| true)];
     for way in ways {
         explore(move || {
-            let aged = Aged::new();
-            aged.value();
-            together(&[&|| aged.job().unwrap()(), &|| way(&aged.cache)]);
+            let entry = StaleEntry::new();
+            entry.value();
+            together(&[&|| entry.take_job().unwrap()(), &|| way(&entry.cache)]);
             assert_eq!(Value::alive(), []);
         });
     }
@@ -103,23 +114,23 @@ fn invalidation_beats_a_job() {
 #[test]
 fn an_outage_gets_one_attempt_as_the_stale_value_ends() {
     explore(|| {
-        let aged = Aged::new();
-        let call = || assert!(matches!(aged.failing().map(|it| it.number()), Ok(0) | Err(1)));
-        together(&[&call, &call, &call, &|| aged.clock.advance(SECOND)]);
-        assert_eq!((aged.failing().err(), aged.cache.stats().failures), (Some(1), 1));
+        let entry = StaleEntry::new();
+        let call = || assert!(matches!(entry.failing().map(|it| it.number()), Ok(0) | Err(1)));
+        together(&[&call, &call, &call, &|| entry.clock.advance(SECOND)]);
+        assert_eq!((entry.failing().err(), entry.cache.stats().failures), (Some(1), 1));
     });
 }
 
 #[test]
 fn invalidation_beats_the_memory_of_an_error() {
     explore(|| {
-        let aged = Aged::new();
+        let entry = StaleEntry::new();
         let write = || {
-            let earlier = aged.runs.get();
-            aged.cache.invalidate(&1);
-            assert!(aged.failing().is_err_and(|run| run > earlier));
+            let earlier = entry.runs.get();
+            entry.cache.invalidate(&1);
+            assert!(entry.failing().is_err_and(|run| run > earlier));
         };
-        together(&[&|| drop(aged.failing()), &write]);
+        together(&[&|| drop(entry.failing()), &write]);
     });
 }
 
@@ -127,7 +138,9 @@ fn invalidation_beats_the_memory_of_an_error() {
 #[memoize(crate = crate, cache = cache, batch = keys, in_order, skip(source, runs))]
 async fn many(cache: &Table, keys: &[u32], source: &Count, runs: &Count) -> Vec<Value> {
     let source = source.get();
-    keys.iter().for_each(|_| _ = runs.add());
+    for _ in keys {
+        runs.add();
+    }
     yield_now().await;
     keys.iter().map(|key| Value::new(key + 10 * source)).collect()
 }

@@ -1,4 +1,5 @@
-//! The table: shared reads against everything that changes it, and its totals.
+//! Checks of the table: reads without the mutex race against every kind of change, and the capacity
+//! and the statistics must stay exact.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -6,29 +7,33 @@ use std::time::Duration;
 use super::{Count, Value, explore, pause, together};
 use crate::{Cache, CacheBuilder, ManualClock, Policy};
 
-type Table = Cache<u32, Value>;
+type TestCache = Cache<u32, Value>;
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// A weighted cache has one shard, so all of its keys meet.
+/// A weighted cache has only one shard, so all of its keys share one lock.
 fn one_shard() -> CacheBuilder<u32, Value> {
-    Table::builder().weight(|_| 1)
+    TestCache::builder().weight(|_| 1)
 }
 
-fn fill(cache: &Table, keys: std::ops::Range<u32>) {
-    keys.for_each(|key| cache.insert(key, Value::new(key)));
+fn fill(cache: &TestCache, keys: std::ops::Range<u32>) {
+    for key in keys {
+        cache.insert(key, Value::new(key));
+    }
 }
 
-/// Whether `key` is there. If it is, it must have its own value.
-fn has(cache: &Table, key: u32) -> bool {
-    cache.get(&key).inspect(|value| assert_eq!(value.number(), key)).is_some()
+/// Returns whether `key` is in the cache, and panics if it has another key's value.
+fn has(cache: &TestCache, key: u32) -> bool {
+    let Some(value) = cache.get(&key) else { return false };
+    assert_eq!(value.number(), key);
+    true
 }
 
 #[test]
 fn an_evicted_value_outlives_its_readers_and_no_more() {
     for policy in [Policy::Adaptive, Policy::Lru] {
         explore(move || {
-            let cache = Table::builder().capacity(1).policy(policy).build();
+            let cache = TestCache::builder().capacity(1).policy(policy).build();
             fill(&cache, 0..1);
             let read = || _ = has(&cache, 0);
             together(&[&read, &read, &|| fill(&cache, 1..3)]);
@@ -48,7 +53,7 @@ fn an_invalidated_value_is_dropped_by_its_last_reader() {
     });
 }
 
-/// An entry that needs no drop is held all the same, since its slot would go to another key.
+/// An entry that needs no drop must still be protected, or another key could take its slot.
 #[test]
 fn a_reused_slot_never_answers_for_its_old_key() {
     #[derive(Debug, PartialEq)]
@@ -71,7 +76,7 @@ fn a_reused_slot_never_answers_for_its_old_key() {
 #[test]
 fn a_key_that_is_being_replaced_is_never_absent() {
     explore(|| {
-        let cache = Table::new();
+        let cache = TestCache::new();
         fill(&cache, 0..1);
         let read = || assert!(has(&cache, 0));
         together(&[&read, &read, &|| fill(&cache, 0..1)]);
@@ -80,9 +85,9 @@ fn a_key_that_is_being_replaced_is_never_absent() {
 }
 
 #[test]
-fn hits_are_counted_exactly_with_more_readers_than_seats() {
+fn hits_are_counted_exactly_with_more_readers_than_reader_slots() {
     explore(|| {
-        let cache = Table::new();
+        let cache = TestCache::new();
         fill(&cache, 0..1);
         let read = || assert!(has(&cache, 0) && has(&cache, 0));
         together(&[&read, &read, &read]);
@@ -103,7 +108,7 @@ fn a_hit_survives_the_growth_of_the_index_and_the_pages() {
 }
 
 #[test]
-fn the_first_users_of_a_shard_share_its_records() {
+fn the_first_users_of_a_shard_share_its_state() {
     explore(|| {
         let cache = one_shard().build();
         together(&[&|| fill(&cache, 0..1), &|| fill(&cache, 1..2), &|| assert!(cache.len() <= 2)]);
@@ -144,8 +149,8 @@ fn invalidate_if_misses_nothing_when_the_shard_empties_under_it() {
     });
 }
 
-/// The cache's idea of its load is right if it then takes just as many entries as it should.
-fn assert_holds_exactly(cache: &Table, capacity: u32) {
+/// Checks the cache's total weight: once cleared, the cache must take exactly `capacity` entries.
+fn assert_holds_exactly(cache: &TestCache, capacity: u32) {
     assert!(cache.len() <= capacity as usize);
     cache.clear();
     for keys in [0..capacity, capacity..capacity + 1] {
@@ -157,7 +162,7 @@ fn assert_holds_exactly(cache: &Table, capacity: u32) {
 #[test]
 fn as_many_keys_as_the_capacity_fit_whatever_their_shards() {
     explore(|| {
-        let cache = Table::builder().capacity(4).build();
+        let cache = TestCache::builder().capacity(4).build();
         together(&[&|| fill(&cache, 0..2), &|| fill(&cache, 2..4)]);
         assert_eq!(Value::alive(), [0, 1, 2, 3]);
     });
@@ -167,7 +172,7 @@ fn as_many_keys_as_the_capacity_fit_whatever_their_shards() {
 fn each_key_beyond_the_capacity_evicts_exactly_one() {
     for capacity in [2, 4] {
         explore(move || {
-            let cache = Table::builder().capacity(capacity as usize).build();
+            let cache = TestCache::builder().capacity(capacity as usize).build();
             fill(&cache, 1..capacity);
             let call = |key| drop(cache.get_or_insert_with(&key, || Value::new(key)));
             together(&[&|| call(10), &|| call(11), &|| fill(&cache, 12..14)]);
@@ -179,7 +184,7 @@ fn each_key_beyond_the_capacity_evicts_exactly_one() {
 #[test]
 fn capacity_stays_exact_through_removals() {
     explore(|| {
-        let cache = Table::builder().capacity(2).build();
+        let cache = TestCache::builder().capacity(2).build();
         fill(&cache, 0..2);
         together(&[&|| fill(&cache, 2..4), &|| _ = cache.invalidate(&0), &|| cache.clear()]);
         assert_holds_exactly(&cache, 2);
@@ -188,7 +193,7 @@ fn capacity_stays_exact_through_removals() {
 
 #[test]
 fn a_new_capacity_binds_entries_that_arrive_meanwhile() {
-    for builder in [Table::builder, || Table::builder().capacity(4)] {
+    for builder in [TestCache::builder, || TestCache::builder().capacity(4)] {
         explore(move || {
             let cache = builder().build();
             fill(&cache, 0..2);
@@ -203,7 +208,7 @@ fn a_new_capacity_binds_entries_that_arrive_meanwhile() {
 fn ordinary_calls_free_every_expired_entry() {
     explore(|| {
         let clock = Box::leak(Box::new(ManualClock::new()));
-        let cache = Table::builder().ttl(SECOND).clock(clock).build();
+        let cache = TestCache::builder().ttl(SECOND).clock(clock).build();
         fill(&cache, 0..1);
         let expire = || {
             clock.advance(SECOND);
@@ -220,7 +225,7 @@ fn ordinary_calls_free_every_expired_entry() {
 fn a_new_ttl_binds_entries_that_arrive_meanwhile() {
     explore(|| {
         let clock = Box::leak(Box::new(ManualClock::new()));
-        let cache = Table::builder().clock(clock).build();
+        let cache = TestCache::builder().clock(clock).build();
         fill(&cache, 0..1);
         together(&[&|| assert!(has(&cache, 0)), &|| fill(&cache, 1..2), &|| cache.set_ttl(SECOND)]);
         assert!(has(&cache, 0) && has(&cache, 1));
@@ -234,13 +239,13 @@ fn a_new_ttl_binds_entries_that_arrive_meanwhile() {
 fn on_evict_hears_of_each_entry_once_and_may_use_the_cache() {
     explore(|| {
         let heard = Arc::new(Count::default());
-        let cache = Arc::new_cyclic(|cache: &Weak<Table>| {
+        let cache = Arc::new_cyclic(|cache: &Weak<TestCache>| {
             let (cache, heard) = (cache.clone(), Arc::clone(&heard));
             let listener = move |_: &u32, _: &Value, _| {
                 heard.add();
                 assert!(!cache.upgrade().unwrap().invalidate(&9));
             };
-            Table::builder().capacity(2).on_evict(listener).build()
+            TestCache::builder().capacity(2).on_evict(listener).build()
         });
         fill(&cache, 0..2);
         together(&[&|| _ = has(&cache, 0), &|| fill(&cache, 2..4), &|| _ = cache.invalidate(&0)]);

@@ -1,13 +1,16 @@
 //! `track`: a change to an input against the runs, hits and completions of what is made from it.
 
+use std::pin::pin;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
+use std::task::{Context, Waker};
+use std::time::Duration;
 
 use shuttle::future::{block_on, yield_now};
 
 use super::{Count, explore, pause, together};
-use crate::track::graph;
-use crate::{Cache, invalidate_tag, memoize};
+use crate::track::lock_tracker;
+use crate::{Cache, ManualClock, invalidate_tag, memoize};
 
 /// Two inputs, an entry made from both, and one made from that.
 struct Chain {
@@ -70,8 +73,11 @@ impl Chain {
 type Way = fn(&Chain, usize);
 
 const BY_KEY: Way = |chain, at| _ = chain.inputs.invalidate(&at);
-const WAYS: [Way; 6] = [
+/// No cache of a [`Chain`] has a stale period, so an expiry must be as good as an invalidation.
+const BY_EXPIRY: Way = |chain, at| _ = chain.inputs.expire(&at);
+const WAYS: [Way; 7] = [
     BY_KEY,
+    BY_EXPIRY,
     |chain, at| chain.inputs.insert(at, chain.sources[at].get()),
     |chain, at| _ = chain.input(at, true),
     |_, at| invalidate_tag(&at.to_string()),
@@ -88,7 +94,7 @@ fn on_chains(check: impl Fn(&Chain) + Copy + Send + Sync + 'static) {
             chain.read();
             assert!(chain.top.get(&()).is_some(), "a run that met no change was not kept");
             drop(chain);
-            assert!(graph().is_empty(), "records outlived their entries");
+            assert!(lock_tracker().is_empty(), "records outlived their entries");
         });
     }
 }
@@ -114,12 +120,14 @@ fn a_change_races_a_run_that_hits() {
 
 #[test]
 fn neither_of_two_changes_returns_before_the_dependants_are_gone() {
-    for other in [0, 1] {
-        on_chains(move |chain| {
-            chain.read();
-            let first = || chain.change(0, BY_KEY);
-            together(&[&first, &|| chain.change(other, BY_KEY), &|| chain.read()]);
-        });
+    for (first, second) in [(BY_KEY, BY_KEY), (BY_KEY, BY_EXPIRY), (BY_EXPIRY, BY_EXPIRY)] {
+        for other in [0, 1] {
+            on_chains(move |chain| {
+                chain.read();
+                let first = || chain.change(0, first);
+                together(&[&first, &|| chain.change(other, second), &|| chain.read()]);
+            });
+        }
     }
 }
 
@@ -129,5 +137,136 @@ fn a_change_races_an_eviction() {
         chain.read();
         let evict = || (chain.inputs.set_capacity(0), chain.middle.set_capacity(0)).0;
         together(&[&evict, &|| chain.change(0, BY_KEY)]);
+    });
+}
+
+/// A clock that never moves, so that only `expire` ends a fresh period.
+static STOPPED: ManualClock = ManualClock::new();
+
+fn with_stale() -> Cache<(), u32> {
+    Cache::builder().clock(&STOPPED).stale(Duration::MAX).build()
+}
+
+/// A page that is made from an input. Both have a stale period.
+struct Page {
+    source: Count,
+    inputs: Cache<(), u32>,
+    pages: Cache<(), u32>,
+}
+
+impl Page {
+    fn new() -> Self {
+        Self { source: Count::default(), inputs: with_stale(), pages: with_stale() }
+    }
+
+    #[memoize(crate = crate, cache = self.inputs)]
+    fn input(&self) -> u32 {
+        let number = self.source.get();
+        pause();
+        number
+    }
+
+    #[memoize(crate = crate, track, cache = self.pages)]
+    fn page(&self) -> u32 {
+        let number = self.input();
+        pause();
+        number
+    }
+
+    /// Changes the source. When this returns, no page that is older may be fresh.
+    fn expire(&self) {
+        let number = self.source.add() + 1;
+        self.inputs.expire(&());
+        let fresh = self.pages.get(&());
+        assert!(fresh.is_none_or(|page| page >= number), "{fresh:?} is fresh after {number}");
+    }
+
+    fn assert_recovers(self) {
+        assert_eq!(self.pages.len(), 1, "the page has lost its stale entry");
+        assert_eq!(
+            (self.page(), self.pages.get(&())),
+            (self.source.get(), Some(self.source.get()))
+        );
+        drop(self);
+        assert!(lock_tracker().is_empty(), "records outlived their entries");
+    }
+}
+
+#[test]
+fn expiries_race_the_refreshes_of_an_input_and_its_page() {
+    explore(|| {
+        let site = Page::new();
+        site.page();
+        let expire_and_read = || {
+            site.expire();
+            site.page();
+        };
+        together(&[&expire_and_read, &|| site.expire(), &|| _ = site.input()]);
+        site.assert_recovers();
+    });
+}
+
+#[test]
+fn an_invalidation_races_a_run_that_keeps_its_stale_entry() {
+    explore(|| {
+        let site = Page::new();
+        site.page();
+        site.expire();
+        let invalidate = || {
+            let number = site.source.add() + 1;
+            site.inputs.invalidate(&());
+            assert_eq!(site.page(), number);
+        };
+        together(&[&|| _ = site.page(), &|| _ = site.input(), &invalidate]);
+        site.page();
+        site.assert_recovers();
+    });
+}
+
+#[test]
+fn a_tag_races_the_drop_of_the_inputs_cache() {
+    #[memoize(crate = crate, cache = *inputs, key = (), tags = ["dropped"])]
+    fn input(inputs: &Cache<(), ()>) {}
+    #[memoize(crate = crate, track, cache = *pages, key = ())]
+    fn page(pages: &Cache<(), ()>, inputs: &Cache<(), ()>) {
+        input(inputs);
+    }
+    explore(|| {
+        let (pages, inputs) = (Cache::new(), Cache::new());
+        page(&pages, &inputs);
+        let inputs = std::sync::Mutex::new(Some(inputs));
+        let drop_inputs = || {
+            let taken = inputs.lock().unwrap().take();
+            drop(taken);
+        };
+        let invalidate = || {
+            invalidate_tag("dropped");
+            assert_eq!(pages.get(&()), None);
+        };
+        together(&[&drop_inputs, &invalidate]);
+    });
+}
+
+#[test]
+fn a_run_that_gives_up_races_the_end_of_the_run_that_it_joined() {
+    #[memoize(crate = crate, cache = *inputs, key = ())]
+    async fn input(inputs: &Cache<(), ()>) {
+        yield_now().await;
+    }
+    /// Returns whether the input answered at once.
+    #[memoize(crate = crate, track, cache = *pages, key = ())]
+    fn page(pages: &Cache<(), bool>, inputs: &Cache<(), ()>) -> bool {
+        let has_answered =
+            pin!(input(inputs)).poll(&mut Context::from_waker(Waker::noop())).is_ready();
+        pause();
+        has_answered
+    }
+    explore(|| {
+        let (pages, inputs) = (Cache::new(), Cache::new());
+        let read = || {
+            let has_answered = page(&pages, &inputs);
+            assert_eq!(pages.get(&()), has_answered.then_some(true));
+        };
+        together(&[&|| block_on(input(&inputs)), &read]);
     });
 }

@@ -1,10 +1,12 @@
-//! Caches that live for one outermost call on one thread.
+//! The caches of functions with the `scoped` option, each of which lives for one outermost call.
 //!
-//! Nobody else can reach one, so it has no lock, no pending entries and no waiters.
+//! Only one thread can reach such a cache, so it needs no lock, no pending entries and no waiters,
+//! and does not use the sharded core. [`call`] finds or opens the [`scope`] of a call. A scope
+//! keeps its entries in a [`table`], and enforces its [`capacity`] if it has one.
 
-mod bound;
 mod call;
+mod capacity;
 mod scope;
 mod table;
 
-pub use call::{ScopedCall, ScopedSite};
+pub use call::ScopedSite;

@@ -1,38 +1,46 @@
-//! The entries of a scope, in the order in which they were made, which is how a solver reads them.
+//! The hash table of a scope.
+//!
+//! The index holds only ids. The entries are in an arena, in the order in which they were made. A
+//! recursive solver tends to read them in that order too, which suits the processor's cache.
 
 use std::num::NonZeroU32;
 
-use hashbrown::{HashTable, hash_table};
+use hashbrown::HashTable;
 
 use crate::cache::widen;
-use crate::collections::{Arena, Id};
+use crate::collections::{Arena, ArenaId};
 
-/// Below this many entries the index grows fourfold, because its room costs less than the growing.
-const SMALL: usize = 1 << 14;
+/// Below this many entries the index grows fourfold, because spare room costs less than rehashing.
+const FAST_GROWTH_LIMIT: usize = 1 << 14;
 
-/// Never zero, which leaves the arena a way to mark a vacant slot.
+/// A key's hash. It is never zero, so the arena can mark a vacant slot without extra space.
 pub(super) type ShortHash = NonZeroU32;
 
-pub(super) struct Entry<K, V> {
+pub(super) struct ScopeEntry<K, V> {
     hash: ShortHash,
     key: K,
     value: V,
 }
 
-pub(super) struct Table<K, V> {
-    index: HashTable<Id>,
-    /// In pages, because to copy them as they grow would touch twice the memory, all of it new.
-    entries: Arena<Entry<K, V>>,
+pub(super) struct ScopeTable<K, V> {
+    index: HashTable<ArenaId>,
+    /// An arena instead of a `Vec`, because copying a growing `Vec` would touch twice as much
+    /// memory.
+    entries: Arena<ScopeEntry<K, V>>,
 }
 
-impl<K, V> Table<K, V> {
+impl<K, V> ScopeTable<K, V> {
     pub(super) const fn new() -> Self {
         Self { index: HashTable::new(), entries: Arena::new() }
     }
 
-    /// The id and value of the entry with `hash` whose key `matches`.
+    /// Returns the id and the value of the entry whose key has `hash` and `matches`.
     #[inline]
-    pub(super) fn find(&self, hash: ShortHash, matches: impl Fn(&K) -> bool) -> Option<(Id, &V)> {
+    pub(super) fn find(
+        &self,
+        hash: ShortHash,
+        matches: impl Fn(&K) -> bool,
+    ) -> Option<(ArenaId, &V)> {
         let mut found = None;
         self.index.find(widen(hash.get()), |&id| {
             let entry = &self.entries[id];
@@ -42,7 +50,7 @@ impl<K, V> Table<K, V> {
         found
     }
 
-    /// Returns the id of the new entry, and the entry that its key had under that id, if any.
+    /// Inserts an entry. Returns its id, and the entry with an equal key that it replaced, if any.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn insert(
         &mut self,
@@ -50,35 +58,38 @@ impl<K, V> Table<K, V> {
         key: K,
         value: V,
         same: fn(&K, &K) -> bool,
-    ) -> (Id, Option<Entry<K, V>>) {
+    ) -> (ArenaId, Option<ScopeEntry<K, V>>) {
         if self.index.len() == self.index.capacity() {
             self.grow();
         }
-        let (entries, new) = (&mut self.entries, Entry { hash, key, value });
-        let is_old = |&id: &Id| entries[id].hash == hash && same(&new.key, &entries[id].key);
-        match self.index.entry(widen(hash.get()), is_old, |_| unreachable!("there is room")) {
-            hash_table::Entry::Vacant(place) => (*place.insert(entries.insert(new)).get(), None),
-            hash_table::Entry::Occupied(old) => {
-                (*old.get(), Some(std::mem::replace(&mut entries[*old.get()], new)))
-            }
+        let entries = &mut self.entries;
+        let new = ScopeEntry { hash, key, value };
+        let is_old = |&id: &ArenaId| entries[id].hash == hash && same(&new.key, &entries[id].key);
+        if let Some(&old) = self.index.find(widen(hash.get()), is_old) {
+            return (old, Some(std::mem::replace(&mut entries[old], new)));
         }
+        let id = entries.insert(new);
+        self.index.insert_unique(widen(hash.get()), id, |_| unreachable!("there is room"));
+        (id, None)
     }
 
-    /// Left to itself, the index would read the hashes in no order.
+    /// Rebuilds the index with more room. This reads the entries in the arena's order, whereas the
+    /// index's own growth would read them in random order.
     #[cold]
     fn grow(&mut self) {
         let len = std::mem::take(&mut self.index).len();
-        self.index = HashTable::with_capacity(if len < SMALL { 3 * len + 8 } else { 2 * len });
+        self.index =
+            HashTable::with_capacity(if len < FAST_GROWTH_LIMIT { 3 * len + 8 } else { 2 * len });
         self.entries.for_each(|id, entry| {
             self.index
                 .insert_unique(widen(entry.hash.get()), id, |_| unreachable!("there is room"));
         });
     }
 
-    pub(super) fn remove(&mut self, id: Id) -> Entry<K, V> {
+    pub(super) fn remove(&mut self, id: ArenaId) -> ScopeEntry<K, V> {
         let entry = self.entries.remove(id);
         let indexed = self.index.find_entry(widen(entry.hash.get()), |&other| other == id);
-        indexed.expect("it is indexed").remove();
+        indexed.expect("every entry is in the index").remove();
         entry
     }
 }

@@ -1,4 +1,4 @@
-//! The one error type of stores.
+//! The error type of stores, and the functions that keep the user's panics out of our threads.
 
 use std::error::Error;
 use std::fmt;
@@ -14,7 +14,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 #[derive(Clone, Debug)]
 pub struct StoreError {
     message: String,
-    /// The store was not asked, because it had failed before.
+    /// The store was not even asked, because of an earlier failure.
     pub(super) skipped: bool,
 }
 
@@ -26,8 +26,13 @@ impl StoreError {
         Self { message: message.to_string(), skipped: false }
     }
 
+    /// The error for a request that skips the store, for example while a circuit breaker is open.
     pub(super) fn skipped() -> Self {
         Self { skipped: true, ..Self::new("the store failed a moment ago and is being left alone") }
+    }
+
+    pub(super) fn timed_out() -> Self {
+        Self::new("the store did not answer in time")
     }
 }
 
@@ -39,14 +44,14 @@ impl fmt::Display for StoreError {
 
 impl Error for StoreError {}
 
-/// Runs code that is not ours, and turns its panic into an error.
-pub(super) fn contain<T>(foreign: impl FnOnce() -> Result<T>) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(foreign))
+/// Runs a store's method or a serde implementation, and turns its panic into an error.
+pub(super) fn catch_panic<T>(user_code: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(user_code))
         .unwrap_or_else(|_| Err(StoreError::new("the store or a serde implementation panicked")))
 }
 
-/// Runs code that is not ours, and whose panic has no caller to go to: `on_evict`, a `Drop`, a
-/// waker or a subscriber.
-pub(super) fn calmly(foreign: impl FnOnce()) {
-    _ = catch_unwind(AssertUnwindSafe(foreign));
+/// Runs the user's code on a background thread, where a panic has no caller to go to and must not
+/// end the thread. Such code is `on_evict`, a `Drop`, a waker or a tracing subscriber.
+pub(super) fn ignore_panic(user_code: impl FnOnce()) {
+    _ = catch_unwind(AssertUnwindSafe(user_code));
 }

@@ -1,4 +1,4 @@
-//! State that a forked child starts afresh.
+//! State that a forked child must not inherit, such as connections and the lists of worker threads.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,11 +7,14 @@ use std::sync::{Mutex, MutexGuard};
 use crate::fork;
 use crate::sync::lock;
 
-/// A mutex whose content a child does not inherit. The parent's is not even dropped there, since
-/// that would wake its tasks and close files that the child may have closed already.
+/// A mutex whose content is reset to its default when a forked child first locks it.
+///
+/// The child leaks the parent's content. Dropping it would wake the parent's tasks, and close files
+/// that the child may have closed already.
 #[derive(Default)]
 pub(super) struct PerProcess<T> {
     content: Mutex<T>,
+    /// The fork generation of the process that the content belongs to.
     generation: AtomicU32,
 }
 

@@ -1,5 +1,7 @@
-//! What the `tracing` feature reports. Nothing here is reached by a hit, or is ever given a key or a
-//! value.
+//! The spans and events of the `tracing` feature.
+//!
+//! A hit never reaches this module, and no key or value is ever passed to it. Without the feature,
+//! `untraced.rs` supplies the same interface with no code.
 
 #[cfg_attr(not(feature = "tracing"), path = "untraced.rs")]
 mod traced;

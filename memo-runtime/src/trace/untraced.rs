@@ -1,18 +1,21 @@
-//! Stands in for `traced.rs` without the `tracing` feature, and compiles to nothing.
+//! The interface of `traced.rs` for builds without the `tracing` feature. It compiles to nothing.
 
 #[derive(Default)]
 pub(crate) struct RunTrace(());
 
-pub(crate) struct Entered;
+pub(crate) struct NoSpan;
 
 impl RunTrace {
     #[inline]
-    pub(crate) fn enter<'a>(&self, _cache: impl FnOnce() -> Option<&'a str>) -> Entered {
-        Entered
+    pub(crate) fn enter<'a>(&self, _cache: impl FnOnce() -> Option<&'a str>) -> NoSpan {
+        NoSpan
     }
 
     #[inline]
-    pub(crate) fn returned(&mut self, _value: bool) {}
+    pub(crate) fn defer(&mut self, _cache: Option<&str>) {}
+
+    #[inline]
+    pub(crate) fn returned(&mut self, _is_value: bool) {}
 }
 
 pub(crate) struct WaitTrace(());
@@ -28,4 +31,4 @@ impl WaitTrace {
 }
 
 #[cfg(feature = "store")]
-pub(crate) fn store_error(_cache: Option<&str>, _error: &dyn std::error::Error, _news: bool) {}
+pub(crate) fn store_error(_cache: Option<&str>, _error: &dyn std::error::Error, _is_new: bool) {}

@@ -1,67 +1,17 @@
-//! The nodes, and an edge for each use of one by another.
+//! The dependency graph itself: its nodes, its edges, and the searches along them.
+//!
+//! A node is freed when nothing needs it any more, as by reference counting. That works because only
+//! runs in flight can form a cycle, and a run that ends drops its edges to those that have not.
 
 use std::sync::Arc;
 
-use foldhash::fast::FixedState;
-use hashbrown::HashMap;
-
-use super::labels::{Label, Labels};
-use super::owner::Owner;
+use super::cache_in_graph::CacheInGraph;
+use super::labels::{Label, LabelIndex};
+use super::node::{Change, EdgeId, Flag, Node, NodeId, PASSED, Phase, Validity};
 use crate::clock::NEVER;
-use crate::collections::{Arena, Id};
-use crate::sync::{Mutex, MutexGuard, global, lock, size};
-use crate::wait::RunId;
+use crate::collections::Arena;
 
-pub(crate) type NodeId = Id;
-type EdgeId = Id;
-
-/// A run with fewer edges than this is not searched for repeats.
-const FEW_USES: u32 = size(16, 2) as u32;
-
-/// One result, or the run that is making it.
-///
-/// Invariant: it is `held`, is `running` or has dependants.
-pub(super) struct Node {
-    pub(super) owner: Arc<Owner>,
-    /// When what is made from it must expire, on its owner's clock. Zero until there is a value that
-    /// may be kept.
-    deadline: u64,
-    inputs: Option<EdgeId>,
-    dependants: Option<EdgeId>,
-    pub(super) hash: u32,
-    pub(super) shard: u8,
-    /// Its entry is in its cache, pending or ready.
-    pub(super) held: bool,
-    state: State,
-    labelled: bool,
-}
-
-#[derive(Clone, Copy)]
-struct State(u8);
-
-impl State {
-    /// Its tracked run is in flight.
-    const RUNNING: u8 = 1;
-    /// One of its inputs has changed. It gains no more dependants, and its entry is about to go.
-    const OUTDATED: u8 = 2;
-    /// Its run was given a stale value.
-    const SPOILED: u8 = 4;
-    /// The search under way has been here.
-    const SEEN: u8 = 8;
-
-    fn has(self, flag: u8) -> bool {
-        self.0 & flag != 0
-    }
-
-    /// Returns whether it was set.
-    fn replace(&mut self, flag: u8, set: bool) -> bool {
-        let was = self.has(flag);
-        self.0 = if set { self.0 | flag } else { self.0 & !flag };
-        was
-    }
-}
-
-/// It is in two lists: the inputs of its dependant, and the dependants of its input.
+/// An edge is in two lists: the inputs of its dependant, and the dependants of its input.
 #[derive(Clone, Copy)]
 struct Edge {
     input: NodeId,
@@ -71,214 +21,215 @@ struct Edge {
     next_dependant: Option<EdgeId>,
 }
 
-/// A tracked run in flight.
-struct Run {
-    node: NodeId,
-    /// Where its uses go: to `node`, or to one that all the entries of a batch are made from.
-    uses: NodeId,
-    /// How many more edges it may gain before it is searched for repeats.
-    allowance: u32,
+/// What the inputs of a run allow for its result.
+#[derive(Clone, Copy)]
+pub(crate) struct InputSummary {
+    /// The earliest deadline among the inputs. It has passed if the run used a stale value.
+    pub(crate) deadline: u64,
+    /// Every input is a value that could be stored, and none has changed.
+    pub(crate) is_cacheable: bool,
 }
 
-/// It has a cycle only among runs in flight, so a node can be freed by counting.
-pub(crate) struct Graph {
+impl InputSummary {
+    /// The summary for a run that has no inputs, or is not tracked.
+    pub(crate) const NO_INPUTS: Self = Self { deadline: NEVER, is_cacheable: true };
+}
+
+/// Where to find an entry that a change has reached.
+pub(super) struct EntryToUpdate {
+    pub(super) cache: Arc<CacheInGraph>,
+    pub(super) shard: u8,
+    pub(super) hash: u32,
+}
+
+pub(crate) struct DependencyGraph {
     pub(super) nodes: Arena<Node>,
     edges: Arena<Edge>,
-    runs: HashMap<RunId, Run, FixedState>,
-    pub(super) labels: Labels,
+    pub(super) labels: LabelIndex,
 }
 
-global! {
-    static GRAPH: Mutex<Graph> = Mutex::new(Graph {
-        nodes: Arena::new(),
-        edges: Arena::new(),
-        runs: HashMap::with_hasher(FixedState::with_seed(0)),
-        labels: Labels::new(),
-    });
-}
-
-pub(crate) fn graph() -> MutexGuard<'static, Graph> {
-    lock(&GRAPH)
-}
-
-impl Graph {
-    /// Adds a node for an entry, which must [`release`](Self::release) it.
-    pub(crate) fn add(&mut self, owner: &Arc<Owner>, shard: u8, hash: u32) -> NodeId {
-        self.nodes.insert(Node {
-            owner: Arc::clone(owner),
-            deadline: 0,
-            inputs: None,
-            dependants: None,
-            hash,
-            shard,
-            held: true,
-            state: State(0),
-            labelled: false,
-        })
+/// The node of an entry.
+impl DependencyGraph {
+    pub(super) const fn new() -> Self {
+        Self { nodes: Arena::new(), edges: Arena::new(), labels: LabelIndex::new() }
     }
 
     #[cfg(all(test, memo_shuttle))]
-    pub(crate) fn is_empty(&self) -> bool {
-        self.nodes.is_empty() && self.edges.is_empty() && self.runs.is_empty()
+    pub(super) fn is_empty(&self) -> bool {
+        self.nodes.is_empty() && self.edges.is_empty()
     }
 
-    pub(crate) fn set_deadline(&mut self, node: NodeId, deadline: u64) {
-        self.nodes[node].deadline = deadline;
+    /// Adds a node for an entry, which must [`release`](Self::release) the node when it leaves.
+    pub(crate) fn add_node(&mut self, cache: &Arc<CacheInGraph>, shard: u8, hash: u32) -> NodeId {
+        self.nodes.insert(Node::new(cache, shard, hash, Flag::HasEntry))
     }
 
-    pub(crate) fn is_outdated(&self, node: NodeId) -> bool {
-        self.nodes[node].state.has(State::OUTDATED)
-    }
-
-    /// The entry of `node` is leaving its cache, for any reason.
-    pub(crate) fn release(&mut self, node: NodeId, tags: impl Iterator<Item = Label>) {
-        let Node { held, dependants, owner, hash, .. } = &mut self.nodes[node];
-        *held = false;
-        if dependants.is_some() {
-            let (address, key) = (owner.address(), Label::Key(*hash));
-            tags.chain([key]).for_each(|label| self.label(node, address, label));
-        }
-        self.free_if_unused(node);
-    }
-
-    fn label(&mut self, node: NodeId, address: usize, label: Label) {
-        self.nodes[node].labelled = true;
-        self.labels.insert(node, address, label);
-    }
-
-    pub(crate) fn begin(&mut self, run: RunId, node: NodeId) {
-        self.nodes[node].state.replace(State::RUNNING, true);
-        self.runs.insert(run, Run { node, uses: node, allowance: FEW_USES });
-    }
-
-    /// Makes `run` part of the one `within` which a batch's body runs. They get a node in common, so
-    /// that each use is one edge however many ids there are.
-    pub(crate) fn join(&mut self, run: RunId, within: RunId) {
-        let Run { node: first, mut uses, .. } = self.runs[&within];
-        if uses == first {
-            uses = self.add(&Arc::clone(&self.nodes[first].owner), 0, 0);
-            self.nodes[uses].held = false;
-            self.nodes[uses].state.replace(State::RUNNING, true);
-            self.record(within, uses);
-        }
-        // An outdated node takes no more dependants.
-        if !self.record(run, uses) {
-            return self.spoil(run);
-        }
-        for run in [run, within] {
-            self.runs.get_mut(&run).into_iter().for_each(|run| run.uses = uses);
+    /// Records that the entry of `node` has a value which may be kept until `deadline`.
+    #[inline]
+    pub(crate) fn set_value(&mut self, node: NodeId, deadline: u64) {
+        let node = &mut self.nodes[node];
+        node.phase = Phase::Cacheable;
+        node.deadline = deadline;
+        // A stale entry can gain dependants, which a later expiry must reach.
+        if node.validity == Validity::Expired {
+            node.validity = Validity::Valid;
         }
     }
 
-    /// Keeps the result of `run` from being stored.
-    pub(crate) fn spoil(&mut self, run: RunId) {
-        if let Some(run) = self.runs.get(&run) {
-            self.nodes[run.uses].state.replace(State::SPOILED, true);
+    /// Records that the result which `node` is still waiting for will count as stale.
+    pub(crate) fn set_stale(&mut self, node: NodeId) {
+        self.nodes[node].deadline = PASSED;
+    }
+
+    /// The change that has reached `node`, if its entry has not had it yet. The caller holds the lock
+    /// of the entry's shard, and must apply the change before it unlocks.
+    pub(crate) fn take_change(&mut self, node: NodeId) -> Option<Change> {
+        let node = &mut self.nodes[node];
+        match node.validity {
+            Validity::Valid | Validity::Expired => None,
+            Validity::Outdated => Some(Change::Invalidated),
+            Validity::Expiring => {
+                node.validity = Validity::Expired;
+                Some(Change::Expired)
+            }
         }
     }
 
-    /// Notes that the run `user` uses `input`, unless that is outdated, for which it returns false.
-    pub(crate) fn record(&mut self, user: RunId, input: NodeId) -> bool {
-        let Node { state, dependants: first, .. } = self.nodes[input];
-        if state.has(State::OUTDATED) {
+    /// Records that the entry of `node` is leaving its cache, for any reason.
+    pub(crate) fn release(&mut self, node: NodeId) {
+        let released = &mut self.nodes[node];
+        released.replace(Flag::HasEntry, false);
+        if released.needs_labels() {
+            self.label_by_key(node);
+            self.free_if_unused(node);
+        } else {
+            self.free(node);
+        }
+    }
+
+    /// See [`Node::needs_labels`].
+    pub(crate) fn needs_labels(&self, node: NodeId) -> bool {
+        self.nodes[node].needs_labels()
+    }
+
+    /// Lets a change to the key of `node` find the node's dependants.
+    pub(crate) fn label_by_key(&mut self, node: NodeId) {
+        if self.needs_labels(node) {
+            let Node { ref cache, hash, .. } = self.nodes[node];
+            self.label(node, Label::Key { cache: cache.address(), hash });
+        }
+    }
+
+    /// Lets a change to a tag with one of these `hashes` find the dependants of `node`. Only the first
+    /// call for a node does anything, since an entry's tags do not change.
+    pub(crate) fn label_by_tags(&mut self, node: NodeId, hashes: impl Iterator<Item = u64>) {
+        if !self.nodes[node].replace(Flag::HasTagLabels, true) {
+            for hash in hashes {
+                self.label(node, Label::Tag { hash, cache: self.nodes[node].cache.address() });
+            }
+        }
+    }
+
+    fn label(&mut self, node: NodeId, label: Label) {
+        self.nodes[node].replace(Flag::HasLabels, true);
+        self.labels.insert(node, label);
+    }
+}
+
+/// Edges.
+impl DependencyGraph {
+    /// Adds an edge from `dependant` to `input`, which must be valid. Returns false if no edge is
+    /// needed. An edge may be added twice, unless it is the input's newest.
+    #[inline]
+    pub(super) fn add_edge(&mut self, dependant: NodeId, input: NodeId) -> bool {
+        let next_dependant = self.nodes[input].first_dependant;
+        if next_dependant.is_some_and(|newest| self.edges[newest].dependant == dependant) {
             return false;
         }
-        // The user's closures, such as `on_evict`, are still inside a run that has ended.
-        let Some(run) = self.runs.get_mut(&user) else { return true };
-        let dependant = run.uses;
-        if first.is_some_and(|first| self.edges[first].dependant == dependant) {
-            return true;
+        let node = &mut self.nodes[dependant];
+        if !node.needs_inputs() {
+            return false;
         }
-        let edge = self.edges.insert(Edge {
-            input,
-            dependant,
-            next_input: self.nodes[dependant].inputs,
-            previous_dependant: None,
-            next_dependant: first,
-        });
-        first.into_iter().for_each(|first| self.edges[first].previous_dependant = Some(edge));
-        self.nodes[input].dependants = Some(edge);
-        self.nodes[dependant].inputs = Some(edge);
-        run.allowance -= 1;
-        if run.allowance == 0 {
-            let allowance = self.drop_repeats(dependant).max(FEW_USES);
-            self.runs.get_mut(&user).into_iter().for_each(|run| run.allowance = allowance);
+        let next_input = node.first_input;
+        let edge = Edge { input, dependant, next_input, previous_dependant: None, next_dependant };
+        let edge = self.edges.insert(edge);
+        node.first_input = Some(edge);
+        self.nodes[input].first_dependant = Some(edge);
+        if let Some(next) = next_dependant {
+            self.edges[next].previous_dependant = Some(edge);
         }
         true
     }
 
-    /// Leaves `node` one edge for each of its inputs, and returns how many.
-    fn drop_repeats(&mut self, node: NodeId) -> u32 {
+    /// Leaves `node` one edge for each of its inputs, and returns how many that is.
+    pub(super) fn remove_duplicate_edges(&mut self, node: NodeId) -> u32 {
+        self.retain_inputs(node, |graph, input| !graph.nodes[input].replace(Flag::Visited, true));
         let mut count = 0;
-        self.retain_inputs(node, |graph, id| !graph.nodes[id].state.replace(State::SEEN, true));
-        self.retain_inputs(node, |graph, id| {
+        self.retain_inputs(node, |graph, input| {
+            graph.nodes[input].replace(Flag::Visited, false);
             count += 1;
-            graph.nodes[id].state.replace(State::SEEN, false)
+            true
         });
         count
     }
 
-    /// Ends a tracked run, and returns when its result must expire, by its inputs. `deadline` says,
-    /// given that, when the result does.
-    pub(crate) fn end(&mut self, run: RunId, deadline: impl FnOnce(u64) -> u64) -> u64 {
-        let Run { node, uses, .. } = self.runs.remove(&run).expect("a run ends once");
-        if self.runs.capacity() > 8 * self.runs.len() + 1024 {
-            self.runs.shrink_to_fit();
-        }
-        if uses != node && self.nodes[uses].state.has(State::RUNNING) {
-            self.nodes[uses].deadline = self.close(uses);
-        }
-        let limit = self.close(node);
-        self.nodes[node].deadline = deadline(limit);
-        self.free_if_unused(node);
-        limit
-    }
-
-    /// Notes that `node` has all of its inputs, and returns the first of their deadlines.
-    fn close(&mut self, node: NodeId) -> u64 {
-        let unfit = self.nodes[node].state.has(State::SPOILED | State::OUTDATED);
-        let mut limit = if unfit { 0 } else { NEVER };
+    /// Ends the running phase of `node`, which has all of its inputs, and sums them up. The node is
+    /// uncacheable until it is given a value.
+    #[inline]
+    pub(super) fn close(&mut self, node: NodeId) -> InputSummary {
+        let own = &self.nodes[node];
+        let mut deadline = if own.has_expired() { PASSED } else { own.deadline };
+        let mut is_cacheable = own.validity == Validity::Valid;
         self.retain_inputs(node, |graph, input| {
-            limit = limit.min(graph.limit(node, input));
-            // This run got no value from it, and the edge might close a cycle.
-            !graph.nodes[input].state.has(State::RUNNING)
+            let Node { phase, deadline: input_deadline, .. } = graph.nodes[input];
+            is_cacheable &= phase == Phase::Cacheable;
+            if input_deadline != NEVER {
+                deadline = deadline.min(graph.deadline_on_clock_of(node, input));
+            }
+            // A running input has given this run no value, and its edge might close a cycle.
+            phase != Phase::Running
         });
-        self.nodes[node].state.replace(State::RUNNING, false);
-        limit
+        let own = &mut self.nodes[node];
+        own.phase = Phase::Uncacheable;
+        own.deadline = deadline;
+        InputSummary { deadline, is_cacheable }
     }
 
-    /// The deadline of `input` on the clock of `node`.
-    fn limit(&mut self, node: NodeId, input: NodeId) -> u64 {
-        let Node { deadline, ref owner, .. } = self.nodes[input];
-        let (own, other) = (self.nodes[node].owner.clock, owner.clock);
-        if deadline == NEVER || own.address() == other.address() {
+    /// The deadline of `input`, which must have one, on the clock of `node`.
+    ///
+    /// Nobody knows when another manual clock will reach its deadline. So `node` gets a label instead,
+    /// by which that clock finds it.
+    fn deadline_on_clock_of(&mut self, node: NodeId, input: NodeId) -> u64 {
+        let deadline = self.nodes[input].deadline;
+        let own_clock = self.nodes[node].cache.clock;
+        let input_clock = self.nodes[input].cache.clock;
+        if own_clock.address() == input_clock.address() {
             return deadline;
         }
-        match deadline.saturating_sub(other.now()) {
-            0 => 0,
-            left if other.0.is_none() => own.now().saturating_add(left),
+        match deadline.saturating_sub(input_clock.now()) {
+            0 => PASSED,
+            left if input_clock.0.is_none() => own_clock.now().saturating_add(left),
             _ => {
-                self.label(node, other.address(), Label::Due(deadline));
+                self.label(node, Label::Deadline { clock: input_clock.address(), time: deadline });
                 NEVER
             }
         }
     }
 
-    /// Removes the edges from `node` to the inputs that it is not to `keep`. Each must have another
-    /// reason to stay, or else be left to the caller to free.
+    /// Removes the edges from `node` to the inputs for which `keep` returns false. It frees no node.
     fn retain_inputs(&mut self, node: NodeId, mut keep: impl FnMut(&mut Self, NodeId) -> bool) {
-        let mut next = self.nodes[node].inputs.take();
+        let mut next = self.nodes[node].first_input.take();
         while let Some(id) = next {
             let edge = self.edges[id];
             next = edge.next_input;
             if keep(self, edge.input) {
-                self.edges[id].next_input = self.nodes[node].inputs.replace(id);
+                self.edges[id].next_input = self.nodes[node].first_input.replace(id);
                 continue;
             }
             self.edges.remove(id);
             match edge.previous_dependant {
                 Some(previous) => self.edges[previous].next_dependant = edge.next_dependant,
-                None => self.nodes[edge.input].dependants = edge.next_dependant,
+                None => self.nodes[edge.input].first_dependant = edge.next_dependant,
             }
             if let Some(next) = edge.next_dependant {
                 self.edges[next].previous_dependant = edge.previous_dependant;
@@ -286,66 +237,130 @@ impl Graph {
         }
     }
 
-    /// Frees a node that has lost its last reason to stay, and then the inputs that only it kept.
-    fn free_if_unused(&mut self, node: NodeId) {
-        let is_wanted = |node: &Node| node.held || node.state.has(State::RUNNING);
-        let is_unused = |node: &Node| !is_wanted(node) && node.dependants.is_none();
-        let (mut next, mut later) =
-            (Some(node).filter(|&id| is_unused(&self.nodes[id])), Vec::new());
-        while let Some(node) = next {
-            self.retain_inputs(node, |graph, id| {
-                let input = &graph.nodes[id];
-                let last =
-                    input.dependants.is_some_and(|it| graph.edges[it].next_dependant.is_none());
-                later.extend((last && !is_wanted(input)).then_some(id));
-                false
-            });
-            if self.nodes.remove(node).labelled {
-                self.labels.remove(node);
-            }
-            next = later.pop();
+    #[inline]
+    pub(super) fn free_if_unused(&mut self, node: NodeId) {
+        if !self.nodes[node].needs_inputs() {
+            self.free(node);
         }
     }
 
-    /// Marks as outdated all that was made from `roots`, and those `too` if asked. Returns those
-    /// nodes, each after its dependants, so that few need labels when they are released in turn.
+    /// Frees a node that nothing needs, and then the inputs that only it needed, at any depth.
     ///
-    /// It passes through nodes that are outdated already, because the caller must not return before
-    /// their entries are gone, whoever else is seeing to that.
-    pub(super) fn outdate(&mut self, roots: &[NodeId], too: bool) -> Vec<NodeId> {
-        let mut found = Vec::new();
-        // Each node on the way down, if it is to be marked, and the next of its dependants.
-        let mut path: Vec<(Option<NodeId>, Option<EdgeId>)> = Vec::new();
-        let mut roots = roots.iter();
-        loop {
-            let node = match path.last_mut() {
-                Some((_, next @ Some(_))) => {
-                    let edge = self.edges[next.expect("it is some")];
-                    *next = edge.next_dependant;
-                    edge.dependant
+    /// An outdated node that is still running stays, but loses its inputs. Otherwise it would keep all
+    /// of them in the graph, and each later invalidation would search through them again.
+    fn free(&mut self, node: NodeId) {
+        let mut unused = Vec::new();
+        let mut next = Some(node);
+        while let Some(node) = next {
+            self.retain_inputs(node, |graph, id| {
+                let input = &graph.nodes[id];
+                let is_only_edge = |edge: EdgeId| graph.edges[edge].next_dependant.is_none();
+                if !input.is_live() && input.first_dependant.is_some_and(is_only_edge) {
+                    unused.push(id);
                 }
-                Some((node, None)) => {
-                    found.extend(*node);
-                    path.pop();
-                    continue;
+                false
+            });
+            if self.nodes[node].phase != Phase::Running {
+                let removed = self.nodes.remove(node);
+                if removed.has(Flag::HasLabels) {
+                    self.labels.remove(node);
                 }
-                None => match roots.next() {
-                    Some(&root) if too => root,
-                    Some(&root) => {
-                        path.push((None, self.nodes[root].dependants));
-                        continue;
-                    }
-                    None => break,
-                },
-            };
-            if !self.nodes[node].state.replace(State::SEEN, true) {
-                path.push((Some(node), self.nodes[node].dependants));
+            }
+            next = unused.pop();
+        }
+    }
+}
+
+/// Spreading a change.
+impl DependencyGraph {
+    /// Marks as outdated all that was made from `roots`, and with `include_roots` those nodes too.
+    /// Returns the entries that the caller must have removed.
+    ///
+    /// The search passes through nodes that are already outdated. Another thread may still be removing
+    /// their entries, and the caller must not return before those are gone.
+    pub(super) fn outdate(&mut self, roots: &[NodeId], include_roots: bool) -> Vec<EntryToUpdate> {
+        let mut reached = self.search(roots, include_roots, |_| true);
+        for &node in &reached {
+            self.nodes[node].validity = Validity::Outdated;
+        }
+        let entries = self.entries_of(&reached);
+        // Any other node is freed when its entry or its last dependant goes.
+        reached.retain(|&node| self.nodes[node].phase == Phase::Running);
+        for node in reached {
+            self.free_if_unused(node);
+        }
+        entries
+    }
+
+    /// Marks as expired all that was made from `roots`. Returns the entries that the caller must have
+    /// expired before it calls this again.
+    ///
+    /// Stale entries keep their nodes, so the search stops at a node that has already expired.
+    /// Otherwise each of many expiries would search through the same nodes again.
+    pub(super) fn expire(&mut self, mut roots: Vec<NodeId>) -> Vec<EntryToUpdate> {
+        roots.retain(|&root| !self.nodes[root].has_expired());
+        let reached = self.search(&roots, false, |node| !node.has_expired());
+        // A root that still has an entry is left alone. It may only share a hash with the expired key.
+        roots.retain(|&root| !self.nodes[root].has(Flag::HasEntry));
+        for &id in reached.iter().chain(&roots) {
+            let node = &mut self.nodes[id];
+            if node.validity == Validity::Valid {
+                let has_entry = node.has(Flag::HasEntry);
+                node.validity = if has_entry { Validity::Expiring } else { Validity::Expired };
             }
         }
-        for &node in &found {
-            self.nodes[node].state.replace(State::SEEN, false);
-            self.nodes[node].state.replace(State::OUTDATED, true);
+        self.entries_of(&reached)
+    }
+
+    /// Finds the dependants of `roots` at any depth, without entering those that `enters` refuses.
+    ///
+    /// Each node comes after its own dependants. So when their entries are removed in this order, few
+    /// nodes need labels. The search keeps its own stack, because a chain can be very long.
+    fn search(
+        &mut self,
+        roots: &[NodeId],
+        include_roots: bool,
+        enters: impl Fn(&Node) -> bool,
+    ) -> Vec<NodeId> {
+        let mut reached = Vec::new();
+        // Each node on the way from the root, with the next of its edges to follow.
+        let mut path: Vec<(NodeId, Option<EdgeId>)> = Vec::new();
+        for &root in roots {
+            path.push((root, self.nodes[root].first_dependant));
+            while let Some((node, next_edge)) = path.last_mut() {
+                let Some(edge) = *next_edge else {
+                    let node = *node;
+                    path.pop();
+                    let is_root = path.is_empty();
+                    if !is_root || (include_roots && !self.nodes[node].replace(Flag::Visited, true))
+                    {
+                        reached.push(node);
+                    }
+                    continue;
+                };
+                let Edge { dependant, next_dependant, .. } = self.edges[edge];
+                *next_edge = next_dependant;
+                let node = &mut self.nodes[dependant];
+                if enters(node) && !node.replace(Flag::Visited, true) {
+                    path.push((dependant, node.first_dependant));
+                }
+            }
         }
-        found
+        for &node in &reached {
+            self.nodes[node].replace(Flag::Visited, false);
+        }
+        reached
+    }
+
+    fn entries_of(&self, nodes: &[NodeId]) -> Vec<EntryToUpdate> {
+        let mut entries = Vec::with_capacity(nodes.len());
+        for &id in nodes {
+            let node = &self.nodes[id];
+            if node.has(Flag::HasEntry) {
+                let cache = Arc::clone(&node.cache);
+                entries.push(EntryToUpdate { cache, shard: node.shard, hash: node.hash });
+            }
+        }
+        entries
     }
 }

@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::pin::pin;
 
-use crate::wait::Inside;
+use crate::wait::RunScope;
 
 /// Calls `work`, and hides the memoized calls in it from the `track` function that it is inside.
 ///
@@ -30,7 +30,7 @@ use crate::wait::Inside;
 /// assert_eq!(square::peek(3), Some(9));
 /// ```
 pub fn untracked<T>(work: impl FnOnce() -> T) -> T {
-    let _hidden = Inside::hide();
+    let _hidden = RunScope::untracked();
     work()
 }
 

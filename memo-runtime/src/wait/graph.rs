@@ -1,212 +1,198 @@
-//! The graph of who waits for whom. A wait that would close a cycle in it is refused.
+//! A directed graph that refuses any edge which would close a cycle.
 //!
-//! Each thread knows the runs whose bodies it is inside; a task's runs count while it is polled.
-//! When code waits, all of those runs wait with it. A task's run in turn needs the executor under
-//! which it began, and that stands still while its thread blocks, or is inside a deeper blocking run.
+//! A search for every new edge would make a long chain of waits cost quadratic time. So each node has
+//! a *rank*, and every edge leads to a lower rank. A new edge that already does so needs no search.
+//!
+//! For any other edge, two searches take turns: one forwards from the edge's end, and one backwards
+//! from its start. If either runs out of edges, there is no cycle, and the nodes that it found move
+//! below or above all the others. The cost is that of the smaller side, so joining `n` nodes into a
+//! chain takes `n log n` steps at most, in any order.
 
-use std::cell::{Cell, RefCell};
-use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::collections::{BTreeMap, HashMap, HashSet, btree_map};
+use std::hash::Hash;
 
-use once_cell::sync::Lazy;
+/// An empty graph keeps room for this many nodes.
+const KEPT_CAPACITY: usize = 64;
 
-use super::event::{Event, Pace};
-use crate::sync::thread::{self, ThreadId};
-use crate::sync::{Mutex, global, lock, thread_local};
-
-/// Names a run among all of the process's. A later run in the same shard has a greater number.
-/// It is odd if the run is tracked.
-pub(crate) type RunId = u64;
-
-/// No run has this number.
-const NO_RUN: RunId = 0;
-
-#[inline]
-pub(crate) fn is_tracked(run: RunId) -> bool {
-    run % 2 == 1
+#[cfg(test)]
+std::thread_local! {
+    /// How many steps this thread's searches have taken.
+    pub(super) static SEARCH_STEPS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
 }
 
-/// The run that this thread is directly inside, if that is tracked.
-#[inline]
-pub(crate) fn tracked_run() -> Option<RunId> {
-    Some(INNERMOST.with(Cell::get)).filter(|&run| is_tracked(run))
+/// A node exists for as long as it has an edge. The same edge can be added many times.
+pub(super) struct AcyclicGraph<N> {
+    nodes: HashMap<N, RankedNode<N>>,
+    /// No node has a rank outside these two.
+    lowest_rank: i64,
+    highest_rank: i64,
 }
 
-/// False once this thread's storage is being destroyed.
-pub(crate) fn keeps_record() -> bool {
-    RUNS.try_with(|_| ()).is_ok()
+/// The node at the other end of each edge, and how many times that edge has been added.
+type Edges<N> = BTreeMap<N, usize>;
+
+struct RankedNode<N> {
+    rank: i64,
+    outgoing: Edges<N>,
+    incoming: Edges<N>,
 }
 
-/// Where a task is polled: a thread, and the innermost blocking run around it there.
-type Executor = (ThreadId, Option<RunId>);
-
-/// A run that can be waited for.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Target {
-    run: RunId,
-    executor: Option<Executor>,
+#[derive(Clone, Copy)]
+enum Direction {
+    /// Along the edges, towards lower ranks.
+    Forwards,
+    Backwards,
 }
 
-impl Target {
-    /// Stands for a run that has not started, and must not be waited for. No run has this number.
-    pub(crate) const POSTPONED: Self = Self { run: RunId::MAX, executor: None };
-
-    /// A run that the caller has just begun.
-    pub(crate) fn of(run: RunId, pace: Pace) -> Self {
-        if pace == Pace::Async { Self::task(run) } else { Self::blocking(run) }
-    }
-
-    pub(crate) fn blocking(run: RunId) -> Self {
-        Self { run, executor: None }
-    }
-
-    /// A run that the calling task has just begun.
-    fn task(run: RunId) -> Self {
-        let around = RUNS.try_with(|runs| blocking(&runs.borrow()).next_back()).ok().flatten();
-        Self { run, executor: Some((thread::current().id(), around)) }
-    }
-
-    /// A wait stays on record until its waiter wakes, but a run that is `over` needs no executor.
-    fn nodes(self, over: &AtomicBool) -> impl Iterator<Item = Node> + use<> {
-        let executor = self.executor.filter(|_| !over.load(Relaxed));
-        let polling = executor.map(|it| [Node::Thread(it.0), Node::Executor(it)]);
-        polling.into_iter().flatten().chain([Node::Run(self.run)])
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Node {
-    Run(RunId),
-    Thread(ThreadId),
-    Executor(Executor),
-}
-
-fn blocking(runs: &[(RunId, Pace)]) -> impl DoubleEndedIterator<Item = RunId> {
-    runs.iter().filter(|run| run.1 == Pace::Blocking).map(|run| run.0)
-}
-
-/// What cannot go on while code inside `runs` waits. A queued callback has no pace.
-fn held_up(runs: &[(RunId, Pace)], pace: Option<Pace>) -> Vec<Node> {
-    let mut nodes: Vec<Node> = runs.iter().map(|run| Node::Run(run.0)).collect();
-    match pace {
-        Some(Pace::Blocking) => nodes.push(Node::Thread(thread::current().id())),
-        Some(Pace::Async) => {
-            let mut outer = None;
-            let executor = |run| (thread::current().id(), outer.replace(run));
-            nodes.extend(blocking(runs).map(executor).map(Node::Executor));
+impl<N> RankedNode<N> {
+    fn edges(&self, direction: Direction) -> &Edges<N> {
+        match direction {
+            Direction::Forwards => &self.outgoing,
+            Direction::Backwards => &self.incoming,
         }
-        None => {}
     }
-    nodes
+
+    fn edges_mut(&mut self, direction: Direction) -> &mut Edges<N> {
+        match direction {
+            Direction::Forwards => &mut self.outgoing,
+            Direction::Backwards => &mut self.incoming,
+        }
+    }
 }
 
-/// What each node waits for, how many times over, and whether that has ended.
-type Edges = HashMap<Node, HashMap<Target, (usize, Arc<AtomicBool>)>>;
+impl<N: Copy + Ord + Hash> AcyclicGraph<N> {
+    pub(super) fn new() -> Self {
+        Self { nodes: HashMap::new(), lowest_rank: 0, highest_rank: 0 }
+    }
 
-thread_local! {
-    /// The outermost comes first.
-    static RUNS: RefCell<Vec<(RunId, Pace)>> = const { RefCell::new(Vec::new()) };
-    /// The last of those, where a hit can read it in one step.
-    static INNERMOST: Cell<RunId> = const { Cell::new(NO_RUN) };
-}
+    /// Adds an edge. Returns false, and adds nothing, if the edge would close a cycle.
+    pub(super) fn add_edge(&mut self, from: N, to: N) -> bool {
+        if from == to {
+            return false;
+        }
+        if let (Some(start), Some(end)) = (self.nodes.get(&from), self.nodes.get(&to)) {
+            if start.rank < end.rank {
+                let Some((side, direction)) = self.smaller_side(from, to) else { return false };
+                self.move_to_extreme(side, direction);
+            }
+        }
+        self.attach(from, Direction::Forwards, to);
+        self.attach(to, Direction::Backwards, from);
+        true
+    }
 
-global! {
-    /// Under one lock, because looking for a cycle and adding a wait must be one step.
-    static WAITS: Lazy<Mutex<Edges>> = Lazy::new(Mutex::default);
-}
+    /// Undoes one successful [`Self::add_edge`].
+    pub(super) fn remove_edge(&mut self, from: N, to: N) {
+        self.detach(from, Direction::Forwards, to);
+        self.detach(to, Direction::Backwards, from);
+        if self.nodes.is_empty() {
+            self.nodes.shrink_to(KEPT_CAPACITY);
+        }
+    }
 
-/// Marks this thread as inside a run until it is dropped. Never held across an `await`.
-pub(crate) struct Inside(());
+    /// Returns all that `to` leads to, or all that leads to `from`, whichever search ends first.
+    /// Returns `None` if `to` leads to `from`.
+    fn smaller_side(&self, from: N, to: N) -> Option<(HashSet<N>, Direction)> {
+        let mut forwards = Search::new(self, to, Direction::Forwards);
+        let mut backwards = Search::new(self, from, Direction::Backwards);
+        loop {
+            for (search, goal) in [(&mut forwards, from), (&mut backwards, to)] {
+                match search.step() {
+                    Some(node) if node == goal => return None,
+                    Some(_) => {}
+                    None => return Some((std::mem::take(&mut search.found), search.direction)),
+                }
+            }
+        }
+    }
 
-impl Inside {
-    pub(crate) fn enter(run: RunId, pace: Pace) -> Self {
-        // This fails only while the thread's own storage is being destroyed.
-        let _ = RUNS.try_with(|runs| {
-            runs.borrow_mut().push((run, pace));
-            INNERMOST.with(|innermost| innermost.set(run));
+    /// Ranks the nodes of `side` beyond all the others, and keeps their order among themselves. No edge
+    /// leaves `side` in that `direction`, so every edge still leads to a lower rank.
+    fn move_to_extreme(&mut self, side: HashSet<N>, direction: Direction) {
+        let mut side: Vec<N> = side.into_iter().collect();
+        side.sort_by_cached_key(|node| self.nodes[node].rank);
+        if let Direction::Forwards = direction {
+            side.reverse();
+        }
+        for node in side {
+            let rank = self.extreme_rank(direction);
+            self.nodes.get_mut(&node).expect("the search found the node").rank = rank;
+        }
+    }
+
+    /// Returns a new rank, which is beyond all the others in `direction`.
+    fn extreme_rank(&mut self, direction: Direction) -> i64 {
+        match direction {
+            Direction::Forwards => {
+                self.lowest_rank -= 1;
+                self.lowest_rank
+            }
+            Direction::Backwards => {
+                self.highest_rank += 1;
+                self.highest_rank
+            }
+        }
+    }
+
+    /// Records one end of an edge at `node`. A new node gets a rank that suits this edge.
+    fn attach(&mut self, node: N, direction: Direction, other: N) {
+        let rank = self.extreme_rank(match direction {
+            Direction::Forwards => Direction::Backwards,
+            Direction::Backwards => Direction::Forwards,
         });
-        Self(())
+        let new = RankedNode { rank, outgoing: Edges::new(), incoming: Edges::new() };
+        let ranked = self.nodes.entry(node).or_insert(new);
+        *ranked.edges_mut(direction).entry(other).or_default() += 1;
     }
 
-    /// Keeps a tracked run around this from being the [`tracked_run`].
-    pub(crate) fn hide() -> Option<Self> {
-        tracked_run().map(|_| Self::enter(NO_RUN, Pace::Async))
-    }
-}
-
-impl Drop for Inside {
-    fn drop(&mut self) {
-        let _ = RUNS.try_with(|runs| {
-            let mut runs = runs.borrow_mut();
-            runs.pop();
-            INNERMOST.with(|innermost| innermost.set(runs.last().map_or(NO_RUN, |run| run.0)));
-        });
-    }
-}
-
-/// Records a wait until it is dropped.
-pub(crate) struct Waiting {
-    from: Vec<Node>,
-    target: Target,
-}
-
-impl Waiting {
-    /// `None` if `target`, whose end is `end`, cannot finish before the caller does.
-    pub(crate) fn begin(target: Target, end: &Event, pace: Option<Pace>) -> Option<Self> {
-        let around = |runs: &RefCell<Vec<(RunId, Pace)>>| {
-            let runs = runs.borrow();
-            runs.iter().all(|run| run.0 != target.run).then(|| held_up(&runs, pace))
-        };
-        // A thread that has lost its record cannot rule out a cycle.
-        let from = RUNS.try_with(around).ok()??;
-        if !from.is_empty() {
-            let over = end.flag();
-            let mut waits = lock(&WAITS);
-            let needed = needed_by(target, &over, &waits);
-            if from.iter().any(|node| needed.contains(node)) {
-                return None;
-            }
-            for &node in &from {
-                let targets = waits.entry(node).or_default();
-                targets.entry(target).or_insert_with(|| (0, Arc::clone(&over))).0 += 1;
-            }
+    /// Undoes [`Self::attach`].
+    fn detach(&mut self, node: N, direction: Direction, other: N) {
+        let ranked = self.nodes.get_mut(&node).expect("the edge was added");
+        let edges = ranked.edges_mut(direction);
+        let count = edges.get_mut(&other).expect("the edge was added");
+        *count -= 1;
+        if *count == 0 {
+            edges.remove(&other);
         }
-        Some(Self { from, target })
-    }
-}
-
-/// All that must go on for `target` to finish.
-fn needed_by(target: Target, over: &AtomicBool, waits: &Edges) -> HashSet<Node> {
-    let (mut needed, mut unexplored) = (HashSet::new(), vec![(target, over)]);
-    while let Some((target, over)) = unexplored.pop() {
-        for node in target.nodes(over) {
-            if needed.insert(node) {
-                let targets = waits.get(&node).into_iter().flatten();
-                unexplored.extend(targets.map(|(&target, wait)| (target, &*wait.1)));
-            }
+        if ranked.outgoing.is_empty() && ranked.incoming.is_empty() {
+            self.nodes.remove(&node);
         }
     }
-    needed
 }
 
-impl Drop for Waiting {
-    fn drop(&mut self) {
-        if self.from.is_empty() {
-            return;
+/// A depth-first search that follows one edge at a time, so that a node with many edges cannot make
+/// one search run far ahead of the other.
+struct Search<'a, N> {
+    graph: &'a AcyclicGraph<N>,
+    direction: Direction,
+    found: HashSet<N>,
+    /// The edges that remain to be followed, for each node on the current path.
+    path: Vec<btree_map::Keys<'a, N, usize>>,
+}
+
+impl<'a, N: Copy + Ord + Hash> Search<'a, N> {
+    fn new(graph: &'a AcyclicGraph<N>, start: N, direction: Direction) -> Self {
+        let mut search = Self { graph, direction, found: HashSet::new(), path: Vec::new() };
+        search.visit(start);
+        search
+    }
+
+    fn visit(&mut self, node: N) {
+        if self.found.insert(node) {
+            self.path.push(self.graph.nodes[&node].edges(self.direction).keys());
         }
-        let mut waits = lock(&WAITS);
-        for node in &self.from {
-            let targets = waits.get_mut(node).expect("the wait was recorded");
-            if let Some((count @ 2.., over)) = targets.remove(&self.target) {
-                targets.insert(self.target, (count - 1, over));
-            } else if targets.is_empty() {
-                waits.remove(node);
+    }
+
+    /// Follows one more edge, and returns the node at its end. Returns `None` if no edge is left.
+    fn step(&mut self) -> Option<N> {
+        #[cfg(test)]
+        SEARCH_STEPS.set(SEARCH_STEPS.get() + 1);
+        loop {
+            if let Some(&node) = self.path.last_mut()?.next() {
+                self.visit(node);
+                return Some(node);
             }
-        }
-        if waits.is_empty() {
-            waits.shrink_to(64);
+            self.path.pop();
         }
     }
 }

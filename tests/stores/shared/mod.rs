@@ -1,7 +1,9 @@
 //! What the SQLite and Redis tests share: real processes, and the behaviour asked of every store.
 
+pub mod option_scenarios;
 pub mod released;
 pub mod scenarios;
+pub mod tags;
 
 use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};

@@ -2,8 +2,9 @@
 //!
 //! It answers each line of its input with one line. A body prints `run`, and returns the next line
 //! of input, so a test sees every run and decides when it ends.
-//!
-//! `.ci/released` also builds it against the first release, without the options that came later.
+
+mod program_options;
+mod program_tags;
 
 use std::io::stdin;
 use std::sync::LazyLock;
@@ -12,7 +13,7 @@ use std::task::{Context, Waker};
 use std::time::Duration;
 use std::{env, thread};
 
-#[cfg(feature = "redis")]
+#[cfg(feature = "with-redis")]
 use memo_runtime::store::Redis;
 use memo_runtime::store::{Sqlite, Store};
 use memo_runtime::{ManualClock, memoize};
@@ -28,7 +29,7 @@ static STORE: LazyLock<Box<dyn Store>> = LazyLock::new(|| {
             let max_bytes = setting("MAX_BYTES", u64::MAX);
             Box::new(Sqlite::new(path).timeout(timeout).grace(grace).max_bytes(max_bytes))
         }
-        #[cfg(feature = "redis")]
+        #[cfg(feature = "with-redis")]
         urls => {
             let redis = match urls {
                 [service, urls @ ..] if !service.contains("://") => Redis::sentinel(urls, service),
@@ -37,7 +38,7 @@ static STORE: LazyLock<Box<dyn Store>> = LazyLock::new(|| {
             };
             Box::new(redis.timeout(timeout).grace(grace))
         }
-        #[cfg(not(feature = "redis"))]
+        #[cfg(not(feature = "with-redis"))]
         _ => panic!("expected the path of a database"),
     }
 });
@@ -62,10 +63,26 @@ fn newer(_key: &str) -> Result<String, String> {
     body()
 }
 
-#[cfg(not(feature = "first-release"))]
+macro_rules! build_id {
+    () => {
+        env::var("BUILD").unwrap()
+    };
+}
+
+#[memoize(store = STORE, name = "a*{b}:'c", version = build_id!(), handle)]
+fn built(_key: &str) -> Result<String, String> {
+    body()
+}
+
 #[memoize(track, handle)]
 fn loud(key: &str) -> Result<String, String> {
     Ok(get(key)?.to_uppercase())
+}
+
+/// Its hits come from the front cache.
+#[memoize(store = STORE, name = "number", handle)]
+fn hot_number(n: usize) -> usize {
+    n
 }
 
 /// Its name would match the name above as a pattern.
@@ -89,7 +106,7 @@ fn impatient(_key: &str) -> Result<String, String> {
     body()
 }
 
-#[memoize(store = STORE, name = "lenient", ttl = "100s", stale = "100s", clock = &CLOCK)]
+#[memoize(store = STORE, name = "lenient", ttl = "100s", stale = "100s", clock = &CLOCK, handle)]
 fn lenient(_key: &str) -> Result<String, String> {
     body()
 }
@@ -105,20 +122,17 @@ async fn square(n: usize) -> usize {
 }
 
 /// The body's value for an id is the id and its result.
-#[cfg(not(feature = "first-release"))]
 #[memoize(store = STORE, name = "many", batch = ids, in_order, handle)]
 fn many(ids: &[&str]) -> Result<Vec<String>, String> {
     body().map(|result| ids.iter().map(|id| format!("{id}={result}")).collect())
 }
 
-#[cfg(not(feature = "first-release"))]
 #[memoize(store = STORE, name = "cubes", batch = ids, in_order, capacity = 0, handle)]
 fn cubes(ids: Vec<usize>) -> Vec<usize> {
     ids.iter().map(|n| n.pow(3)).collect()
 }
 
 /// Asks for the same ids in rounds, each time in an order that depends on `stride`.
-#[cfg(not(feature = "first-release"))]
 fn overlap(stride: usize) -> String {
     for round in 0..30 {
         let ids: Vec<usize> = (0..11).map(|n| round * 11 + n * stride % 11).collect();
@@ -209,10 +223,21 @@ fn answer(command: &str, rest: &str) -> Result<String, String> {
     let shown = |error: memo_runtime::store::StoreError| format!("error: {error}");
     Ok(match command {
         "get" => get(rest)?,
+        "tags" => program_tags::answer(rest)?,
         "newer" => newer(rest)?,
-        #[cfg(not(feature = "first-release"))]
+        "built" => built(rest)?,
+        "built-peek" => built::peek(rest).unwrap_or("nothing".into()),
+        "built-invalidate" => built::invalidate(rest).map_err(shown)?.to_string(),
+        "built-entries" => built::stats().entries.to_string(),
+        "listed" => {
+            let list = STORE.get(b"a%2A%7Bb%7D%3A%27c/versions").map_err(shown)?.unwrap();
+            let words = list.split(|byte| *byte == b' ');
+            words.take_while(|word| word[0].is_ascii_digit()).count().to_string()
+        }
+        "threads" => std::fs::read_dir("/proc/self/task").unwrap().count().to_string(),
+        "number" => hot_number(1).to_string(),
+        "number-prime" => hot_number::prime(1, number()).map(|()| "done".into()).map_err(shown)?,
         "loud" => loud(rest)?,
-        #[cfg(not(feature = "first-release"))]
         "loud-peek" => loud::peek(rest).unwrap_or("nothing".into()),
         "evict" => {
             get::cache().set_capacity(0);
@@ -223,6 +248,7 @@ fn answer(command: &str, rest: &str) -> Result<String, String> {
         "brief" => brief(rest)?,
         "impatient" => impatient(rest)?,
         "lenient" => lenient(rest)?,
+        "lenient-expire" => lenient::expire(rest).map_err(shown)?.to_string(),
         "refresh" => get::refresh(rest)?,
         "peek" => get::peek(rest).unwrap_or("nothing".into()),
         "prime" => get::prime(rest, "primed".into()).map(|()| "done".into()).map_err(shown)?,
@@ -232,13 +258,9 @@ fn answer(command: &str, rest: &str) -> Result<String, String> {
         "newer-peek" => newer::peek(rest).unwrap_or("nothing".into()),
         "newer-invalidate" => newer::invalidate(rest).map_err(shown)?.to_string(),
         "newer-refresh" => newer::refresh(rest)?,
-        #[cfg(not(feature = "first-release"))]
         "many" => many(&rest.split(' ').collect::<Vec<&str>>())?.join(" "),
-        #[cfg(not(feature = "first-release"))]
         "many-invalidate" => many::invalidate(rest).map_err(shown)?.to_string(),
-        #[cfg(not(feature = "first-release"))]
         "overlap" => overlap(number()),
-        #[cfg(not(feature = "first-release"))]
         "cubes" => {
             assert_eq!(cubes((0..number()).collect()).len(), number());
             let stats = cubes::stats();
@@ -294,7 +316,7 @@ fn answer(command: &str, rest: &str) -> Result<String, String> {
                 (0..number()).for_each(|n| drop(bulk::refresh(n)));
             }
         }
-        _ => panic!("unknown command {command}"),
+        _ => program_options::answer(command, rest)?,
     })
 }
 

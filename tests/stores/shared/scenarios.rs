@@ -3,6 +3,7 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+pub use super::option_scenarios::*;
 use super::{Process, eventually};
 
 /// Makes a test of each scenario. `$setup` gives a guard and the store's arguments.
@@ -23,6 +24,12 @@ macro_rules! scenarios {
             wait_bounds_the_wait_for_another_process
             the_first_of_overlapping_runs_to_succeed_is_stored
             stale_values_are_served_while_another_process_refreshes
+            stale_if_removes_the_stale_value_from_every_process
+            a_hundred_callers_that_reject_one_token_cause_one_fetch
+            only_the_first_result_of_another_process_is_tested
+            a_failed_fetch_leaves_the_rejected_token_to_those_who_accept_it
+            expire_begins_the_stale_period_in_every_process
+            expire_beats_a_run_in_flight_elsewhere
             a_burst_is_written_and_read_in_full
             a_batch_stores_its_own_ids_before_it_waits_for_others
             a_batch_takes_over_the_ids_of_one_that_fails_or_is_killed
@@ -31,15 +38,20 @@ macro_rules! scenarios {
             a_large_batch_is_written_and_read_in_full
             changes_reach_every_version
             a_change_beats_a_run_of_another_version
+            changes_pass_between_text_and_numbered_versions
+            only_the_sixteen_most_recent_text_versions_are_remembered
             ten_mebibytes_are_stored
-            #[cfg(unix)] a_forked_child_hears_invalidations_and_sweeps
+            #[cfg(target_os = "linux")] a_forked_child_starts_no_thread_before_its_first_hit
+            #[cfg(unix)] a_forked_child_receives_invalidations_and_sweeps
             #[cfg(unix)] a_forked_child_does_not_wait_for_its_parents_runs
             #[cfg(unix)] a_child_outlives_its_parent
         }
 
+        $crate::tag_scenarios!($setup);
+
         #[test]
-        #[ignore = "needs a build of the first release: `.ci/run released`"]
-        fn the_first_release_works_beside_this_one() {
+        #[ignore = "needs a build of that release: `.ci/run released`"]
+        fn an_earlier_release_works_beside_this_one() {
             let (_guard, store) = $setup;
             $crate::shared::released::works_beside_this_one(&store);
         }
@@ -59,7 +71,7 @@ fn processes<const N: usize>(store: &[String]) -> [Process; N] {
 }
 
 /// Removes the first process that starts a run.
-fn runner(processes: &mut Vec<Process>) -> Process {
+pub(super) fn runner(processes: &mut Vec<Process>) -> Process {
     let mut found = None;
     eventually(|| {
         let runs =
@@ -208,7 +220,7 @@ pub fn invalidation_beats_a_run_in_flight_elsewhere(store: &[String]) {
     assert_eq!(slow.ask("outdated"), "outdated");
     assert_eq!(other.ask("current"), "current");
     assert_eq!(slow.ask("get key"), "current");
-    // Nor is a run lost that a forced refresh overtakes.
+    // Nor is a run lost that a forced refresh supersedes.
     assert_eq!(
         [slow.ask("get d"), other.ask("refresh d"), slow.ask("outdated")],
         ["run", "run", "outdated"]
@@ -358,14 +370,14 @@ pub fn ten_mebibytes_are_stored(store: &[String]) {
 }
 
 #[cfg(unix)]
-pub fn a_forked_child_hears_invalidations_and_sweeps(store: &[String]) {
+pub fn a_forked_child_receives_invalidations_and_sweeps(store: &[String]) {
     let [mut process, mut other] = processes(store);
     process.runs("get kept", "inherited");
     process.runs("get key", "inherited");
     process.ask("litter 1");
     assert_eq!(process.ask("fork"), "child");
 
-    // It makes no call that could start a thread.
+    // Asking for the statistics is its only use of a cache.
     assert_eq!(other.ask("invalidate key"), "true");
     eventually(|| process.ask("entries") == "1");
     process.ask("litter 100");
@@ -373,7 +385,7 @@ pub fn a_forked_child_hears_invalidations_and_sweeps(store: &[String]) {
     process.runs("get key", "the child's");
     assert_eq!(other.ask("get key"), "the child's");
 
-    // The parent does not take the child's notices for its own.
+    // The parent does not take the child's invalidation messages for its own.
     assert_eq!([process.ask("invalidate kept"), process.ask("errors")], ["true", "0"]);
     assert_eq!(process.ask("exit"), "parent 0");
     eventually(|| process.ask("entries") == "0");
@@ -400,4 +412,72 @@ pub fn a_child_outlives_its_parent(store: &[String]) {
         assert_eq!(daemon.ask(&format!("fill {size}")), size.to_string());
         assert_eq!(Process::start(store).ask("audit 200"), format!("{size} kept, 0 errors"));
     }
+}
+
+#[cfg(target_os = "linux")]
+pub fn a_forked_child_starts_no_thread_before_its_first_hit(store: &[String]) {
+    let [mut process, mut other] = processes(store);
+    process.ask("litter 1");
+    // Each of these is the first use in a child of its own, and was a hit without a lock before.
+    for (call, old, new) in [("get a", "old", "primed"), ("loud b", "OLD", "PRIMED")] {
+        assert_eq!([process.ask(call), process.ask("old")], ["run", old]);
+        (0..100).for_each(|_| assert_eq!(process.ask(call), old));
+        assert_eq!([process.ask("fork"), process.ask("threads")], ["child", "1"]);
+        assert_eq!(other.ask(&format!("prime {}", &call[call.len() - 1..])), "done");
+        assert_eq!([process.ask("threads"), process.ask(call)], ["1", new]);
+        assert_eq!(process.ask("exit"), "parent 0");
+    }
+    (0..200).for_each(|_| assert_eq!(process.ask("number"), "1"));
+    assert_eq!([process.ask("fork"), other.ask("number-prime 2")], ["child", "done"]);
+    assert_eq!(process.ask("number"), "2");
+    assert_eq!(other.ask("number-prime 3"), "done");
+    eventually(|| process.ask("number") == "3");
+    assert_eq!(process.ask("exit"), "parent 0");
+}
+
+/// Starts a process whose function `built` has the text version `id`.
+fn build(store: &[String], id: usize) -> Process {
+    Process::with(store, &[("BUILD", &format!("1.{id}.0"))])
+}
+
+pub fn changes_pass_between_text_and_numbered_versions(store: &[String]) {
+    let [mut first, mut second] = [1, 2].map(|id| build(store, id));
+    let mut numbered = Process::start(store);
+    first.runs("built key", "first");
+    second.runs("built key", "second");
+    numbered.runs("newer key", "numbered");
+    assert_eq!(build(store, 1).ask("built key"), "first");
+
+    assert_eq!(second.ask("built-invalidate key"), "true");
+    eventually(|| first.ask("built-peek key") == "nothing");
+    eventually(|| numbered.ask("newer-peek key") == "nothing");
+    first.runs("built key", "again");
+    numbered.ask("newer-invalidate key");
+    eventually(|| first.ask("built-peek key") == "nothing");
+}
+
+pub fn only_the_sixteen_most_recent_text_versions_are_remembered(store: &[String]) {
+    let mut numbered = Process::start(store);
+    numbered.runs("newer key", "numbered");
+    build(store, 0).runs("built key", "used again");
+    let mut running = build(store, 1);
+    running.runs("built key", "forgotten");
+    for id in 2..16 {
+        build(store, id).runs("built key", "value");
+    }
+    assert_eq!(build(store, 0).ask("built key"), "used again");
+    assert_eq!([numbered.ask("listed"), running.ask("built-entries")], ["18", "1"]);
+
+    build(store, 16).runs("built key", "value");
+    assert_eq!(numbered.ask("listed"), "18");
+    eventually(|| running.ask("built-entries") == "0");
+    assert_eq!(build(store, 0).ask("built key"), "used again");
+    assert_eq!(Process::start(store).ask("newer key"), "numbered");
+
+    // The process that still runs the forgotten version lists it again.
+    running.runs("built key", "new");
+    assert_eq!([build(store, 1).ask("built key"), numbered.ask("listed")], ["new", "18"]);
+    numbered.ask("newer-invalidate key");
+    assert_eq!(build(store, 1).ask("built-peek key"), "nothing");
+    eventually(|| running.ask("built-entries") == "0");
 }

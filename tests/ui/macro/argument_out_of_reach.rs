@@ -1,6 +1,6 @@
 use memo_runtime::memoize;
 
-#[memoize(ttl = seconds)]
+#[memoize(idle = seconds)]
 fn f(seconds: u64) -> u64 { seconds }
 
 #[memoize(handle, skip(db), key = db.len())]

@@ -1,8 +1,5 @@
 use memo_runtime::memoize;
 
-#[memoize(store = DISK, name = "a", tags = ["users"])]
-fn tagged() {}
-
 #[memoize(store = DISK, name = "b", last)]
 fn latest() {}
 

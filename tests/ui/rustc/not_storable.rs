@@ -1,9 +1,9 @@
 use std::sync::LazyLock;
 
 use memo_runtime::memoize;
-use memo_runtime::store::Sqlite;
+use memo_runtime::store::Store;
 
-static DISK: LazyLock<Sqlite> = LazyLock::new(|| Sqlite::new("cache.db"));
+static DISK: LazyLock<Box<dyn Store>> = LazyLock::new(|| unreachable!());
 static PATH: &str = "cache.db";
 
 #[derive(Clone, PartialEq, Eq, Hash)]

@@ -3,9 +3,9 @@ use memo_runtime::memoize;
 use std::collections::HashSet;
 use std::sync::LazyLock;
 
-use memo_runtime::store::Sqlite;
+use memo_runtime::store::Store;
 
-static DISK: LazyLock<Sqlite> = LazyLock::new(|| Sqlite::new("unused.db"));
+static DISK: LazyLock<Box<dyn Store>> = LazyLock::new(|| unreachable!());
 
 #[memoize(store = DISK, name = "count", handle)]
 fn count(ids: &HashSet<u32>) -> usize { ids.len() }

@@ -1,42 +1,46 @@
 //! The default policy, which finds its own balance between recency and frequency.
 //!
-//! Entries sit in two first-in, first-out queues, and a hit only counts a use in the entry's mark.
+//! Entries are in two first-in, first-out queues. A hit only raises the entry's frequency, so it
+//! needs no lock. Time is counted in insertions.
 //!
-//! - Newcomers join the *window*. One that reaches its front unused is evicted, so a scan passes
-//!   through the window and disturbs nothing else. One use earns another lap, and more earn a place
-//!   in main.
-//! - *Main* is a clock: the entry at its front spends one use on another lap, and is the next victim
-//!   if it has none.
-//! - Evicted keys are remembered as [`Ghosts`]. A key that the window let go returns straight to
-//!   main if the time between its two uses is shorter than main's next victim has been idle. This is
-//!   the test of LIRS. It makes a loop that is too long keep a fixed part, where LRU keeps nothing.
-//! - Ghosts also size the window, as in ARC: a key that returns soon after a queue let it go wins
-//!   that queue a place from the other.
-//! - A used key of main that is invalidated, replaced or expires has lost only its value. Once the
-//!   cache has been full it leaves a ghost too, by which it returns to main.
-//!
-//! Time is counted in insertions.
+//! - A new entry joins the *window* queue. If it reaches the front without a hit, it is evicted, so
+//!   a scan passes through the window and disturbs nothing else. With one hit it goes round the
+//!   window again, and with more it moves to the main queue.
+//! - The *main* queue uses the CLOCK algorithm. The entry at its front is the next victim if its
+//!   frequency is zero. Otherwise it loses one from its frequency and moves to the back.
+//! - Evicted keys are remembered as [`Ghosts`]. A key that was evicted from the window returns
+//!   straight to the main queue if the time between its two uses is shorter than the time for which
+//!   that queue's next victim has been idle. This test comes from LIRS. With it, a loop that is too
+//!   long for the cache keeps a fixed part of its keys, where LRU would keep none.
+//! - Ghosts also set the size of the window, as in ARC. If a key returns soon after a queue evicted
+//!   it, that queue grows by one entry and the other shrinks.
+//! - A key in the main queue that has had hits stays protected when its value is invalidated,
+//!   replaced or expired. Once the cache has been full, such a key leaves a ghost too, through
+//!   which it returns to the main queue.
 
 mod ghosts;
 #[cfg(test)]
 mod tests;
 
 use self::ghosts::{Ghost, Ghosts, Queue};
-use super::{Entries, Evict};
+use super::{EvictionPolicy, PolicyEntries};
 use crate::collections::{Links, List};
 
-/// The most entries that one eviction moves in each queue.
+/// The most entries that one eviction moves in each queue, which bounds its time.
 const MAX_MOVES: usize = 16;
-/// A recursion asks again for its last few results, and takes exponential time without them.
+/// The least length of the window. A recursion reuses its last few results, and takes exponential
+/// time if they are evicted.
 const MIN_WINDOW: usize = 4;
-/// One place in the window, in the units of [`Adaptive::share`]. Weak evidence is worth one unit.
-const PLACE: usize = 16;
+/// The size of one entry in [`Adaptive::window_units`]. Strong evidence moves the window's target
+/// by a whole entry, and weak evidence by one unit.
+const UNITS_PER_ENTRY: usize = 16;
 
-/// An entry's queue, in the lowest bit, and the time at which it last joined the back of it.
+/// An entry's queue, in the lowest bit, and the time at which it last joined the back of that
+/// queue.
 #[derive(Clone, Copy, Default)]
-struct Stamp(u32);
+struct QueueStamp(u32);
 
-impl Stamp {
+impl QueueStamp {
     fn new(queue: Queue, now: u32) -> Self {
         Self(now << 1 | queue as u32)
     }
@@ -52,15 +56,18 @@ impl Stamp {
 
 #[derive(Default)]
 pub(crate) struct Adaptive {
-    links: Links<Stamp>,
+    links: Links<QueueStamp>,
     window: List,
     main: List,
+    /// The number of insertions so far. It wraps around.
     now: u32,
-    /// The length that the window aims for, times [`PLACE`].
-    share: usize,
-    /// The [`Self::target`] at an eviction from `fitted` entries. Zero entries if `share` has changed.
-    goal: u32,
-    fitted: u32,
+    /// The length that the window aims for, multiplied by [`UNITS_PER_ENTRY`].
+    window_units: usize,
+    /// The result of [`Self::window_target`] when there are `cached_len` entries. A full cache has
+    /// the same length at every eviction, so it rarely computes the target.
+    cached_target: u32,
+    /// Zero if `window_units` has changed since `cached_target` was computed.
+    cached_len: u32,
     ghosts: Ghosts,
 }
 
@@ -69,26 +76,31 @@ impl Adaptive {
         self.window.len() + self.main.len()
     }
 
-    /// The length that the window aims for. Each queue keeps enough to show that it deserves more.
-    fn target(&self) -> usize {
+    /// Returns the length that the window aims for. Each queue keeps a minimum length, so that it
+    /// can still show that it should grow.
+    fn window_target(&self) -> usize {
         let len = self.len();
-        (self.share / PLACE).max(len / 128).min(len - len / 8).max(MIN_WINDOW.min(len))
+        (self.window_units / UNITS_PER_ENTRY)
+            .max(len / 128)
+            .min(len - len / 8)
+            .max(MIN_WINDOW.min(len))
     }
 
-    /// Works out what evictions from this many entries have in common.
+    /// Recomputes the window's target, and resizes the ghosts, for the current number of entries.
     #[inline(never)]
-    fn fit(&mut self) {
-        (self.goal, self.fitted) = (self.target() as u32, self.len() as u32);
+    fn refresh_cached_target(&mut self) {
+        self.cached_target = self.window_target() as u32;
+        self.cached_len = self.len() as u32;
         self.ghosts.fit(self.len());
     }
 
-    fn list(&mut self, queue: Queue) -> (&mut List, &mut Links<Stamp>) {
+    fn list(&mut self, queue: Queue) -> (&mut List, &mut Links<QueueStamp>) {
         (if queue == Queue::Window { &mut self.window } else { &mut self.main }, &mut self.links)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn push(&mut self, queue: Queue, id: u32) {
-        let stamp = Stamp::new(queue, self.now);
+        let stamp = QueueStamp::new(queue, self.now);
         let (list, links) = self.list(queue);
         list.push_back(links, id, stamp);
     }
@@ -99,103 +111,118 @@ impl Adaptive {
         list.pop_front(links)
     }
 
-    /// Moves the front of one queue to the back of another, or of the same.
+    /// Moves the front entry of `from` to the back of `to`, which may be the same queue.
     #[inline(never)]
-    fn pass(&mut self, from: Queue, to: Queue) {
+    fn move_front(&mut self, from: Queue, to: Queue) {
         if let Some(id) = self.pop(from) {
             self.push(to, id);
         }
     }
 
+    /// Returns how many insertions ago `id` joined the back of its queue.
     fn age(&self, id: u32) -> usize {
-        self.links.note(id).age(self.now)
+        self.links.data(id).age(self.now)
     }
 
-    /// Places a key that returns `late` evictions after it left `queue`, and learns from it.
+    /// Inserts a key that was evicted from `queue` about `distance` evictions ago, and adjusts the
+    /// window's target by what that shows.
     #[inline(never)]
-    fn readmit(&mut self, entries: &impl Entries, id: u32, queue: Queue, late: usize) {
-        let near_miss = late <= self.len() / 8;
-        let lap = self.window.front().map_or(0, |id| self.age(id));
-        // The margin covers the ghosts' coarse times, and stops equals from trading places.
-        let idle = self.turn_main(entries).map_or(0, |id| self.age(id));
-        let beats_main = lap + late < idle - idle / 4;
-        let (change, home) = match queue {
-            Queue::Main if near_miss => (-(PLACE as isize), Queue::Window),
+    fn readmit(&mut self, entries: &impl PolicyEntries, id: u32, queue: Queue, distance: usize) {
+        let near_miss = distance <= self.len() / 8;
+        let window_time = self.window.front().map_or(0, |id| self.age(id));
+        // The margin of a quarter allows for the ghosts' coarse times, and stops equally good keys
+        // from replacing each other.
+        let main_idle_time = self.advance_main(entries).map_or(0, |id| self.age(id));
+        let beats_main = window_time + distance < main_idle_time - main_idle_time / 4;
+        let (change, destination) = match queue {
+            Queue::Main if near_miss => (-(UNITS_PER_ENTRY as isize), Queue::Window),
             Queue::Main => (0, Queue::Window),
-            // Main makes better use of the room, however narrow the miss. Were the window to grow
-            // here, a loop just too long for the cache would take all of it and never hit.
+            // The main queue makes better use of the room, even after a near miss. If the window
+            // grew here, a loop slightly too long for the cache would fill the window and never
+            // hit.
             Queue::Window if !beats_main => (-1, Queue::Window),
-            Queue::Window if near_miss => (PLACE as isize, Queue::Main),
-            // Only a much longer window would have kept it, if any that fits.
-            Queue::Window => (isize::from(late < self.main.len()), Queue::Main),
+            Queue::Window if near_miss => (UNITS_PER_ENTRY as isize, Queue::Main),
+            // Only a much longer window would have kept the key. That is weak evidence, and none if
+            // such a window would not fit.
+            Queue::Window => (isize::from(distance < self.main.len()), Queue::Main),
         };
-        let share = self.target() * PLACE + self.share % PLACE;
-        (self.share, self.fitted) = (share.saturating_add_signed(change), 0);
-        self.push(home, id);
+        let window_units =
+            self.window_target() * UNITS_PER_ENTRY + self.window_units % UNITS_PER_ENTRY;
+        self.window_units = window_units.saturating_add_signed(change);
+        self.cached_len = 0;
+        self.push(destination, id);
     }
 
-    /// Gives a removed key its place back.
-    fn reinstate(&mut self, entries: &impl Entries, id: u32, uses: u32) {
+    /// Returns a removed key to the main queue, with the frequency that it had.
+    fn reinstate(&mut self, entries: &impl PolicyEntries, id: u32, frequency: u32) {
         self.push(Queue::Main, id);
-        entries.set_mark(id, uses);
+        entries.set_frequency(id, frequency);
     }
 
-    /// The front of the window, if the window is long enough to give it up.
-    fn due(&self) -> Option<u32> {
-        if self.window.len() < self.goal as usize { None } else { self.window.front() }
+    /// Returns the front of the window, if the window has reached its target length.
+    fn window_candidate(&self) -> Option<u32> {
+        if self.window.len() < self.cached_target as usize { None } else { self.window.front() }
     }
 
-    /// Moves used entries off the front of the window, for as long as they are due.
+    /// Moves entries that have had hits off the front of the window, while the window is long
+    /// enough.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn turn_window(&mut self, entries: &impl Entries) {
+    fn advance_window(&mut self, entries: &impl PolicyEntries) {
         for _ in 0..MAX_MOVES {
-            let Some(id) = self.due() else { return };
-            match entries.mark(id) {
+            let Some(id) = self.window_candidate() else { return };
+            match entries.frequency(id) {
                 0 => return,
-                uses => {
-                    self.pass(Queue::Window, if uses == 1 { Queue::Window } else { Queue::Main })
-                }
+                frequency => self.move_front(
+                    Queue::Window,
+                    if frequency == 1 { Queue::Window } else { Queue::Main },
+                ),
             }
-            entries.set_mark(id, 0);
+            entries.set_frequency(id, 0);
         }
     }
 
-    /// Turns main's clock until an unused entry is at its front, and returns that one.
+    /// Advances the main queue's clock until an entry with zero frequency is at the front, and
+    /// returns that entry. Returns `None` if the queue is empty, or after [`MAX_MOVES`] moves.
     #[inline(never)]
-    fn turn_main(&mut self, entries: &impl Entries) -> Option<u32> {
+    fn advance_main(&mut self, entries: &impl PolicyEntries) -> Option<u32> {
         for _ in 0..MAX_MOVES {
             let id = self.main.front()?;
-            match entries.mark(id) {
+            match entries.frequency(id) {
                 0 => return Some(id),
-                uses => entries.set_mark(id, uses - 1),
+                frequency => entries.set_frequency(id, frequency - 1),
             }
-            self.pass(Queue::Main, Queue::Main);
+            self.move_front(Queue::Main, Queue::Main);
         }
         None
     }
 
-    /// While there is room, main fills untested. Once the cache has been full, the window may run
-    /// over a little, or entries of uneven weight would pump a scan through main.
+    /// Moves the front of the window to the main queue if the window is too long. This fills the
+    /// main queue while the cache has room. Once the cache has been full, the window may exceed its
+    /// target a little. Otherwise entries of uneven weight would push a scan through the main
+    /// queue.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn spill(&mut self) {
-        let target =
-            if self.len() == self.fitted as usize { self.goal as usize } else { self.target() };
-        if self.window.len() > target + self.ghosts.span() / 8 {
-            self.pass(Queue::Window, Queue::Main);
+    fn spill_window(&mut self) {
+        let window_target = if self.len() == self.cached_len as usize {
+            self.cached_target as usize
+        } else {
+            self.window_target()
+        };
+        if self.window.len() > window_target + self.ghosts.sized_for() / 8 {
+            self.move_front(Queue::Window, Queue::Main);
         }
     }
 }
 
-impl Evict for Adaptive {
+impl EvictionPolicy for Adaptive {
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn insert(&mut self, entries: &impl Entries, id: u32, hash: u32, _cost: u64) {
+    fn insert(&mut self, entries: &impl PolicyEntries, id: u32, hash: u32, _cost: u64) {
         self.now = self.now.wrapping_add(1);
         match self.ghosts.take(hash) {
             None => self.push(Queue::Window, id),
-            Some(Ghost::Evicted { queue, late }) => self.readmit(entries, id, queue, late),
-            Some(Ghost::Removed { uses }) => self.reinstate(entries, id, uses),
+            Some(Ghost::Evicted { queue, distance }) => self.readmit(entries, id, queue, distance),
+            Some(Ghost::Removed { frequency }) => self.reinstate(entries, id, frequency),
         }
-        self.spill();
+        self.spill_window();
     }
 
     #[inline]
@@ -213,28 +240,29 @@ impl Evict for Adaptive {
         self.main.iter(&self.links).chain(self.window.iter(&self.links)).map(|id| (id, 0)).collect()
     }
 
-    fn remove(&mut self, entries: &impl Entries, id: u32) {
-        let (queue, uses) = (self.links.note(id).queue(), entries.mark(id));
+    fn remove(&mut self, entries: &impl PolicyEntries, id: u32) {
+        let queue = self.links.data(id).queue();
+        let frequency = entries.frequency(id);
         let (list, links) = self.list(queue);
         list.remove(links, id);
-        // Without the test for uses, keys that are only ever written could fill main.
-        if queue == Queue::Main && uses != 0 {
-            self.ghosts.add_removed(entries.hash(id), uses);
+        // The key must have had hits, or keys that are only ever written could fill the main queue.
+        if queue == Queue::Main && frequency != 0 {
+            self.ghosts.add_removed(entries.hash(id), frequency);
         }
     }
 
-    /// Evicts from the window if it is long enough, or main has nothing unused.
+    /// Evicts from the window if it has reached its target, or if the main queue offers no victim.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn evict(&mut self, entries: &impl Entries) -> Option<u32> {
-        if self.len() != self.fitted as usize {
-            self.fit();
+    fn evict(&mut self, entries: &impl PolicyEntries) -> Option<u32> {
+        if self.len() != self.cached_len as usize {
+            self.refresh_cached_target();
         }
-        self.turn_window(entries);
-        let window =
-            self.due().is_some() || self.turn_main(entries).is_none() && self.window.len() != 0;
-        let queue = if window { Queue::Window } else { Queue::Main };
+        self.advance_window(entries);
+        let from_window = self.window_candidate().is_some()
+            || (self.advance_main(entries).is_none() && self.window.len() != 0);
+        let queue = if from_window { Queue::Window } else { Queue::Main };
         let id = self.pop(queue)?;
-        self.ghosts.add(entries.hash(id), queue);
+        self.ghosts.add_evicted(entries.hash(id), queue);
         Some(id)
     }
 }

@@ -1,9 +1,11 @@
+//! Tests of the adaptive policy on access patterns, with a minimal cache around it.
+
 use std::cell::Cell;
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use super::*;
-use crate::policy::MAX_USES;
+use crate::policy::MAX_FREQUENCY;
 
 /// A fixed scramble, so that every run sees the same hashes and the same "random" keys.
 fn scramble(key: u32) -> u32 {
@@ -11,64 +13,69 @@ fn scramble(key: u32) -> u32 {
 }
 
 #[derive(Default)]
-struct Slots {
-    keys_and_marks: Vec<(u32, Cell<u32>)>,
-    looks: Cell<usize>,
+struct ModelEntries {
+    keys_and_frequencies: Vec<(u32, Cell<u32>)>,
+    frequency_reads: Cell<usize>,
 }
 
-impl Entries for Slots {
+impl PolicyEntries for ModelEntries {
     fn hash(&self, id: u32) -> u32 {
-        scramble(self.keys_and_marks[id as usize].0)
+        scramble(self.keys_and_frequencies[id as usize].0)
     }
 
-    fn mark(&self, id: u32) -> u32 {
-        self.looks.set(self.looks.get() + 1);
-        self.keys_and_marks[id as usize].1.get()
+    fn frequency(&self, id: u32) -> u32 {
+        self.frequency_reads.set(self.frequency_reads.get() + 1);
+        self.keys_and_frequencies[id as usize].1.get()
     }
 
-    fn set_mark(&self, id: u32, mark: u32) {
-        self.keys_and_marks[id as usize].1.set(mark);
+    fn set_frequency(&self, id: u32, frequency: u32) {
+        self.keys_and_frequencies[id as usize].1.set(frequency);
     }
 }
 
-/// The least cache that can drive the policy.
+/// The smallest cache that can drive the policy.
 #[derive(Default)]
-struct Model {
+struct ModelCache {
     policy: Adaptive,
-    slots: Slots,
+    entries: ModelEntries,
     ids: HashMap<u32, u32>,
     free: Vec<u32>,
     capacity: usize,
 }
 
-impl Model {
+impl ModelCache {
     fn new(capacity: usize) -> Self {
         Self { capacity, ..Self::default() }
     }
 
     fn get(&self, key: u32) -> bool {
-        let mark = self.ids.get(&key).map(|&id| &self.slots.keys_and_marks[id as usize].1);
-        mark.inspect(|mark| mark.set((mark.get() + 1).min(MAX_USES.into()))).is_some()
+        let Some(&id) = self.ids.get(&key) else { return false };
+        let (_, frequency) = &self.entries.keys_and_frequencies[id as usize];
+        frequency.set((frequency.get() + 1).min(MAX_FREQUENCY.into()));
+        true
     }
 
     fn insert(&mut self, key: u32) {
         while self.ids.len() >= self.capacity {
-            let id = self.policy.evict(&self.slots).unwrap();
-            assert_eq!(self.ids.remove(&self.slots.keys_and_marks[id as usize].0), Some(id));
+            let id = self.policy.evict(&self.entries).unwrap();
+            assert_eq!(
+                self.ids.remove(&self.entries.keys_and_frequencies[id as usize].0),
+                Some(id)
+            );
             self.free.push(id);
         }
         let id = self.free.pop().unwrap_or_else(|| {
-            self.slots.keys_and_marks.push(Default::default());
+            self.entries.keys_and_frequencies.push(Default::default());
             self.ids.len() as u32
         });
-        self.slots.keys_and_marks[id as usize] = (key, Cell::new(0));
+        self.entries.keys_and_frequencies[id as usize] = (key, Cell::new(0));
         self.ids.insert(key, id);
-        self.policy.insert(&self.slots, id, scramble(key), 0);
+        self.policy.insert(&self.entries, id, scramble(key), 0);
     }
 
     fn remove(&mut self, key: u32) {
         if let Some(id) = self.ids.remove(&key) {
-            self.policy.remove(&self.slots, id);
+            self.policy.remove(&self.entries, id);
             self.free.push(id);
         }
     }
@@ -96,7 +103,7 @@ fn sliding(width: u32) -> impl Iterator<Item = u32> {
 #[test]
 fn a_hot_set_survives_a_scan() {
     for earlier_keys in [0, 30, 1000] {
-        let mut cache = Model::new(100);
+        let mut cache = ModelCache::new(100);
         cache.replay((1000..1000 + earlier_keys).chain(laps(60, 3)).chain(10_000..30_000));
         assert_eq!(cache.replay(0..60), 100, "after {earlier_keys} other keys");
     }
@@ -104,7 +111,7 @@ fn a_hot_set_survives_a_scan() {
 
 #[test]
 fn a_hot_set_survives_a_scan_of_uneven_weights() {
-    let mut cache = Model::new(100);
+    let mut cache = ModelCache::new(100);
     cache.replay(laps(60, 3));
     for key in 10_000..30_000 {
         cache.capacity = 100 - scramble(key) as usize % 8;
@@ -116,7 +123,7 @@ fn a_hot_set_survives_a_scan_of_uneven_weights() {
 #[test]
 fn a_key_keeps_its_place_when_its_value_is_renewed_only_if_it_is_used() {
     for (used, places) in [(true, 190..=200), (false, 0..=10)] {
-        let mut cache = Model::new(200);
+        let mut cache = ModelCache::new(200);
         cache.replay(0..201);
         for key in 0..200 {
             if used {
@@ -134,31 +141,32 @@ fn a_key_keeps_its_place_when_its_value_is_renewed_only_if_it_is_used() {
 #[test]
 fn a_removed_key_returns_with_its_uses_and_only_once() {
     for (uses, kept) in [(1, 1), (2, 2), (3, 3)] {
-        let mut cache = Model::new(100);
+        let mut cache = ModelCache::new(100);
         cache.replay(0..101);
         let id = cache.policy.main.front().unwrap();
-        let key = cache.slots.keys_and_marks[id as usize].0;
-        cache.slots.set_mark(id, uses);
+        let key = cache.entries.keys_and_frequencies[id as usize].0;
+        cache.entries.set_frequency(id, uses);
         cache.remove(key);
         cache.insert(key);
         let id = cache.ids[&key];
-        assert_eq!(cache.policy.links.note(id).queue(), Queue::Main);
-        assert_eq!(cache.slots.mark(id), kept);
-        assert!(!cache.policy.ghosts.may_have(scramble(key)));
+        assert_eq!(cache.policy.links.data(id).queue(), Queue::Main);
+        assert_eq!(cache.entries.frequency(id), kept);
+        assert!(!cache.policy.ghosts.may_contain(scramble(key)));
     }
 }
 
 #[test]
 fn a_loop_too_long_for_the_cache_keeps_a_fixed_part() {
     for keys in [210, 270, 400, 1000] {
-        let (hits, limit) = (Model::new(200).replay(laps(keys, 50)), 200 * 100 / keys as usize);
+        let (hits, limit) =
+            (ModelCache::new(200).replay(laps(keys, 50)), 200 * 100 / keys as usize);
         assert!(hits + 6 >= limit, "{hits}% of a possible {limit}%");
     }
 }
 
 #[test]
 fn a_new_hot_set_displaces_the_old() {
-    let mut cache = Model::new(200);
+    let mut cache = ModelCache::new(200);
     cache.replay(laps(190, 20));
     cache.replay(laps(150, 6).map(|key| key + 1000));
     assert_eq!(cache.replay(1000..1150), 100);
@@ -166,7 +174,7 @@ fn a_new_hot_set_displaces_the_old() {
 
 #[test]
 fn the_window_grows_for_recency_and_shrinks_for_a_loop() {
-    let mut cache = Model::new(200);
+    let mut cache = ModelCache::new(200);
     let hits = cache.replay(sliding(150));
     assert!(hits >= 70, "{hits}% of a possible 75%");
     cache.replay(laps(300, 30));
@@ -176,7 +184,7 @@ fn the_window_grows_for_recency_and_shrinks_for_a_loop() {
 
 #[test]
 fn a_recursion_stays_linear_in_a_tiny_cache() {
-    fn fibonacci(cache: &mut Model, n: u32) -> u32 {
+    fn fibonacci(cache: &mut ModelCache, n: u32) -> u32 {
         if n < 2 || cache.get(n) {
             return 0;
         }
@@ -185,24 +193,24 @@ fn a_recursion_stays_linear_in_a_tiny_cache() {
         runs
     }
     for capacity in 3..20 {
-        let runs = fibonacci(&mut Model::new(capacity), 30);
+        let runs = fibonacci(&mut ModelCache::new(capacity), 30);
         assert!(runs < 60, "{runs} runs in a capacity of {capacity}");
     }
 }
 
 #[test]
 fn one_eviction_looks_at_few_entries_even_if_all_are_used() {
-    let mut cache = Model::new(5000);
-    cache.policy.share = 2500 * PLACE;
+    let mut cache = ModelCache::new(5000);
+    cache.policy.window_units = 2500 * UNITS_PER_ENTRY;
     cache.replay(laps(5000, 5));
-    cache.slots.looks.set(0);
+    cache.entries.frequency_reads.set(0);
     cache.insert(5000);
-    assert!(cache.slots.looks.get() <= 2 * MAX_MOVES);
+    assert!(cache.entries.frequency_reads.get() <= 2 * MAX_MOVES);
 }
 
 #[test]
 fn each_entry_is_evicted_once_at_any_size_and_as_the_clock_wraps() {
-    let mut cache = Model::default();
+    let mut cache = ModelCache::default();
     cache.policy.now = u32::MAX - 5000;
     for capacity in [1, 2, 3, 300, 7, 1, 64] {
         cache.capacity = capacity;
@@ -216,7 +224,7 @@ fn each_entry_is_evicted_once_at_any_size_and_as_the_clock_wraps() {
             assert_eq!(cache.policy.len(), cache.ids.len());
         }
     }
-    let mut victims: Vec<_> = std::iter::from_fn(|| cache.policy.evict(&cache.slots)).collect();
+    let mut victims: Vec<_> = std::iter::from_fn(|| cache.policy.evict(&cache.entries)).collect();
     let mut ids: Vec<_> = cache.ids.into_values().collect();
     victims.sort_unstable();
     ids.sort_unstable();
@@ -225,12 +233,12 @@ fn each_entry_is_evicted_once_at_any_size_and_as_the_clock_wraps() {
 
 #[test]
 fn ghosts_take_room_only_in_proportion_to_a_full_cache() {
-    let mut cache = Model::new(1000);
+    let mut cache = ModelCache::new(1000);
     cache.replay(0..1000);
-    assert_eq!(cache.policy.ghosts.span(), 0);
+    assert_eq!(cache.policy.ghosts.sized_for(), 0);
     cache.insert(1000);
-    assert_eq!(cache.policy.ghosts.span(), 1000);
+    assert_eq!(cache.policy.ghosts.sized_for(), 1000);
     cache.capacity = 10;
     cache.insert(1001);
-    assert!(cache.policy.ghosts.span() <= 20);
+    assert!(cache.policy.ghosts.sized_for() <= 20);
 }

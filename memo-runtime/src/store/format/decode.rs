@@ -1,14 +1,18 @@
-//! Reads what `encode` wrote. No length is trusted beyond the input that is really there.
+//! The serde deserializer for values. The `encode` module describes the bytes.
+//!
+//! The input comes from outside the process, so every length is checked against the bytes that are
+//! really there, and nesting is limited. While it decodes, the deserializer also computes the *shape*
+//! of the requested type. See [`Decoded::shape`].
 
 use serde::de::value::BorrowedStrDeserializer;
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Visitor};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Fault, MAX_DEPTH};
+use super::error::{FormatError, MAX_DEPTH};
 
-type Result<T> = std::result::Result<T, Fault>;
+type Result<T> = std::result::Result<T, FormatError>;
 
-/// What [`decode`] found.
+/// The output of [`decode`].
 pub(super) struct Decoded<V> {
     pub value: V,
     /// A hash of the number types and fields that `V` asked for.
@@ -16,36 +20,44 @@ pub(super) struct Decoded<V> {
     /// serde reads an integer as a float, and fills in or skips fields, without complaint.
     /// Comparing shapes is what makes a record of such a changed type a miss.
     pub shape: u64,
-    /// It has a packed sequence of bytes.
-    pub packed: bool,
+    /// Whether the input has a packed sequence of bytes, which needs format 2.
+    pub has_packed_bytes: bool,
 }
 
+/// Decodes a `V`, which must take up all of `input`.
 pub(super) fn decode<V: DeserializeOwned>(input: &[u8]) -> Result<Decoded<V>> {
-    let mut decoder = Decoder { input, depth: 0, shape: 0, packed: false };
+    let mut decoder = Decoder { input, depth: 0, shape: 0, has_packed_bytes: false };
     let value = V::deserialize(&mut decoder)?;
-    let Decoder { input: [], shape, packed, .. } = decoder else { return Err(Fault::Type) };
-    Ok(Decoded { value, shape, packed })
+    if !decoder.input.is_empty() {
+        return Err(FormatError::WrongType);
+    }
+    Ok(Decoded { value, shape: decoder.shape, has_packed_bytes: decoder.has_packed_bytes })
 }
 
 struct Decoder<'de> {
+    /// The bytes that have not been read yet.
     input: &'de [u8],
     depth: usize,
     shape: u64,
-    packed: bool,
+    has_packed_bytes: bool,
 }
 
 impl<'de> Decoder<'de> {
+    /// Skips the next byte if it is `byte`, and returns whether it was.
     #[inline]
     fn eat(&mut self, byte: u8) -> bool {
-        self.input.strip_prefix(&[byte]).map(|rest| self.input = rest).is_some()
+        let Some(rest) = self.input.strip_prefix(&[byte]) else { return false };
+        self.input = rest;
+        true
     }
 
+    /// Reads an item's number and its letter.
     #[inline]
     fn item(&mut self) -> Result<(u128, u8)> {
         let mut number = 0_u64;
         // Nineteen digits always fit, so the usual numbers need no wide or checked arithmetic.
         for _ in 0..19 {
-            match *self.input.split_off_first().ok_or(Fault::Type)? {
+            match *self.input.split_off_first().ok_or(FormatError::WrongType)? {
                 digit @ b'0'..=b'9' => number = number * 10 + u64::from(digit - b'0'),
                 letter => return Ok((number.into(), letter)),
             }
@@ -53,31 +65,33 @@ impl<'de> Decoder<'de> {
         self.long_item(number.into())
     }
 
+    /// Reads the remainder of an item whose first digits gave `number`.
     #[cold]
     fn long_item(&mut self, mut number: u128) -> Result<(u128, u8)> {
         loop {
-            let byte = *self.input.split_off_first().ok_or(Fault::Type)?;
+            let byte = *self.input.split_off_first().ok_or(FormatError::WrongType)?;
             if !byte.is_ascii_digit() {
                 return Ok((number, byte));
             }
             let next = number.checked_mul(10).and_then(|n| n.checked_add((byte - b'0').into()));
-            number = next.ok_or(Fault::Type)?;
+            number = next.ok_or(FormatError::WrongType)?;
         }
     }
 
     #[inline]
     fn bytes(&mut self, len: u128) -> Result<&'de [u8]> {
-        self.input.split_off(..narrow::<usize>(len)?).ok_or(Fault::Type)
+        self.input.split_off(..narrow::<usize>(len)?).ok_or(FormatError::WrongType)
     }
 
     #[inline]
     fn text(&mut self, len: u128) -> Result<&'de str> {
-        str::from_utf8(self.bytes(len)?).map_err(|_| Fault::Type)
+        str::from_utf8(self.bytes(len)?).map_err(|_| FormatError::WrongType)
     }
 
+    /// Reads a value that is inside another, within the nesting limit.
     fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         if self.depth == MAX_DEPTH {
-            return Err(Fault::TooDeep);
+            return Err(FormatError::TooDeep);
         }
         self.depth += 1;
         let result = read(self);
@@ -85,6 +99,7 @@ impl<'de> Decoder<'de> {
         result
     }
 
+    /// Reads the next member of a sequence or a map. Returns `None` at the bracket `close`.
     fn member<S: DeserializeSeed<'de>>(&mut self, close: u8, seed: S) -> Result<Option<S::Value>> {
         if self.input.first() == Some(&close) {
             return Ok(None);
@@ -92,46 +107,51 @@ impl<'de> Decoder<'de> {
         self.nested(|decoder| seed.deserialize(decoder)).map(Some)
     }
 
+    /// Returns `value` if the bracket `close` comes next, which means that no member was left unread.
     fn close<T>(&mut self, close: u8, value: T) -> Result<T> {
-        if self.eat(close) { Ok(value) } else { Err(Fault::Type) }
+        if self.eat(close) { Ok(value) } else { Err(FormatError::WrongType) }
     }
 
+    /// Presents `len` packed bytes to `visitor` as a sequence.
     fn unpack<V: Visitor<'de>>(&mut self, len: u128, visitor: V) -> Result<V::Value> {
-        let mut bytes = Packed { rest: self.bytes(len)?.iter(), asked: "" };
+        let mut bytes = PackedBytes { rest: self.bytes(len)?.iter(), requested_type: "" };
         let value = visitor.visit_seq(&mut bytes)?;
-        self.note(bytes.asked);
-        self.packed = true;
-        if bytes.rest.len() == 0 { Ok(value) } else { Err(Fault::Type) }
+        self.add_to_shape(bytes.requested_type);
+        self.has_packed_bytes = true;
+        if bytes.rest.len() == 0 { Ok(value) } else { Err(FormatError::WrongType) }
     }
 
+    /// Mixes the name of a number type or a field into the shape.
     #[inline]
-    fn note(&mut self, word: &str) {
+    fn add_to_shape(&mut self, word: &str) {
         self.shape = xxh3_64_with_seed(word.as_bytes(), self.shape);
     }
 }
 
+/// Converts `number` to a smaller type, and fails if it does not fit.
 #[inline]
 fn narrow<T: TryFrom<u128>>(number: u128) -> Result<T> {
-    T::try_from(number).map_err(|_| Fault::Type)
+    T::try_from(number).map_err(|_| FormatError::WrongType)
 }
 
-/// Visits with 64 bits where they suffice, since many visitors take no more.
-fn integer<'de, V: Visitor<'de>>(
+/// Passes an integer to `visitor`. It uses 64 bits where they suffice, because many visitors do not
+/// accept 128.
+fn visit_integer<'de, V: Visitor<'de>>(
     negative: bool,
-    size: u128,
+    magnitude: u128,
     signed: bool,
     visitor: V,
 ) -> Result<V::Value> {
     if !signed {
-        return match u64::try_from(size) {
+        return match u64::try_from(magnitude) {
             Ok(small) => visitor.visit_u64(small),
-            Err(_) => visitor.visit_u128(size),
+            Err(_) => visitor.visit_u128(magnitude),
         };
     }
     let number = if negative {
-        0_i128.checked_sub_unsigned(size).ok_or(Fault::Type)?
+        0_i128.checked_sub_unsigned(magnitude).ok_or(FormatError::WrongType)?
     } else {
-        narrow(size)?
+        narrow(magnitude)?
     };
     match i64::try_from(number) {
         Ok(small) => visitor.visit_i64(small),
@@ -139,7 +159,7 @@ fn integer<'de, V: Visitor<'de>>(
     }
 }
 
-/// The methods for numbers, each of which has the deserializer `note` its type.
+/// Writes the deserializer's methods for numbers. Each adds the requested type to the shape.
 macro_rules! numbers {
     () => {
         numbers! {
@@ -151,23 +171,25 @@ macro_rules! numbers {
     };
     ($($method:ident $word:literal)+) => {$(
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-            self.note($word);
+            self.add_to_shape($word);
             self.deserialize_any(visitor)
         }
     )+};
 }
 
 impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
-    type Error = Fault;
+    type Error = FormatError;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         let negative = self.eat(b'-');
         let (number, letter) = self.item()?;
         match letter {
-            b'b' | b'h' | b'i' | b'l' | b'w' => integer(negative, number, true, visitor),
-            b'B' | b'H' | b'I' | b'L' | b'W' => integer(negative, number, false, visitor),
+            b'b' | b'h' | b'i' | b'l' | b'w' => visit_integer(negative, number, true, visitor),
+            b'B' | b'H' | b'I' | b'L' | b'W' => visit_integer(negative, number, false, visitor),
             b't' => visitor.visit_bool(number != 0),
-            b'c' => visitor.visit_char(char::from_u32(narrow(number)?).ok_or(Fault::Type)?),
+            b'c' => {
+                visitor.visit_char(char::from_u32(narrow(number)?).ok_or(FormatError::WrongType)?)
+            }
             b'f' => visitor.visit_f32(f32::from_bits(narrow(number)?)),
             b'd' => visitor.visit_f64(f64::from_bits(narrow(number)?)),
             b's' | b'v' => visitor.visit_borrowed_str(self.text(number)?),
@@ -179,7 +201,7 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
             b'e' => visitor.visit_map(Variant { name: Some(self.text(number)?), decoder: self }),
             b'(' => visitor.visit_seq(&mut *self).and_then(|value| self.close(b')', value)),
             b'<' => visitor.visit_map(&mut *self).and_then(|value| self.close(b'>', value)),
-            _ => Err(Fault::Type),
+            _ => Err(FormatError::WrongType),
         }
     }
 
@@ -193,7 +215,9 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
-        fields.iter().for_each(|field| self.note(field));
+        for field in fields {
+            self.add_to_shape(field);
+        }
         if !self.eat(b'<') {
             return self.deserialize_any(visitor);
         }
@@ -212,7 +236,7 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
         match letter {
             b'v' | b's' => visitor.visit_enum(BorrowedStrDeserializer::new(name)),
             b'e' => visitor.visit_enum(Variant { name: Some(name), decoder: self }),
-            _ => Err(Fault::Type),
+            _ => Err(FormatError::WrongType),
         }
     }
 
@@ -225,7 +249,7 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
 }
 
 impl<'de> de::SeqAccess<'de> for Decoder<'de> {
-    type Error = Fault;
+    type Error = FormatError;
 
     fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
         self.member(b')', seed)
@@ -233,7 +257,7 @@ impl<'de> de::SeqAccess<'de> for Decoder<'de> {
 }
 
 impl<'de> de::MapAccess<'de> for Decoder<'de> {
-    type Error = Fault;
+    type Error = FormatError;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
         self.member(b'>', seed)
@@ -244,31 +268,34 @@ impl<'de> de::MapAccess<'de> for Decoder<'de> {
     }
 }
 
-/// A struct's fields. They mostly come in order, and a name that is known needs no check as UTF-8.
+/// Reads a struct's fields. They usually come in the order of their declaration, and a name that
+/// equals the expected one need not be validated as UTF-8.
 struct Fields<'a, 'de> {
     expected: &'static [&'static str],
     decoder: &'a mut Decoder<'de>,
 }
 
 impl Fields<'_, '_> {
-    /// Reads the next name if it is the one expected.
+    /// Reads the next field name if it is the expected one. Otherwise reads nothing.
     #[inline]
-    fn known(&mut self) -> Option<&'static str> {
+    fn expected_name(&mut self) -> Option<&'static str> {
         let name = *self.expected.first()?;
         let mut ahead = Decoder { ..*self.decoder };
         let (len, b's') = ahead.item().ok()? else { return None };
-        (ahead.bytes(len).ok()? == name.as_bytes()).then(|| {
-            (self.decoder.input, self.expected) = (ahead.input, &self.expected[1..]);
-            name
-        })
+        if ahead.bytes(len).ok()? != name.as_bytes() {
+            return None;
+        }
+        self.decoder.input = ahead.input;
+        self.expected = &self.expected[1..];
+        Some(name)
     }
 }
 
 impl<'de> de::MapAccess<'de> for Fields<'_, 'de> {
-    type Error = Fault;
+    type Error = FormatError;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
-        match self.known() {
+        match self.expected_name() {
             Some(name) => seed.deserialize(BorrowedStrDeserializer::new(name)).map(Some),
             None => self.decoder.next_key_seed(seed),
         }
@@ -281,18 +308,19 @@ impl<'de> de::MapAccess<'de> for Fields<'_, 'de> {
 
 /// A variant with data. Untagged and flattened types expect to see it as a map of one entry.
 struct Variant<'a, 'de> {
+    /// `None` once the name has been read.
     name: Option<&'de str>,
     decoder: &'a mut Decoder<'de>,
 }
 
 impl<'de> de::MapAccess<'de> for Variant<'_, 'de> {
-    type Error = Fault;
+    type Error = FormatError;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
-        self.name
-            .take()
-            .map(|name| seed.deserialize(BorrowedStrDeserializer::new(name)))
-            .transpose()
+        match self.name.take() {
+            Some(name) => seed.deserialize(BorrowedStrDeserializer::new(name)).map(Some),
+            None => Ok(None),
+        }
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value> {
@@ -301,23 +329,24 @@ impl<'de> de::MapAccess<'de> for Variant<'_, 'de> {
 }
 
 impl<'a, 'de> de::EnumAccess<'de> for Variant<'a, 'de> {
-    type Error = Fault;
+    type Error = FormatError;
     type Variant = &'a mut Decoder<'de>;
 
     fn variant_seed<S: DeserializeSeed<'de>>(
         mut self,
         seed: S,
     ) -> Result<(S::Value, Self::Variant)> {
-        let variant = de::MapAccess::next_key_seed(&mut self, seed)?.ok_or(Fault::Type)?;
+        let variant =
+            de::MapAccess::next_key_seed(&mut self, seed)?.ok_or(FormatError::WrongType)?;
         Ok((variant, self.decoder))
     }
 }
 
 impl<'de> de::VariantAccess<'de> for &mut Decoder<'de> {
-    type Error = Fault;
+    type Error = FormatError;
 
     fn unit_variant(self) -> Result<()> {
-        Err(Fault::Type)
+        Err(FormatError::WrongType)
     }
 
     fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value> {
@@ -338,21 +367,21 @@ impl<'de> de::VariantAccess<'de> for &mut Decoder<'de> {
 }
 
 /// A packed sequence of bytes, and the deserializer of its next member.
-struct Packed<'de> {
+struct PackedBytes<'de> {
     rest: std::slice::Iter<'de, u8>,
-    /// The number type that was last asked for. It counts once in the shape.
-    asked: &'static str,
+    /// The number type that was last requested. It enters the shape once for the whole sequence.
+    requested_type: &'static str,
 }
 
-impl Packed<'_> {
+impl PackedBytes<'_> {
     #[inline]
-    fn note(&mut self, word: &'static str) {
-        self.asked = word;
+    fn add_to_shape(&mut self, word: &'static str) {
+        self.requested_type = word;
     }
 }
 
-impl<'de> de::SeqAccess<'de> for Packed<'de> {
-    type Error = Fault;
+impl<'de> de::SeqAccess<'de> for PackedBytes<'de> {
+    type Error = FormatError;
 
     #[inline]
     fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
@@ -364,12 +393,12 @@ impl<'de> de::SeqAccess<'de> for Packed<'de> {
     }
 }
 
-impl<'de> de::Deserializer<'de> for &mut Packed<'de> {
-    type Error = Fault;
+impl<'de> de::Deserializer<'de> for &mut PackedBytes<'de> {
+    type Error = FormatError;
 
     #[inline]
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        visitor.visit_u64((*self.rest.next().ok_or(Fault::Type)?).into())
+        visitor.visit_u64((*self.rest.next().ok_or(FormatError::WrongType)?).into())
     }
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value> {

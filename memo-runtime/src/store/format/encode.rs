@@ -1,86 +1,115 @@
-//! serde's data model as bytes. Each item is a decimal number, left out if zero, then a letter.
+//! The serde serializer for keys and values.
 //!
-//! JSON, CBOR and MessagePack all write `Some(None)` as `None`, which would confuse two keys.
+//! Each item is a decimal number, left out if it is zero, and then a letter for its type. So `7I` is
+//! the `u32` 7, and `5sParis` is a string of five bytes. In values, a sequence of `u8` is *packed*:
+//! it is written as its length, the letter `y`, and the plain bytes.
+//!
+//! The crate has its own format because two different keys must never have the same bytes. JSON,
+//! CBOR and MessagePack all write `Some(None)` as they write `None`.
 
 use serde::ser::{self, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Fault, MAX_BYTES, MAX_DEPTH, PACKING, packed_header};
+use super::error::{FormatError, MAX_BYTES, MAX_DEPTH, MAX_PACKED_HEADER};
 
-type Result<T = ()> = std::result::Result<T, Fault>;
+type Result<T = ()> = std::result::Result<T, FormatError>;
 
+/// The variants of the encoding.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Form {
-    /// What `decode` reads.
+    /// For values. This is the only form that can be decoded.
     Value,
-    /// With the names of types, which tell untagged variants apart, and with maps sorted.
+    /// For keys. It includes the names of types, which tell untagged variants apart. Maps are sorted,
+    /// so that equal maps give equal bytes.
     Key,
-    /// As `Key`, with sequences sorted and packed: a hash set and its copy differ only in order.
+    /// For comparing a value with its decoded copy. It is like `Key`, but sequences are sorted and
+    /// packed too, because a hash set and its copy may differ in order.
     Unordered,
 }
 
-/// What [`encode`] made.
+/// The output of [`encode`].
 pub(super) struct Encoded {
     pub out: Vec<u8>,
-    /// A hash of the names of types and where they stand, which `Form::Value` leaves out.
+    /// A hash of the type names that `Form::Value` leaves out of the bytes, and of their positions.
     pub names: u64,
 }
 
 /// Appends `value` to `out`.
 pub(super) fn encode(out: Vec<u8>, value: &impl Serialize, form: Form) -> Result<Encoded> {
     let end = out.len() + MAX_BYTES;
-    let limit = end + PACKING;
-    let mut encoder = Encoder { out, limit, form, depth: 0, raw: None, packed: false, names: 0 };
+    let limit = end + MAX_PACKED_HEADER;
+    let mut encoder =
+        Encoder { out, limit, form, depth: 0, raw_start: None, has_packed_bytes: false, names: 0 };
     value.serialize(&mut encoder)?;
-    let Encoder { out, packed, names, .. } = encoder;
-    if out.len() > end && !packed { Err(Fault::TooLarge) } else { Ok(Encoded { out, names }) }
+    // Only the count in front of packed bytes may use the room between `end` and `limit`.
+    if encoder.out.len() > end && !encoder.has_packed_bytes {
+        return Err(FormatError::TooLarge);
+    }
+    Ok(Encoded { out: encoder.out, names: encoder.names })
+}
+
+/// What is written in front of `count` packed bytes.
+pub(super) fn packed_header(count: usize) -> Vec<u8> {
+    format!("{count}y").into_bytes()
 }
 
 struct Encoder {
     out: Vec<u8>,
+    /// The length that `out` must not exceed.
     limit: usize,
     form: Form,
     depth: usize,
-    /// Where the members of the open sequence start, while all of them are `u8`. They are written
-    /// as they are, and either packed at its end or spelled out when something else turns up.
-    raw: Option<usize>,
-    packed: bool,
+    /// serde does not say in advance that a sequence has only `u8` members. So the encoder assumes
+    /// that it does, writes them as raw bytes, and keeps the offset of the first here. The bytes are
+    /// packed when the sequence ends, or rewritten as ordinary items if another type turns up.
+    raw_start: Option<usize>,
+    has_packed_bytes: bool,
+    /// See [`Encoded::names`].
     names: u64,
 }
 
 impl Encoder {
+    /// Writes anything other than a raw byte. Raw bytes before it become ordinary items.
     #[inline]
     fn put(&mut self, bytes: &[u8]) -> Result {
-        if let Some(start) = self.raw.take() {
-            self.spell_out(start)?;
+        if let Some(start) = self.raw_start.take() {
+            self.expand_raw_bytes(start)?;
         }
         self.append(bytes)
     }
 
+    /// Adds `bytes` to the output, within the size limit.
     #[inline]
     fn append(&mut self, bytes: &[u8]) -> Result {
         if self.out.len() + bytes.len() > self.limit {
-            return Err(Fault::TooLarge);
+            return Err(FormatError::TooLarge);
         }
         self.out.extend_from_slice(bytes);
         Ok(())
     }
 
-    fn spell_out(&mut self, start: usize) -> Result {
-        self.out.split_off(start).into_iter().try_for_each(|byte| self.item(byte.into(), b'B'))
+    /// Rewrites the raw bytes from `start` onwards as one item each.
+    fn expand_raw_bytes(&mut self, start: usize) -> Result {
+        for byte in self.out.split_off(start) {
+            self.item(byte.into(), b'B')?;
+        }
+        Ok(())
     }
 
-    /// Puts their count in place of the bracket that opened these raw bytes.
+    /// Ends a sequence of raw bytes that begins at `start`, by replacing its opening bracket with
+    /// its count.
     fn pack(&mut self, start: usize) -> Result {
         if self.form == Form::Unordered {
             self.out[start..].sort_unstable();
         }
         let count = packed_header(self.out.len() - start);
         self.out.splice(start - 1..start, count);
-        self.packed = true;
+        self.has_packed_bytes = true;
+        // Appending nothing checks the size limit.
         self.append(&[])
     }
 
+    /// Writes `number` in decimal, unless it is zero, and then `letter`.
     fn item(&mut self, mut number: u128, letter: u8) -> Result {
         let mut text = [letter; 40];
         let mut start = text.len() - 1;
@@ -99,12 +128,14 @@ impl Encoder {
         self.item(number.unsigned_abs(), letter)
     }
 
+    /// Writes the length of `bytes`, then `letter`, then the bytes.
     fn counted(&mut self, letter: u8, bytes: impl AsRef<[u8]>) -> Result {
         self.item(bytes.as_ref().len() as u128, letter)?;
         self.put(bytes.as_ref())
     }
 
-    fn named(&mut self, name: &str) -> Result<&mut Self> {
+    /// Writes the name of a struct or an enum. In a value, the name is only hashed.
+    fn type_name(&mut self, name: &str) -> Result<&mut Self> {
         if self.form == Form::Value {
             self.names = xxh3_64_with_seed(name.as_bytes(), self.names ^ self.out.len() as u64);
         } else {
@@ -113,15 +144,17 @@ impl Encoder {
         Ok(self)
     }
 
+    /// Writes the start of an enum variant that has data.
     fn variant(&mut self, name: &str, variant: &str) -> Result<&mut Self> {
-        self.named(name)?.counted(b'e', variant)?;
+        self.type_name(name)?.counted(b'e', variant)?;
         Ok(self)
     }
 
+    /// Writes a value that is inside another, within the nesting limit.
     #[inline]
     fn nested(&mut self, value: &(impl Serialize + ?Sized)) -> Result {
         if self.depth == MAX_DEPTH {
-            return Err(Fault::TooDeep);
+            return Err(FormatError::TooDeep);
         }
         self.depth += 1;
         let result = value.serialize(&mut *self);
@@ -129,6 +162,7 @@ impl Encoder {
         result
     }
 
+    /// Starts a sequence or a map between the given brackets.
     fn open(&mut self, [open, close]: &[u8; 2], sorted: bool) -> Result<Group<'_>> {
         self.put(&[*open])?;
         Ok(Group { encoder: self, close: *close, starts: sorted.then(Vec::new) })
@@ -144,24 +178,32 @@ struct Group<'a> {
 }
 
 impl Group<'_> {
+    /// Writes an element of a sequence, or the key of a map entry.
     #[inline]
     fn member(&mut self, value: &(impl Serialize + ?Sized)) -> Result {
-        let (start, raw) = (self.encoder.out.len(), self.encoder.raw);
+        let start = self.encoder.out.len();
+        let first_raw_byte = self.encoder.raw_start;
         self.encoder.nested(value)?;
-        if let (Some(starts), None) = (&mut self.starts, self.encoder.raw) {
-            // Raw bytes before this member have just been spelled out, and are members too.
-            let mut at = raw.unwrap_or(start);
-            for byte in self.encoder.out[at..].split_inclusive(|c| *c == b'B').take(start - at) {
-                starts.push(at);
-                at += byte.len();
+        if let Some(starts) = &mut self.starts
+            && self.encoder.raw_start.is_none()
+        {
+            // Any raw bytes before this member have just been rewritten as items that end in `B`.
+            // They are members too, so their starts are recorded first.
+            let mut offset = first_raw_byte.unwrap_or(start);
+            let raw_count = start - offset;
+            for item in self.encoder.out[offset..].split_inclusive(|c| *c == b'B').take(raw_count) {
+                starts.push(offset);
+                offset += item.len();
             }
-            starts.push(at);
+            starts.push(offset);
         }
         Ok(())
     }
 
+    /// Ends the group. Raw bytes are packed, and other members are sorted if that was requested.
     fn finish(self) -> Result {
-        if let Some(start) = self.encoder.raw.take().filter(|start| *start < self.encoder.out.len())
+        if let Some(start) = self.encoder.raw_start.take()
+            && start < self.encoder.out.len()
         {
             return self.encoder.pack(start);
         }
@@ -177,6 +219,7 @@ impl Group<'_> {
     }
 }
 
+/// Writes the serializer's method for each type that is encoded as one number and a letter.
 macro_rules! numbers {
     ($($method:ident($type:ty) $write:ident $letter:literal,)*) => {$(
         fn $method(self, value: $type) -> Result {
@@ -187,7 +230,7 @@ macro_rules! numbers {
 
 impl<'a> ser::Serializer for &'a mut Encoder {
     type Ok = ();
-    type Error = Fault;
+    type Error = FormatError;
     type SerializeSeq = Group<'a>;
     type SerializeTuple = Group<'a>;
     type SerializeTupleStruct = Group<'a>;
@@ -212,7 +255,7 @@ impl<'a> ser::Serializer for &'a mut Encoder {
 
     #[inline]
     fn serialize_u8(self, value: u8) -> Result {
-        if self.raw.is_some() { self.append(&[value]) } else { self.item(value.into(), b'B') }
+        if self.raw_start.is_some() { self.append(&[value]) } else { self.item(value.into(), b'B') }
     }
 
     fn serialize_f32(self, value: f32) -> Result {
@@ -245,15 +288,15 @@ impl<'a> ser::Serializer for &'a mut Encoder {
     }
 
     fn serialize_unit_struct(self, name: &str) -> Result {
-        self.named(name)?.serialize_unit()
+        self.type_name(name)?.serialize_unit()
     }
 
     fn serialize_unit_variant(self, name: &str, _: u32, variant: &str) -> Result {
-        self.named(name)?.counted(b'v', variant)
+        self.type_name(name)?.counted(b'v', variant)
     }
 
     fn serialize_newtype_struct<T: Serialize + ?Sized>(self, name: &str, value: &T) -> Result {
-        self.named(name)?.nested(value)
+        self.type_name(name)?.nested(value)
     }
 
     fn serialize_newtype_variant<T: Serialize + ?Sized>(
@@ -267,10 +310,12 @@ impl<'a> ser::Serializer for &'a mut Encoder {
     }
 
     fn serialize_seq(self, len: Option<usize>) -> Result<Group<'a>> {
-        // Or a large sequence of bytes could take twice its size, by doubling.
+        // Reserve room at once. Growing by doubling could take twice the size of a large byte sequence.
         self.out.reserve(len.unwrap_or(0).min(MAX_BYTES) / 8 * 9);
         let group = self.open(b"()", self.form == Form::Unordered)?;
-        group.encoder.raw = (group.encoder.form != Form::Key).then_some(group.encoder.out.len());
+        if group.encoder.form != Form::Key {
+            group.encoder.raw_start = Some(group.encoder.out.len());
+        }
         Ok(group)
     }
 
@@ -279,7 +324,7 @@ impl<'a> ser::Serializer for &'a mut Encoder {
     }
 
     fn serialize_tuple_struct(self, name: &str, _: usize) -> Result<Group<'a>> {
-        self.named(name)?.open(b"()", false)
+        self.type_name(name)?.open(b"()", false)
     }
 
     fn serialize_tuple_variant(
@@ -297,7 +342,7 @@ impl<'a> ser::Serializer for &'a mut Encoder {
     }
 
     fn serialize_struct(self, name: &str, _: usize) -> Result<Group<'a>> {
-        self.named(name)?.serialize_map(None)
+        self.type_name(name)?.serialize_map(None)
     }
 
     fn serialize_struct_variant(
@@ -311,11 +356,12 @@ impl<'a> ser::Serializer for &'a mut Encoder {
     }
 }
 
+/// Implements serde's traits for sequences and structs. A struct is written as a map of its fields.
 macro_rules! groups {
     ($($trait:ident $method:ident($($field:ident)?),)*) => {$(
         impl ser::$trait for Group<'_> {
             type Ok = ();
-            type Error = Fault;
+            type Error = FormatError;
 
             #[inline]
             fn $method<T: Serialize + ?Sized>(&mut self, $($field: &'static str,)? value: &T) -> Result {
@@ -344,7 +390,7 @@ groups! {
 
 impl ser::SerializeMap for Group<'_> {
     type Ok = ();
-    type Error = Fault;
+    type Error = FormatError;
 
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result {
         self.member(key)

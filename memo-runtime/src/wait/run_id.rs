@@ -1,0 +1,50 @@
+//! The ids of runs, which are unique in the process and tell a little about each run.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::fork;
+
+/// Names one run of a body. A later run in the same shard has a greater id. The id is odd if the run
+/// is tracked, and its top bits count the forks that led to the process in which it began.
+pub(crate) type RunId = u64;
+
+/// How many ids a shard reserves at once, so that it seldom touches the process-wide counter.
+const BLOCK_LEN: u64 = 1 << 16;
+const FORK_COUNT_SHIFT: u32 = 56;
+
+#[inline]
+pub(crate) fn is_tracked(run: RunId) -> bool {
+    run % 2 == 1
+}
+
+/// Whether a run began before this process was forked. Its thread may not exist here.
+#[inline]
+pub(crate) fn began_before_fork(run: RunId) -> bool {
+    (run >> FORK_COUNT_SHIFT) as u8 != fork::generation() as u8
+}
+
+/// A shard's source of run ids. Two values are equal if no id was taken between them.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct RunIds {
+    /// The latest id, rounded up to an even number.
+    latest: RunId,
+}
+
+impl RunIds {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn next(&mut self, tracked: bool) -> RunId {
+        if self.latest % BLOCK_LEN == 0 || began_before_fork(self.latest) {
+            self.latest = reserve_block();
+        }
+        self.latest += 2;
+        self.latest - u64::from(tracked)
+    }
+}
+
+#[cold]
+fn reserve_block() -> RunId {
+    static BLOCKS: AtomicU64 = AtomicU64::new(0);
+    fork::watch();
+    (u64::from(fork::generation()) << FORK_COUNT_SHIFT) + BLOCKS.fetch_add(1, Relaxed) * BLOCK_LEN
+}
