@@ -1,5 +1,5 @@
-//! Counts heap bytes on request. Until then it adds one read of an unchanging flag to every
-//! contestant's allocations alike.
+//! A global allocator that counts heap bytes on request. While it is not counting, it adds only the
+//! read of one flag to each allocation, which costs every contestant the same.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};

@@ -1,4 +1,4 @@
-//! How a program takes the names of its sections, and how it ends.
+//! Chooses a program's sections from its command line, and turns its outcome into an exit code.
 
 use std::process::ExitCode;
 
@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 
 use crate::table::Row;
 
-/// A name, and what measures its rows.
+/// A section's name, and the function that measures its rows.
 pub type Section = (&'static str, fn() -> Result<Vec<Row>>);
 
 /// The sections that the command line names, or `all` if it names none.

@@ -1,14 +1,14 @@
 //! Rows of figures, each judged against its best peer and printed as Markdown.
 
-/// The unit of a hit ratio, which alone is better when higher.
+/// The unit of a hit ratio. In every other unit, a lower figure is better.
 pub const PERCENT: &str = "%";
 
-/// What a figure counts for.
+/// The part that a figure plays in the comparison.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
     /// The figure that is judged.
     Ours,
-    /// A figure that it is judged against.
+    /// A figure that ours is judged against.
     Peer,
     /// Shown in italics for scale, and never the best peer.
     Reference,
@@ -17,11 +17,11 @@ pub enum Role {
 /// What our figure has to reach.
 #[derive(Clone, Copy, Debug)]
 pub enum Target {
-    /// Nothing: the row is there to be read.
+    /// The row has no target, and is only for information.
     None,
     /// The best peer's figure divided by ours is at least this.
     Ratio(f64),
-    /// Ours less the best peer's is at least this.
+    /// Our figure minus the best peer's is at least this.
     Points(f64),
     /// Ours is at least this.
     AtLeast(f64),
@@ -36,7 +36,7 @@ pub enum Target {
 pub struct Cell {
     /// The heading of its column.
     pub column: &'static str,
-    /// What it counts for.
+    /// Whether the figure is ours, a peer's or only for scale.
     pub role: Role,
     /// The measurement, in the row's unit.
     pub figure: f64,
@@ -57,12 +57,13 @@ pub struct Row {
     pub cells: Vec<Cell>,
     /// The figure that ours is judged against.
     pub best_peer: Option<Cell>,
-    /// The ratio to the best peer, where it was taken round by round and not from the figures.
+    /// The median of each round's own ratio to the best peer. If this is `None`, the ratio is
+    /// computed from the two figures.
     pub paired: Option<f64>,
 }
 
 impl Row {
-    /// Makes a row. Of cells that name the same column, the best is shown.
+    /// Makes a row. If several cells name the same column, the best of them is shown.
     pub fn new(name: &str, unit: &'static str, target: Target, mut cells: Vec<Cell>) -> Self {
         let sign = if unit == PERCENT { -1.0 } else { 1.0 };
         cells.sort_by(|a, b| (sign * a.figure).total_cmp(&(sign * b.figure)));

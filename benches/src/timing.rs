@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::{Duration, Instant};
 
-/// Calls between two readings of the clock: enough to hide its cost behind the fastest call.
+/// The number of calls between two readings of the clock. It is large enough that reading the clock
+/// adds little even to the fastest call.
 const BATCH: u64 = 512;
 
 /// How long a measurement lasts.
@@ -48,7 +49,8 @@ pub fn time<F: FnMut(u64)>(
     let cores = core_affinity::get_core_ids().unwrap_or_default();
     let busy = threads.min(thread::available_parallelism().map_or(1, usize::from));
     let (limit, length) = match budget {
-        // Threads that share a core each need their turn on it.
+        // With more threads than cores, the time is extended so that each thread gets its full
+        // share.
         Budget::Time(length) => (u64::MAX, length * threads.div_ceil(busy) as u32),
         Budget::Calls(limit) => (limit, Duration::MAX),
     };
@@ -90,7 +92,7 @@ pub fn time<F: FnMut(u64)>(
     Timing { nanos, calls }
 }
 
-/// Out of line, so that `callgrind --toggle-collect='*timed_batch*'` counts the timed calls alone.
+/// Never inlined, so that `callgrind --toggle-collect='*timed_batch*'` counts only the timed calls.
 #[inline(never)]
 fn timed_batch(call: &mut impl FnMut(u64), first: u64, count: u64) {
     (first..first + count).for_each(call);

@@ -1,4 +1,4 @@
-//! What a section declares: cases, and how each contestant is sampled on them.
+//! The types with which a section declares its cases, and how to sample each contestant on them.
 
 use std::fmt;
 use std::str::FromStr;
@@ -14,7 +14,7 @@ use crate::options::Options;
 pub struct Section {
     pub name: &'static str,
     pub about: &'static str,
-    /// Rounds with `--quick`, and without.
+    /// The number of rounds with `--quick`, then the number without it.
     pub rounds: [usize; 2],
     pub cases: fn(&Options) -> Vec<Case>,
     /// Rows derived from the measured ones. The flag is false when a filter has left cases out.
@@ -27,7 +27,8 @@ pub struct Case {
     pub unit: &'static str,
     pub target: Target,
     pub entrants: Vec<Entrant>,
-    /// It takes so long to set up that it gets a third of the rounds, and one with `--quick`.
+    /// Whether the case is slow to set up. A slow case gets a third of the rounds, and only one
+    /// round with `--quick`.
     pub slow: bool,
 }
 
@@ -61,7 +62,8 @@ pub struct Entrant {
 }
 
 impl Entrant {
-    /// Configurations of one crate are named `crate/configuration`, and share its column.
+    /// The column in which the figure appears. Configurations of one crate are named
+    /// `crate/configuration`, and share that crate's column.
     pub fn column(&self) -> &'static str {
         self.name.split_once('/').map_or(self.name, |(column, _)| column)
     }

@@ -4,7 +4,7 @@ use memo_benches::table::{PERCENT, Row, Target, rounded};
 
 const WIDTH: f64 = 1000.0;
 const LINE: f64 = 19.0;
-/// Where the names end, where a ratio of 1 lies, and where the figures start.
+/// The x coordinates at which the names end, a ratio of 1 lies, and the figures start.
 const NAMES: f64 = 300.0;
 const LEVEL: f64 = 470.0;
 const FIGURES: f64 = 730.0;
@@ -51,7 +51,8 @@ pub fn svg(tables: &[(&str, Vec<Row>)]) -> String {
     svg + &body + "</svg>\n"
 }
 
-/// The ratio that meets the row's target. Of hit ratios, only the mean is drawn.
+/// The ratio that meets the row's target, or `None` if the row is not drawn. Among the hit ratios,
+/// only the mean is drawn.
 fn goal(row: &Row) -> Option<f64> {
     let (_, peer) = row.pair()?;
     match row.target {

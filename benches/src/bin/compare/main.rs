@@ -8,6 +8,7 @@ mod chart;
 mod contestants;
 mod options;
 mod sections;
+mod sizes;
 mod workload;
 
 use std::process::{Command, ExitCode};
@@ -21,21 +22,27 @@ use case::{Case, Sample, Section};
 use options::Options;
 
 fn main() -> ExitCode {
-    let outcome = Options::parse().and_then(|options| match &options.one {
-        Some(contestant) => run_one(&options, contestant),
-        None => run_all(&options),
-    });
-    program::finish(outcome)
+    program::finish(run())
 }
 
-fn run_all(options: &Options) -> Result<()> {
+fn run() -> Result<()> {
+    let options = Options::parse()?;
+    let sections = sections::chosen(&options)?;
+    match &options.one {
+        Some(contestant) => run_one(&options, &sections, contestant),
+        None => run_all(&options, &sections),
+    }
+}
+
+/// Prints a table for each section, and draws the chart if the command line asks for one.
+fn run_all(options: &Options, sections: &[&Section]) -> Result<()> {
     let mut tables = Vec::new();
-    for section in &options.sections {
+    for section in sections {
         let mut cases = (section.cases)(options);
         let total = cases.len();
         cases.retain(|case| options.wants_case(&case.name));
         for case in &mut cases {
-            case.entrants.retain(|entrant| options.wants_contestant(section, entrant.name));
+            case.entrants.retain(|entrant| sections::competes(options, section, entrant.name));
         }
         cases.retain(|case| !case.entrants.is_empty());
         if cases.is_empty() {
@@ -64,6 +71,7 @@ fn run_all(options: &Options) -> Result<()> {
     Ok(())
 }
 
+/// Samples every contestant of a case in interleaved rounds, each sample in a child process.
 fn measure(options: &Options, section: &Section, case: &Case) -> Result<Row> {
     let rounds = options.rounds.unwrap_or(match (options.quick, case.slow) {
         (true, true) => 1,
@@ -86,8 +94,9 @@ fn measure(options: &Options, section: &Section, case: &Case) -> Result<Row> {
     Ok(Row::of_rounds(&case.name, case.unit, case.target, &cells))
 }
 
-fn run_one(options: &Options, contestant: &str) -> Result<()> {
-    let cases = options.sections.iter().flat_map(|section| (section.cases)(options));
+/// Takes one sample in this process, and prints it for the parent process to read.
+fn run_one(options: &Options, sections: &[&Section], contestant: &str) -> Result<()> {
+    let cases = sections.iter().flat_map(|section| (section.cases)(options));
     let mut cases: Vec<Case> = cases.filter(|case| options.wants_case(&case.name)).collect();
     if let Some(exact) = cases.iter().position(|case| options.cases.contains(&case.name)) {
         cases = vec![cases.swap_remove(exact)];

@@ -1,15 +1,12 @@
-//! The command line.
+//! Reads the command line. Sections are only names here, and `sections::chosen` looks them up.
 
 use std::ffi::OsString;
 use std::num::{NonZeroU32, NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use memo_benches::timing::Budget;
-
-use crate::case::Section;
-use crate::sections::{ALL, HIT_RATIO};
 
 const USAGE: &str = "\
 usage: compare [SECTION]... [OPTION]...
@@ -32,8 +29,10 @@ To count the instructions of the timed calls alone:
   valgrind --tool=callgrind --toggle-collect='*timed_batch*' \\
     compare hit --case 'u64, 1 thread' --one memo-runtime --calls 1000000";
 
+/// The arguments that [`USAGE`] describes.
 pub struct Options {
-    pub sections: Vec<&'static Section>,
+    /// The arguments that are not options. Each should be the name of a section.
+    pub section_names: Vec<OsString>,
     pub traces: Option<PathBuf>,
     pub chart: Option<PathBuf>,
     pub quick: bool,
@@ -56,8 +55,7 @@ impl Options {
         let millis: Option<NonZeroU32> = args.opt_value_from_str("--millis")?;
         let millis = millis.map_or(if quick { 5 } else { 25 }, u32::from);
         let calls: Option<NonZeroU64> = args.opt_value_from_str("--calls")?;
-        let mut options = Self {
-            sections: Vec::new(),
+        let options = Self {
             traces: args.opt_value_from_str("--traces")?,
             chart: args.opt_value_from_str("--chart")?,
             quick,
@@ -70,22 +68,11 @@ impl Options {
                 None => Budget::Time(Duration::from_millis(millis.into())),
             },
             one: args.opt_value_from_str("--one")?,
+            // This comes last, because it takes whatever the options above have left.
+            section_names: args.finish(),
         };
-        for name in args.finish() {
-            let section = ALL.into_iter().find(|section| name == section.name);
-            let unknown = || format!("no section or option {name:?}; --help lists them");
-            options.sections.push(section.with_context(unknown)?);
-        }
-        match &options.traces {
-            Some(folder) => ensure!(folder.is_dir(), "{} is not a folder", folder.display()),
-            None if options.sections.iter().any(|section| section.name == HIT_RATIO) => {
-                anyhow::bail!("{HIT_RATIO} needs --traces DIR")
-            }
-            None if options.sections.is_empty() => eprintln!("no --traces, so no {HIT_RATIO}"),
-            None => {}
-        }
-        if options.sections.is_empty() {
-            options.sections = ALL.to_vec();
+        if let Some(folder) = &options.traces {
+            ensure!(folder.is_dir(), "{} is not a folder", folder.display());
         }
         Ok(options)
     }
@@ -94,13 +81,11 @@ impl Options {
         passes(&self.cases, name)
     }
 
-    pub fn wants_contestant(&self, section: &Section, name: &str) -> bool {
-        // It takes longer than all the others together, and leads only in hit ratio.
-        let slow = name == "moka" && section.name != HIT_RATIO;
-        passes(&self.only, name) && !(slow && self.quick)
+    pub fn wants_contestant(&self, name: &str) -> bool {
+        passes(&self.only, name)
     }
 
-    /// The arguments that the process taking a sample needs too.
+    /// The arguments to pass on to the child process that takes a sample.
     pub fn inherited(&self) -> Vec<OsString> {
         let mut args = match self.budget {
             Budget::Time(length) => vec!["--millis".into(), length.as_millis().to_string().into()],
@@ -113,6 +98,7 @@ impl Options {
     }
 }
 
+/// Whether `name` contains one of the `filters`. With no filters, every name passes.
 fn passes(filters: &[String], name: &str) -> bool {
     filters.is_empty() || filters.iter().any(|filter| name.contains(filter))
 }

@@ -1,35 +1,20 @@
 //! The streams of keys that the timed sections send through a contestant.
 //!
-//! A key is a hash of the call's number. So the order never repeats for a branch predictor to
-//! learn, and no long list of keys competes with the cache for the CPU's own.
+//! A key is a hash of the call's number. So the order never repeats, and the branch predictor
+//! cannot learn it. There is also no long list of keys that would take room in the processor's
+//! caches.
 
 use std::hint::black_box;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Result, ensure};
+use memo_benches::keys::{pick, scatter};
 use memo_benches::table::Target;
 use memo_benches::timing::{Budget, time};
 
 use crate::case::{Case, Sample};
 use crate::contestants::{Field, Value, set_capacity, take_runs};
-
-/// The number of keys in a small live set.
-pub const LIVE: usize = 1024;
-/// Room for [`LIVE`] keys however unevenly they fall on a peer's shards.
-pub const ROOMY: usize = 4 * LIVE;
-/// The capacity of the cache that [`Keys::Skewed`] gives about 90% hits.
-pub const FULL: usize = 10_000;
-
-/// Scatters numbers over all of `u64`. No two give the same result.
-pub fn scatter(number: u64) -> u64 {
-    let mixed = number.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    (mixed ^ (mixed >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93)
-}
-
-/// An even choice below `count`, which is less than 2³².
-pub fn pick(number: u64, count: usize) -> usize {
-    (((scatter(number) >> 32) * count as u64) >> 32) as usize
-}
+use crate::sizes::LIVE;
 
 /// Calls `function`, and checks what it returns.
 #[inline(always)]
@@ -98,13 +83,15 @@ impl Load {
     }
 }
 
-/// Each octave of ranks, repeated in proportion to its share of the calls.
+/// Lists the octaves of ranks (1, 2 to 3, 4 to 7, and so on). Each is repeated in proportion to its
+/// share of the calls, so an even choice from the list follows Zipf's law.
 fn octaves() -> Vec<u8> {
     let repeats = |octave| (128.0 * 2f64.powf(-0.15 * f64::from(octave))) as usize;
     (0..17).flat_map(|octave| vec![octave; repeats(octave)]).collect()
 }
 
-/// Untimed calls on each thread after a live set is filled, for per-thread state to settle.
+/// The number of untimed calls on each thread after a live set is filled. They let the caches'
+/// per-thread state settle.
 pub const WARM_UP: u64 = 8 * LIVE as u64;
 
 /// What the timed calls cost, and how many of them ran the body.
@@ -121,7 +108,7 @@ impl Outcome {
         Sample { figure: self.nanos, hits: Some(hits) }
     }
 
-    /// The figure, provided that live keys always hit and fresh ones never did.
+    /// Returns the figure, or an error if a live key missed or a fresh key hit.
     pub fn require(self, keys: Keys) -> Result<Sample> {
         let Self { nanos, calls, runs } = self;
         let expected = match keys {
@@ -153,7 +140,8 @@ pub fn counted(
     let runs = AtomicU64::new(0);
     let timing = time(threads, budget, |thread| {
         fill();
-        // The timed calls' numbers never have the top bit set.
+        // Warm-up calls have the top bit of their number set, so they never repeat a timed call's
+        // number.
         let first = (1 << 63) | (thread as u64) << 48;
         (first..first + warm_up).for_each(call);
         take_runs();

@@ -28,7 +28,8 @@ fn compare(
     Ok(Row::of_rounds(name, unit, target, &cells))
 }
 
-/// The row for 100 hits on `$value`s that go into `$all`, which is given its room beforehand.
+/// Makes the row for 100 hits on values of type `$value`, which are collected into an `$all` whose
+/// room is reserved in advance. `$make` makes a value, and `$item` makes an item of `$all`.
 macro_rules! hits {
     ($name:literal, $all:ty, $value:ty, $make:expr, $item:expr $(, $option:ident)?) => {{
         #[memoize(batch = ids, ttl = "1h", capacity = 10_000 $(, $option)?)]

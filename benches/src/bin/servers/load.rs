@@ -13,9 +13,10 @@ const BODY: Duration = Duration::from_millis(50);
 const TTL: Duration = Duration::from_millis(500);
 const PAUSE: Duration = Duration::from_secs(1);
 const KEYS: u64 = 10;
-/// One is due each millisecond.
+/// The number of calls in a load. One call is due each millisecond.
 const CALLS: u64 = 5000;
-/// Enough that a free one is there for each call, even while every key is being refreshed.
+/// The number of calling threads. There are enough that one is free for each call, even while every
+/// key is being refreshed.
 const CALLERS: usize = 32;
 
 /// Makes the calls on time, and returns how long each took, the quickest first.

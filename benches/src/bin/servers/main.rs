@@ -3,7 +3,9 @@
 //! A batch in Redis is a section of the `stores` program.
 
 mod batches;
+mod errors;
 mod load;
+mod tracked_page;
 
 use std::process::ExitCode;
 
@@ -11,13 +13,15 @@ use anyhow::Result;
 use memo_benches::program::{self, Section};
 use memo_benches::table::markdown;
 
-const SECTIONS: [Section; 4] = [
+const SECTIONS: [Section; 6] = [
     ("refresh", load::refresh),
     ("outage", load::outage),
+    ("errors", errors::shared_errors),
+    ("tracked-page", tracked_page::waits),
     ("hits", batches::hits),
     ("growth", batches::growth),
 ];
-const USAGE: &str = "usage: servers [refresh] [outage] [hits] [growth]";
+const USAGE: &str = "usage: servers [refresh] [outage] [errors] [tracked-page] [hits] [growth]";
 
 fn main() -> ExitCode {
     program::finish(run())

@@ -9,14 +9,15 @@ use memo_runtime::store::Sqlite;
 use redis::{Client, cmd};
 use tokio::runtime::Runtime;
 
-use crate::FOLDER;
+use crate::folder::FOLDER;
 use crate::server::{STORE, Server, URL, connect};
 use crate::workload::{User, Value, figure, millis, row_in};
 
 const HITS: u64 = 5_000;
 const RESULTS: u64 = 50_000;
 
-/// With the default time-out, which the queue must not count against.
+/// This store has the default time-out, because time spent in its queue must not count towards that
+/// time-out.
 static DISK: LazyLock<Sqlite> = LazyLock::new(|| Sqlite::new(FOLDER.join("burst.db")));
 
 /// Milliseconds until `call` has given the right value for each of `keys`.
@@ -38,7 +39,7 @@ fn burst<V: Value + Send + 'static, F: Future<Output = V> + Send + 'static>(
     time
 }
 
-/// Against `GET`s on one multiplexed connection, and a decoding of JSON.
+/// The baseline sends `GET`s on one multiplexed connection, and decodes JSON.
 macro_rules! redis_hits {
     ($runtime:ident, $name:literal, $value:ty) => {{
         #[memoize(store = STORE, name = $name, ttl = "1h", capacity = 0, handle)]

@@ -54,7 +54,7 @@ pub fn rows() -> Result<Vec<Row>> {
     let _server = Server::start()?;
     Ok([
         written_and_read!("Vec<u8>", Some(3.0), Vec<u8>, Vec::from, Vec::<u8>::from),
-        // serde hands these over one by one.
+        // serde serializes these bytes one at a time.
         written_and_read!("in an Option", None, Option<Vec<u8>>, Some, Option::<Vec<u8>>::unwrap),
     ]
     .concat())

@@ -5,35 +5,43 @@
 
 mod bursts;
 mod bytes;
+mod folder;
 mod memory;
 mod redis;
 mod server;
 mod sqlite;
+mod startup;
+mod tags;
+mod versions;
 mod workload;
 
-use std::path::PathBuf;
+use std::fs;
 use std::process::ExitCode;
-use std::sync::LazyLock;
-use std::{env, fs, process};
 
 use anyhow::{Context, Result};
 use memo_benches::program::{self, Section};
 use memo_benches::table::markdown;
 
-const SECTIONS: [Section; 6] = [
+use folder::FOLDER;
+
+const SECTIONS: [Section; 9] = [
     ("memory", memory::rows),
     ("sqlite", sqlite::rows),
+    ("startup", startup::rows),
     ("redis", redis::rows),
     ("batch", redis::batch),
+    ("tags", tags::rows),
     ("bursts", bursts::rows),
     ("bytes", bytes::rows),
+    ("versions", versions::rows),
 ];
-const USAGE: &str = "usage: stores [memory] [sqlite] [redis] [batch] [bursts] [bytes]";
-
-static FOLDER: LazyLock<PathBuf> =
-    LazyLock::new(|| env::temp_dir().join(format!("memo-stores-{}", process::id())));
+const USAGE: &str =
+    "usage: stores [memory] [sqlite] [startup] [redis] [batch] [tags] [bursts] [bytes] [versions]";
 
 fn main() -> ExitCode {
+    if let Some(exit_code) = startup::run_as_child() {
+        return exit_code;
+    }
     let outcome = run();
     _ = fs::remove_dir_all(&*FOLDER);
     program::finish(outcome)

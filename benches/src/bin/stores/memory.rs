@@ -7,7 +7,7 @@ use memo_benches::table::Row;
 use memo_runtime::memoize;
 use memo_runtime::store::Sqlite;
 
-use crate::FOLDER;
+use crate::folder::FOLDER;
 use crate::workload::{KEYS, PATIENCE, all_hit, block_on, row, sample};
 
 static STORE: LazyLock<Sqlite> =

@@ -33,7 +33,8 @@ impl<V: Value> Bare<V> {
     }
 }
 
-/// The server's reads from its sockets for each hit. The polls of the log are among them.
+/// Measures how often the server reads from its sockets for each hit. The count includes the
+/// store's polls of its invalidation log.
 fn round_trips() -> Result<Row> {
     const PASSES: u64 = 10;
     #[memoize(store = STORE, name = "round trips", capacity = 0, handle)]

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use memo_runtime::store::Redis;
 use redis::{Client, Connection, InfoDict, RedisResult, cmd};
 
-use crate::FOLDER;
+use crate::folder::FOLDER;
 use crate::workload::PATIENCE;
 
 static PORT: LazyLock<u16> = LazyLock::new(|| {

@@ -8,7 +8,7 @@ use memo_benches::table::Row;
 use memo_runtime::store::Sqlite;
 use rusqlite::{Connection, params};
 
-use crate::FOLDER;
+use crate::folder::FOLDER;
 use crate::workload::{KEYS, PATIENCE, Value, store_rows};
 
 static STORE: LazyLock<Sqlite> =
@@ -37,7 +37,8 @@ fn bare<V: Value>() -> Result<Bare<V>> {
 
 impl<V: Value> Bare<V> {
     fn open(&self) -> impl FnMut(u64) -> V {
-        // A statement cannot be returned together with the connection that it borrows.
+        // The connection is leaked, because a statement cannot be returned together with the
+        // connection that it borrows.
         let db: &Connection = Box::leak(Box::new(connect().expect("it was opened before")));
         let mut select = db.prepare("SELECT value FROM cache WHERE key = ?").expect("valid SQL");
         let mut get = move |key| {
@@ -46,7 +47,7 @@ impl<V: Value> Bare<V> {
             });
             value.expect("the row is there").expect("valid JSON")
         };
-        // The store's connection has a warm page cache too.
+        // Reads every key once, because the store's connection has a warm page cache too.
         (0..KEYS).for_each(|key| drop::<V>(get(key)));
         get
     }

@@ -59,7 +59,7 @@ impl Value for Vec<User> {
     }
 }
 
-/// Nanoseconds for a call of what `open` returns, over all keys in turn.
+/// Times the closure that `open` returns, over all keys in turn, and returns nanoseconds a call.
 pub fn sample<V, F: FnMut(u64) -> V>(threads: usize, open: impl Fn() -> F + Sync) -> f64 {
     let timing = time(threads, SAMPLE, |_| {
         let mut get = open();
@@ -116,8 +116,9 @@ pub fn all_hit(stats: Stats) -> Result<()> {
     Ok(())
 }
 
-/// The row for hits in `$store`, against what `$bare::<$value>()` opens. `$run` makes the answer
-/// of what the function returns.
+/// Makes the row for hits in `$store`. The baseline is the reader that `$bare::<$value>()` opens.
+/// `$run` turns what the function returns into the value: for an async function, it blocks on the
+/// future.
 macro_rules! store_row {
     (
         ($label:literal, $store:ident, $bare:ident, $factor:expr),
@@ -145,8 +146,9 @@ pub(crate) use store_row;
 
 /// The rows of one back end, in which every call reads the store.
 ///
-/// With `capacity = 0` that is all. An exact LRU that is smaller than the cycle of keys never hits
-/// either, but each value is also cloned into it, and evicts another.
+/// With `capacity = 0`, a call does nothing else. The "kept" rows have an exact LRU that is smaller
+/// than the cycle of keys. It never hits either, but each value is also cloned into it, and evicts
+/// another.
 macro_rules! store_rows {
     ($label:literal, $store:ident, $bare:ident, $factor:literal) => {
         $crate::workload::store_rows!(
@@ -165,7 +167,8 @@ macro_rules! store_rows {
             store_row!($judged, "u64, kept", 100, (u64), identity),
             store_row!($judged, "struct, kept", 100, (User), identity),
             store_row!($judged, "50 structs, kept", 100, (Vec<User>), identity),
-            // It crosses to a worker thread and back, which the blocking baseline does not.
+            // This row has no target, because an async call goes to a worker thread and back, and
+            // the blocking baseline does not.
             store_row!($unjudged, "struct, async", 0, async(User), block_on),
         ]
     }};

@@ -49,8 +49,8 @@ pub fn quick_caches() -> [Contestant<Call>; 2] {
 
 /// Every peer, whether or not it shares runs, for a case whose capacity is `size`.
 pub fn all(size: usize) -> Field<Call> {
-    // `max_size` takes only a literal. These are the stores that it selects, and a function with
-    // a store of its own has to return a `Result`.
+    // The attribute's `max_size` takes only a literal, so these functions name the store that
+    // `max_size` would select. A function that names its store has to return a `Result`.
     #[concurrent_cached(ty = "ShardedLruCache<u64, u64>", create = { ShardedLruCache::new(capacity()) })]
     fn sharded(key: u64) -> Result<u64, Infallible> {
         Ok(body(key))
@@ -120,7 +120,7 @@ pub fn invalidating() -> Field<(Call, fn(u64))> {
 
 type Text = Arc<str>;
 
-/// Like [`sharing`], with values that are counted by reference.
+/// Like [`sharing`], with `Arc<str>` values.
 pub fn counted_values() -> Field<fn(u64) -> Text> {
     #[memoize(capacity = capacity())]
     fn memo(key: u64) -> Arc<str> {

@@ -1,4 +1,5 @@
-//! Functions as programs often have them, most from text to a shared value or an error.
+//! Functions of the kinds that programs often have. Most take text, and return a shared value or an
+//! error.
 //!
 //! A peer enters only where it has the option, and keeps its default locks and shards. The
 //! attributes of `cached` and `memoize` look up by owned key, so their hits on text allocate.
@@ -15,7 +16,7 @@ use quick_cache::Weighter;
 
 use super::unbounded::suffix;
 use super::*;
-use crate::workload::ROOMY;
+use crate::sizes::ROOMY;
 
 /// The error that a [`Fetch`] could return.
 #[derive(Clone, Debug)]
@@ -297,7 +298,7 @@ pub fn numbers() -> Field<Call> {
     ]
 }
 
-/// The same with a cache for each thread, which `memoize` has unless it is told otherwise.
+/// Like [`numbers`], with a cache for each thread. That is the default of the `memoize` crate.
 pub fn local() -> Field<Call> {
     #[memoize(local)]
     fn memo(key: u64) -> u64 {

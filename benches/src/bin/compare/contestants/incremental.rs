@@ -20,7 +20,8 @@ fn value(db: &dyn Database, node: Node) -> u64 {
     node.children(db).map_or_else(|| node.number(db), |(a, b)| value(db, a) + value(db, b))
 }
 
-/// Where a cell's node is. The last cell comes first, since a node is made after its children.
+/// The index of a cell's node. The last cell comes first, because a node is made after its
+/// children.
 fn place(cell: u64) -> usize {
     (CELLS - 1 - cell) as usize
 }

@@ -1,7 +1,8 @@
-//! The memoized functions that compete, by shape.
+//! The memoized functions that compete, grouped by signature and options.
 //!
-//! All of a shape have one body and are called through one type of function pointer, so they pay
-//! the same overhead. Where no one configuration of a peer is always its best, several compete.
+//! All contestants in a group have the same body and are called through the same type of function
+//! pointer, so they pay the same overhead. If no single configuration of a peer is always its best,
+//! several configurations compete.
 
 pub mod bounded;
 pub mod everyday;
@@ -24,10 +25,10 @@ use quick_cache::{OptionsBuilder, UnitWeighter};
 
 pub const OURS: &str = "memo-runtime";
 
-/// The shape of most contestants.
+/// The signature of most contestants.
 pub type Call = fn(u64) -> u64;
 
-/// The contestants of one shape.
+/// The contestants that compete in one case. They all have the signature `F`.
 pub type Field<F> = Vec<Contestant<F>>;
 
 #[derive(Clone, Copy)]
@@ -64,7 +65,7 @@ thread_local! {
     static RUNS: Cell<u64> = const { Cell::new(0) };
 }
 
-/// How often a body has run on this thread since the last time of asking.
+/// Returns how often a body has run on this thread, and resets that count to zero.
 pub fn take_runs() -> u64 {
     RUNS.take()
 }
@@ -125,7 +126,7 @@ fn body<V: Value>(key: u64) -> V {
     V::of(key)
 }
 
-/// Out of line for all, or the compiler would inline it for some contestants and not for others.
+/// Never inlined, or the compiler would inline it for some contestants and not for others.
 #[inline(never)]
 fn count_run() {
     RUNS.set(RUNS.get() + 1);
@@ -150,7 +151,8 @@ macro_rules! sized_memoize {
 }
 use sized_memoize;
 
-/// More shards than the peers choose on a small machine, where two threads often meet on one.
+/// More shards than the peers choose on a small machine. With their default, two threads often
+/// contend for the same shard.
 const MANY_SHARDS: usize = 64;
 
 type Quick<K, V> = quick_cache::sync::Cache<K, V>;
@@ -193,7 +195,8 @@ where
 
 const LIMIT: &str = "thread-local map";
 
-/// The limit: a map for each thread, with no sharing, bound, expiry or statistics.
+/// A map for each thread, with no sharing, bound, expiry or statistics. It shows the limit of how
+/// fast a cache could be.
 struct BareMap<K>(RefCell<HashMap<K, u64, FixedState>>);
 
 impl<K: Hash + Eq> BareMap<K> {
@@ -225,7 +228,7 @@ where
     })
 }
 
-/// The `field`, and the limit beside it.
+/// Adds a [`BareMap`] to `field`, as a reference that does not compete.
 pub fn with_limit(mut field: Field<Call>) -> Field<Call> {
     thread_local!(static MAP: BareMap<u64> = const { BareMap::new() });
     field.push(reference(LIMIT, |key| bare(&MAP, &key, || body(key))));

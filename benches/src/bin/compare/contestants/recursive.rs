@@ -6,10 +6,10 @@ use std::sync::LazyLock;
 
 use cached::Cached;
 use cached::macros::cached;
+use memo_benches::keys::pick;
 use memo_runtime::memoize;
 
 use super::*;
-use crate::workload::pick;
 
 /// Clears its cache, and returns the distance between this many letters of the [`TEXTS`].
 pub type Solver = fn(usize) -> usize;

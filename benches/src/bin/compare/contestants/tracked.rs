@@ -47,7 +47,7 @@ pub fn tree() -> Contestant<Tree> {
     ours(Tree { root: || value(0), set })
 }
 
-/// It has to be told of each cell between the leaf and the root.
+/// The tree without `track`. Its `set` has to invalidate each cell from the leaf up to the root.
 pub fn untracked_tree() -> Contestant<Tree> {
     #[memoize(handle)]
     fn value(cell: u64) -> u64 {
@@ -80,10 +80,11 @@ pub fn derived() -> Field<Call> {
     vec![ours(tracked), peer("untracked", untracked)]
 }
 
-/// Entries from 0 up. Each is made from entry 0 in a fan, and from the one before in a chain.
+/// Entries that are numbered from 0. In a fan, each entry depends on entry 0. In a chain, each
+/// depends on the entry before it.
 #[derive(Clone, Copy)]
 pub struct Dependants {
-    /// Takes the number, and whether they form a chain.
+    /// Computes the entry with this number. The flag is true for a chain, and false for a fan.
     pub entry: fn(u64, bool) -> u64,
     /// Removes entry 0 and this many more, and returns how many are left.
     pub invalidate: fn(u64) -> u64,

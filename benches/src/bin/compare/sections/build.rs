@@ -58,7 +58,8 @@ fn finish<T>(future: impl Future<Output = T>) -> T {
 }
 ";
 
-/// Whose attribute the program uses. As a number, it is the place of their options in a shape.
+/// The crate whose attribute the program uses. As a number, it is the index of that crate's options
+/// in a shape.
 #[derive(Clone, Copy, Debug)]
 enum Side {
     Ours,
@@ -91,7 +92,7 @@ fn rebuild(side: Side, clean: &[&str]) -> Result<Sample> {
 
 fn cargo(folder: &Path, args: &[&str]) -> Result<()> {
     let mut cargo = Command::new(env!("CARGO"));
-    // A shared target folder or a compiler cache would make a clean build no such thing.
+    // With a shared target folder or a compiler cache, a clean build would reuse earlier work.
     cargo.env("CARGO_TARGET_DIR", folder.join("target")).env("RUSTC_WRAPPER", "");
     let output = cargo.args(args).current_dir(folder).output()?;
     ensure!(
@@ -129,7 +130,7 @@ fn generate(side: Side) -> Result<PathBuf> {
     fs::create_dir_all(folder.join("src"))?;
     fs::write(folder.join("Cargo.toml"), format!("{manifest}\n{dependency}\n"))?;
     fs::write(folder.join("src/main.rs"), format!("{items}fn main() {{\n{tests}}}\n"))?;
-    // So that the versions built are those that the other sections time.
+    // The lock file makes the build use the same versions of the crates as the other sections.
     fs::copy(package.join("Cargo.lock"), folder.join("Cargo.lock"))?;
     Ok(folder)
 }

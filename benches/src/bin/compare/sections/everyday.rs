@@ -2,6 +2,7 @@
 
 use std::hint::black_box;
 
+use memo_benches::keys::{pick, scatter};
 use memo_benches::table::Target;
 
 use super::mean::geometric_mean;
@@ -9,7 +10,8 @@ use crate::case::{Case, Section};
 use crate::contestants::everyday::{self, Fetch};
 use crate::contestants::{Field, Value, set_capacity, unbounded};
 use crate::options::Options;
-use crate::workload::{Keys, LIVE, Load, ROOMY, WARM_UP, counted, on, pick, scatter};
+use crate::sizes::{LIVE, ROOMY};
+use crate::workload::{Keys, Load, WARM_UP, counted, on};
 
 pub const SECTION: Section = Section {
     name: "everyday",

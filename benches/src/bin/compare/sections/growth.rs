@@ -3,13 +3,15 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use memo_benches::keys::scatter;
 use memo_benches::table::{Cell, Row, Target};
 
 use super::memory::per_entry;
 use crate::case::{Case, Section};
 use crate::contestants::{Call, bounded, expiring, set_capacity, with_limit};
 use crate::options::Options;
-use crate::workload::{FULL, Keys, LIVE, Load, ROOMY, check, on, scatter};
+use crate::sizes::{FULL, LIVE, ROOMY};
+use crate::workload::{Keys, Load, check, on};
 
 pub const SECTION: Section = Section {
     name: "growth",
@@ -47,7 +49,8 @@ fn cases(_: &Options) -> Vec<Case> {
     }
     cases.sort_by(|a, b| subject(&a.name).cmp(subject(&b.name)));
 
-    // A pass over a million entries takes several milliseconds, so a shorter call made none.
+    // A pass over a million entries takes several milliseconds. So if the longest call is under one
+    // millisecond, no call made such a pass.
     let brief = Target::AtMostOrPeer(1.0);
     let name = "longest call, 2,000,000 keys into 1,000,000";
     cases.push(Case::new(name, "ms", brief, field(), |call, _| {
@@ -76,7 +79,7 @@ fn longest(call: Call, keys: Range<usize>) -> f64 {
     timed.max().unwrap_or_default().as_secs_f64() * 1e3
 }
 
-/// What the two sizes of a figure have in common.
+/// The part of a case's name before the colon, which is the same for both sizes of a figure.
 fn subject(name: &str) -> &str {
     name.split_once(':').map_or(name, |(subject, _)| subject)
 }

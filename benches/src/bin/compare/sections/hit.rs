@@ -3,6 +3,7 @@
 use std::hint::black_box;
 
 use anyhow::Result;
+use memo_benches::keys::{pick, scatter};
 use memo_benches::table::Target;
 use memo_benches::timing::Budget;
 
@@ -12,7 +13,8 @@ use crate::contestants::{
     Call, Field, Value, bounded, expiring, reference, set_capacity, unbounded, with_limit,
 };
 use crate::options::Options;
-use crate::workload::{Keys, LIVE, ROOMY, WARM_UP, check, counted, pick, scatter};
+use crate::sizes::{LIVE, ROOMY};
+use crate::workload::{Keys, WARM_UP, check, counted};
 
 pub const SECTION: Section = Section {
     name: "hit",

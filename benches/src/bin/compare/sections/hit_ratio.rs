@@ -11,7 +11,7 @@ use crate::options::Options;
 use crate::workload::check;
 
 pub const SECTION: Section = Section {
-    name: super::HIT_RATIO,
+    name: "hit-ratio",
     about: "The share of calls that hit when one thread replays a trace into a cache of a given capacity.",
     rounds: [1, 1],
     cases,

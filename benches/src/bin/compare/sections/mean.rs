@@ -4,8 +4,9 @@ use memo_benches::table::{Cell, Role, Row, Target};
 
 use crate::contestants::OURS;
 
-/// The geometric means of our figures, of each case's best peer's, and of the ratios, which has to
-/// reach `least`.
+/// Makes a row of three geometric means: of our figures, of the best peer's figure in each case,
+/// and of the ratios. The mean of the ratios has to reach `least`. Returns no row if a figure is
+/// missing.
 pub fn geometric_mean(rows: &[Row], least: Option<f64>) -> Vec<Row> {
     let mean = |figure: fn(&Row) -> Option<f64>| {
         let logs: Option<f64> = rows.iter().map(|row| Some(figure(row)?.ln())).sum();

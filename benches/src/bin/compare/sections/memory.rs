@@ -4,12 +4,14 @@ use std::sync::Barrier;
 use std::thread;
 
 use memo_benches::heap;
+use memo_benches::keys::{pick, scatter};
 use memo_benches::table::Target;
 
 use crate::case::{Case, Section};
 use crate::contestants::{Call, Field, bounded, expiring, set_capacity, unbounded};
 use crate::options::Options;
-use crate::workload::{FULL, check, pick, scatter};
+use crate::sizes::FULL;
+use crate::workload::check;
 
 pub const SECTION: Section = Section {
     name: "memory",
@@ -27,7 +29,7 @@ fn cases(_: &Options) -> Vec<Case> {
         per_entry("per entry of 1,000,000".into(), lean, bounded::all(1_000_000), 1_000_000, 1),
         barely_used("called once", unbounded::number(), 1),
         barely_used("called once, capacity 10,000 and ttl", expiring::bounded(FULL), 1),
-        // Per-thread parts may wait for the first hit.
+        // A cache may allocate its per-thread parts only on the first hit.
         barely_used("one key called 100 times", unbounded::number(), 100),
         Case::new("each used Slot", "B", Target::None, unbounded::instances(), |make, _| {
             Ok((heap::kept_by(|| (0..1000).for_each(|_| _ = make())) / 1000.0).into())
@@ -66,7 +68,8 @@ pub fn per_entry(
                     churned.expect("the values are right");
                 });
             }
-            // The first step keeps the threads' own start-up out of the count, the last their end.
+            // The first wait keeps the start of the threads out of the count. The last wait keeps
+            // them alive until the count has ended.
             step.wait();
             let bytes = heap::kept_by(|| {
                 step.wait();
@@ -79,7 +82,8 @@ pub fn per_entry(
     })
 }
 
-/// Fresh keys, with a recent one again after every fourth so that what hits allocate is counted.
+/// Sends fresh keys through the cache. After every fourth, it repeats a recent key, so that the
+/// memory which hits allocate is counted too.
 fn churn(call: Call, numbers: impl Iterator<Item = u64>) {
     for number in numbers {
         check(call, scatter(number));

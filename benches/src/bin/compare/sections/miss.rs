@@ -5,7 +5,8 @@ use memo_benches::table::Target;
 use crate::case::{Case, Section};
 use crate::contestants::bounded;
 use crate::options::Options;
-use crate::workload::{FULL, Keys, Load, on};
+use crate::sizes::FULL;
+use crate::workload::{Keys, Load, on};
 
 pub const SECTION: Section = Section {
     name: "miss",

@@ -2,12 +2,14 @@
 
 use std::hint::black_box;
 
+use memo_benches::keys::pick;
 use memo_benches::table::Target;
 
 use crate::case::{Case, Section};
 use crate::contestants::{Call, bounded, with_limit};
 use crate::options::Options;
-use crate::workload::{FULL, Keys, LIVE, Load, ROOMY, check, on, pick};
+use crate::sizes::{FULL, LIVE, ROOMY};
+use crate::workload::{Keys, Load, check, on};
 
 pub const SECTION: Section = Section {
     name: "mixed",

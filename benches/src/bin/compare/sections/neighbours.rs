@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use cached::macros::cached;
+use memo_benches::keys::pick;
 use memo_benches::table::Target;
 use memo_benches::timing::{Budget, time};
 use memo_runtime::memoize;
@@ -16,7 +17,8 @@ use memo_runtime::memoize;
 use crate::case::{Case, Sample, Section};
 use crate::contestants::{Call, Field, bounded, ours, peer, set_capacity};
 use crate::options::Options;
-use crate::workload::{ROOMY, check, pick};
+use crate::sizes::ROOMY;
+use crate::workload::check;
 
 pub const SECTION: Section = Section {
     name: "neighbours",
@@ -52,17 +54,20 @@ fn hit(budget: Budget, call: impl Fn(u64) + Copy + Sync) -> f64 {
     timing.nanos
 }
 
-/// A reader stops in the middle of cloning a value, as if descheduled, and its entry is then
-/// invalidated. The peers that clone under a lock could not go on at all, so none competes.
+/// Returns how many times as long a hit takes while another reader is paused. That reader stops in
+/// the middle of cloning a value, as if descheduled, and its entry is then invalidated. No peer
+/// competes, because a peer that clones under a lock would block the other threads.
 fn beside_paused(budget: Budget) -> Result<Sample> {
-    /// What the next clone of the value for key [`KEYS`] does first.
+    /// The next clone of the value for key [`KEYS`] calls this closure first.
     static PAUSE: Mutex<Option<Box<dyn FnOnce() + Send>>> = Mutex::new(None);
     struct Value(Arc<u64>);
     impl Clone for Value {
         fn clone(&self) -> Self {
             if *self.0 == KEYS {
                 let pause = PAUSE.lock().expect("nothing panics under it").take();
-                pause.into_iter().for_each(|pause| pause());
+                if let Some(pause) = pause {
+                    pause();
+                }
             }
             Self(self.0.clone())
         }
@@ -90,7 +95,8 @@ fn beside_paused(budget: Budget) -> Result<Sample> {
     Ok((beside / alone).into())
 }
 
-/// The idle threads have all used the function, and stay alive.
+/// Returns how many times as long a hit takes beside 100 idle threads. Those threads have all
+/// called the function, and stay alive during the timing.
 fn beside_idle(function: Call, budget: Budget) -> Result<Sample> {
     const IDLE: usize = 100;
     set_capacity(ROOMY);
@@ -114,7 +120,8 @@ fn beside_idle(function: Call, budget: Budget) -> Result<Sample> {
     Ok((beside / alone).into())
 }
 
-/// A key that takes microseconds to compare, so that a lock held meanwhile is seldom free.
+/// A key that takes microseconds to compare. If a cache compares keys under a lock, a busy thread
+/// holds that lock nearly all the time.
 #[derive(Clone, Eq)]
 struct SlowKey(u8);
 
@@ -146,7 +153,8 @@ fn slow_keys() -> Field<fn(SlowKey) -> u8> {
 
 /// Milliseconds of the longest hit by a thread that rests between its calls.
 fn beside_busy(call: fn(SlowKey) -> u8) -> Sample {
-    // A starved thread could take minutes over its hits, and the first few tell as much.
+    // A starved thread could take minutes to finish its hits. The first few already show the
+    // starvation, so the loop has a time limit.
     let (stop, deadline) = (AtomicBool::new(false), Instant::now() + Duration::from_secs(2));
     assert_eq!([0, 1].map(SlowKey).map(call), [0, 1], "wrong value");
     let longest = thread::scope(|scope| {

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use memo_benches::heap;
+use memo_benches::keys::pick;
 use memo_benches::table::{Role, Target};
 use memo_benches::timing::{Budget, time};
 
@@ -11,7 +12,8 @@ use crate::case::{Case, Sample, Section};
 use crate::contestants::tracked::{self, CELLS, Dependants, FIRST_LEAF, Tree};
 use crate::contestants::{Contestant, incremental, take_runs};
 use crate::options::Options;
-use crate::workload::{Keys, LIVE, Load, ROOMY, pick};
+use crate::sizes::{LIVE, ROOMY};
+use crate::workload::{Keys, Load};
 
 pub const SECTION: Section = Section {
     name: "track",
@@ -44,7 +46,7 @@ fn cases(_: &Options) -> Vec<Case> {
         ),
         Case::new("tree: fill", "ns", third, beside_untracked.clone(), |tree, _| {
             let timing = time(1, Budget::Calls(1), |_| {
-                // This has `salsa` make its inputs first.
+                // Setting a leaf makes `salsa` create its inputs now, so that they are not timed.
                 (tree.set)(FIRST_LEAF, 0);
                 |_| fill(tree)
             });

@@ -1,0 +1,8 @@
+//! The numbers of keys and the capacities that several sections and contestants share.
+
+/// The number of keys in a small live set.
+pub const LIVE: usize = 1024;
+/// A capacity that holds [`LIVE`] keys, however unevenly they fall on a peer's shards.
+pub const ROOMY: usize = 4 * LIVE;
+/// The capacity of a cache that has to evict. About 90% of skewed keys hit in it.
+pub const FULL: usize = 10_000;
