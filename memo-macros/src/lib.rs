@@ -4,6 +4,7 @@
 
 mod check;
 mod expand;
+mod guide;
 mod parse;
 mod scan;
 mod stages;
@@ -123,4 +124,11 @@ use proc_macro::TokenStream;
 #[proc_macro_attribute]
 pub fn memoize(options: TokenStream, item: TokenStream) -> TokenStream {
     stages::run(options.into(), item.into()).into()
+}
+
+/// Builds `memo-runtime`'s `guide` module. It is no part of the public API.
+#[doc(hidden)]
+#[proc_macro]
+pub fn __guide_pages(list: TokenStream) -> TokenStream {
+    guide::modules(list.into()).unwrap_or_else(syn::Error::into_compile_error).into()
 }

@@ -53,6 +53,9 @@ mod expansion;
 mod file_stamp;
 mod fork;
 mod front_cache;
+// The root package runs the code on these pages, because it has the dependencies for that.
+#[cfg(all(doc, not(doctest)))]
+pub mod guide;
 mod identity;
 #[allow(missing_docs, reason = "reached only through `__private`")]
 mod key;
