@@ -1,39 +1,95 @@
-//! Memoize any function with one attribute.
+//! Cache the results of a function, sync or async, with one attribute: [`#[memoize]`](memoize).
 //!
 //! ```
 //! use memo_runtime::memoize;
 //!
-//! #[memoize(capacity = 1000)]
-//! fn fibonacci(n: u64) -> u64 {
-//!     if n < 2 { n } else { fibonacci(n - 1) + fibonacci(n - 2) }
+//! // Cache up to 1,000 results for 30 seconds each, and ignore the case of `sku`.
+//! #[memoize(ttl = "30s", capacity = 1000, key = sku.to_lowercase())]
+//! fn price(sku: &str) -> Result<u32, std::io::Error> {
+//!     Ok(250) // a slow query
 //! }
 //!
-//! assert_eq!(fibonacci(90), 2_880_067_194_370_816_120);
+//! assert_eq!(price("tea")?, 250); // runs the body
+//! assert_eq!(price("TEA")?, 250); // returns the cached value
+//! # Ok::<(), std::io::Error>(())
 //! ```
 //!
-//! The function keeps its signature, and may be `async`, generic or a method. Concurrent callers
-//! with equal keys share one run, and an `Err` is not kept. A hit skips the body, side effects and
-//! all, and returns a clone. Without `capacity` or an expiry, the cache grows with every new key.
+//! - The function keeps its signature. It may be `async`, generic, recursive or a method.
+//! - Concurrent callers with equal keys share one run of the body. An `Err` is not cached.
+//! - A hit skips the body, including its side effects, and returns a clone of the value.
+//! - Without `capacity` or an expiry, the cache grows with every new key.
 //!
-//! [`memoize`] lists every option. [`Cache`], [`Last`] and [`Slot`] are caches that you own.
-//! [`caches`], [`report`], [`configure`], [`clear_all`] and [`invalidate_tag`] work on all of a
-//! process's caches, and [`flush`] waits for their background work.
+//! # A query in a server
+//!
+//! `skip` leaves the connection out of the key. `handle` adds functions such as `invalidate`.
+//!
+//! ```
+//! # use memo_runtime::memoize;
+//! # struct Db;
+//! # impl Db {
+//! #     async fn name_of(&self, id: u64) -> std::io::Result<String> { Ok(id.to_string()) }
+//! #     async fn set_name(&self, _: u64, _: &str) -> std::io::Result<()> { Ok(()) }
+//! # }
+//! #[memoize(ttl = "5m", capacity = 10_000, skip(db), handle)]
+//! async fn user_name(db: &Db, id: u64) -> std::io::Result<String> {
+//!     db.name_of(id).await
+//! }
+//!
+//! async fn rename(db: &Db, id: u64, name: &str) -> std::io::Result<()> {
+//!     db.set_name(id, name).await?;
+//!     user_name::invalidate(id);
+//!     Ok(())
+//! }
+//! ```
+//!
+//! # A recursive solver
+//!
+//! A `scoped` cache lasts for one outermost call, so the input can stay out of the key.
+//!
+//! ```
+//! # use memo_runtime::memoize;
+//! #[memoize(scoped, skip(coins))]
+//! fn ways_to_pay(coins: &[u32], first: usize, amount: u32) -> u64 {
+//!     match coins.get(first) {
+//!         None => u64::from(amount == 0),
+//!         Some(&coin) if coin > amount => ways_to_pay(coins, first + 1, amount),
+//!         Some(&coin) => ways_to_pay(coins, first, amount - coin) + ways_to_pay(coins, first + 1, amount),
+//!     }
+//! }
+//!
+//! assert_eq!(ways_to_pay(&[1, 2, 5, 10, 20, 50, 100, 200], 0, 200), 73_682);
+//! ```
+//!
+//! # Where to look next
+//!
+//! | to | see |
+//! |---|---|
+//! | look up an option | [`#[memoize]`](memoize) for a summary, and [Options](guide::options) for the details |
+//! | copy working code | [Recipes](guide::recipes) |
+//! | find out why a cache misbehaves | [Troubleshooting](guide::troubleshooting) |
+//! | protect a slow or failing back end | [Servers](guide::servers) |
+//! | keep results in SQLite or Redis | [Stores](guide::stores) |
+//! | give each instance its own cache | [`Cache`], [`Last`] and [`Slot`] |
+//! | inspect or control all caches | [`caches`], [`report`], [`configure`], [`clear_all`], [`invalidate_tag`] and [`flush`] |
+//! | move from `cached` or `moka` | [Migrating](guide::migrating) |
+//!
+//! The [`guide`] has the whole manual.
 //!
 //! # Features
 //!
-//! None is on by default, and without them the crate needs no async runtime, serde or C compiler.
+//! All features are off by default. Without them, the crate needs no async runtime, serde or C compiler.
 //!
 //! | feature | gives |
 //! |---|---|
-//! | `sqlite` | `store::Sqlite`, a second tier in a file. Needs a C compiler |
-//! | `sqlite-system` | the same, on whichever SQLite the rest of the program links |
-//! | `redis` | `store::Redis`, a second tier in a Redis server or cluster, or behind sentinels |
-//! | `redis-tls` | that, and `rediss://` addresses. Needs a C compiler |
+//! | `sqlite` | `store::Sqlite`, which keeps results in a file. Needs a C compiler |
+//! | `sqlite-system` | the same, with the SQLite that the rest of the program links |
+//! | `redis` | `store::Redis`, which keeps results in a Redis server or cluster, or behind sentinels |
+//! | `redis-tls` | the same, and `rediss://` addresses. Needs a C compiler |
 //! | `store` | the `store` option and the `Store` trait, without a back end |
 //! | `tracing` | spans for runs and waits, and events for store errors |
 //! | `metrics` | `record_metrics`, which exports each cache's statistics |
-//! | `testing` | `testing::isolate`, which gives a test caches of its own |
-//! | `js` | on `wasm32-unknown-unknown`, the clock of a browser or Node.js, for expiry |
+//! | `testing` | `testing::isolate`, which gives a test its own caches |
+//! | `js` | expiry on `wasm32-unknown-unknown`, with the clock of a browser or Node.js |
 
 #![deny(unsafe_code)]
 #![warn(missing_docs)]

@@ -18,7 +18,8 @@
 //! their tags.
 //!
 //! Keys need serde's `Serialize`, and values `DeserializeOwned` too. A store that fails costs a call
-//! a short time-out, and the body runs. `docs/stores.md` has the guarantees, limits and format.
+//! a short time-out, and the body runs. [The guide](crate::guide::stores) has the guarantees, limits
+//! and format.
 //!
 //! # How a stored call works
 //!

@@ -14,8 +14,8 @@ pub(in crate::store) const DEFAULT_GRACE: Duration = Duration::from_secs(1);
 /// everything that shares the store. Methods are called on worker threads, so they may block; one
 /// that panics or outlasts [`timeout`](Self::timeout) counts as a store error.
 ///
-/// `docs/stores.md` has a complete implementation. A boxed `dyn Store` lets a program choose its
-/// back end at run time:
+/// [The guide](crate::guide::stores#your-own-store) has a complete implementation. A boxed
+/// `dyn Store` lets a program choose its back end at run time:
 ///
 /// ```no_run
 /// # #[cfg(feature = "sqlite")] {
