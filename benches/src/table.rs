@@ -1,5 +1,7 @@
 //! Rows of figures, each judged against its best peer and printed as Markdown.
 
+use std::ops::Range;
+
 /// The unit of a hit ratio. In every other unit, a lower figure is better.
 pub const PERCENT: &str = "%";
 
@@ -57,9 +59,6 @@ pub struct Row {
     pub cells: Vec<Cell>,
     /// The figure that ours is judged against.
     pub best_peer: Option<Cell>,
-    /// The median of each round's own ratio to the best peer. If this is `None`, the ratio is
-    /// computed from the two figures.
-    pub paired: Option<f64>,
 }
 
 impl Row {
@@ -68,14 +67,14 @@ impl Row {
         let sign = if unit == PERCENT { -1.0 } else { 1.0 };
         cells.sort_by(|a, b| (sign * a.figure).total_cmp(&(sign * b.figure)));
         let best_peer = cells.iter().find(|cell| cell.role == Role::Peer).cloned();
-        Self { name: name.to_owned(), unit, target, cells, best_peer, paired: None }
+        Self { name: name.to_owned(), unit, target, cells, best_peer }
     }
 
-    /// Makes a row from each contestant's cells, one for each round, and shows their medians.
+    /// Makes a row from each contestant's cells, one for each round.
     ///
-    /// The ratio is the median of each round's own, against the peer for which that is lowest.
-    /// When the machine changes speed, two medians may come from different speeds, but the
-    /// samples of one round seldom do.
+    /// Our figure is the median of our samples. When the machine changes speed, two medians may
+    /// come from different speeds, but the samples of one round seldom do. So each other sample is
+    /// first scaled by the factor that brings our sample of its round to our median.
     ///
     /// ```
     /// use memo_benches::table::{Cell, Role, Row, Target};
@@ -88,21 +87,25 @@ impl Row {
     /// let near = cells("b", Role::Peer, [9.0, 18.0, 18.0]);
     /// let far = cells("c", Role::Peer, [15.0, 15.0, 30.0]);
     /// let row = Row::of_rounds("hit", "ns", Target::Ratio(1.0), &[ours, near, far]);
-    /// assert_eq!(row.pair(), Some((10.0, 18.0)));
+    /// assert_eq!(row.pair(), Some((10.0, 9.0)));
     /// assert_eq!((row.ratio(), row.met()), (Some(0.9), Some(false)));
     /// ```
     pub fn of_rounds(name: &str, unit: &'static str, target: Target, all: &[Vec<Cell>]) -> Self {
-        let middle = |rounds: &Vec<Cell>| median(rounds.clone(), |cell| cell.figure);
-        let row = Self::new(name, unit, target, all.iter().map(middle).collect());
-        let playing = |role| all.iter().filter(move |rounds| rounds[0].role == role);
-        let Some(ours) = playing(Role::Ours).next().filter(|_| unit != PERCENT) else { return row };
-        let against = |peer: &Vec<Cell>| {
-            let ratios = peer.iter().zip(ours).map(|(peer, ours)| peer.figure / ours.figure);
-            (middle(peer), median(ratios.collect(), |&ratio| ratio))
+        let ours = all.iter().find(|rounds| rounds[0].role == Role::Ours);
+        let mut scales = vec![1.0; all.first().map_or(0, Vec::len)];
+        if let Some(ours) = ours
+            && unit != PERCENT
+            && ours.iter().all(|cell| cell.figure > 0.0)
+        {
+            let usual = median(ours.iter().map(|cell| cell.figure).collect());
+            scales = ours.iter().map(|cell| usual / cell.figure).collect();
+        }
+        let sum_up = |rounds: &Vec<Cell>| {
+            let scaled = rounds.iter().zip(&scales).map(|(cell, scale)| cell.figure * scale);
+            let hits: Option<Vec<f64>> = rounds.iter().map(|cell| cell.hits).collect();
+            Cell { figure: median(scaled.collect()), hits: hits.map(median), ..rounds[0] }
         };
-        let best = playing(Role::Peer).map(against).min_by(|a, b| a.1.total_cmp(&b.1));
-        let (best_peer, paired) = best.unzip();
-        Self { best_peer, paired, ..row }
+        Self::new(name, unit, target, all.iter().map(sum_up).collect())
     }
 
     /// The best figure in a column.
@@ -115,15 +118,15 @@ impl Row {
         Some(self.cells.iter().find(|cell| cell.role == Role::Ours)?.figure)
     }
 
-    /// Our figure and the best peer's, if both were measured.
+    /// Our figure and the best peer's as they are printed, if both were measured.
     pub fn pair(&self) -> Option<(f64, f64)> {
-        Some((self.ours()?, self.best_peer.as_ref()?.figure))
+        Some((as_printed(self.ours()?), as_printed(self.best_peer.as_ref()?.figure)))
     }
 
     /// How many times better than the best peer we are: above 1 is a win.
     pub fn ratio(&self) -> Option<f64> {
         let (ours, peer) = self.pair()?;
-        Some(self.paired.unwrap_or(if self.unit == PERCENT { ours / peer } else { peer / ours }))
+        Some(if self.unit == PERCENT { ours / peer } else { peer / ours })
     }
 
     /// Our lead over the best peer, as text.
@@ -149,7 +152,7 @@ impl Row {
 
     fn texts(&self, columns: &[&str]) -> Vec<String> {
         let figure = |cell: &Cell| {
-            let hits = cell.hits.map(|hits| format!(" ({hits:.0}%)"));
+            let hits = cell.hits.map(|hits| format!(" ({hits:.1}%)"));
             let text = rounded(cell.figure) + &hits.unwrap_or_default();
             match cell.role {
                 Role::Reference => format!("*{text}*"),
@@ -173,15 +176,20 @@ impl Row {
     }
 }
 
-fn median<T>(mut samples: Vec<T>, figure: impl Fn(&T) -> f64) -> T {
-    samples.sort_by(|a, b| figure(a).total_cmp(&figure(b)));
-    samples.swap_remove(samples.len() / 2)
+fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
 }
 
-/// A figure to three significant digits, or whole from 100 up.
+/// A figure to three significant digits, or whole from 100 up, with three decimals at most.
 pub fn rounded(figure: f64) -> String {
-    let decimals = usize::from(figure < 100.0) + usize::from(figure < 10.0);
-    format!("{figure:.decimals$}")
+    let decimals = [100.0, 10.0, 1.0].into_iter().filter(|&limit| figure < limit).count();
+    if figure == 0.0 { "0".into() } else { format!("{figure:.decimals$}") }
+}
+
+/// The number that [`rounded`] prints. Ratios are made from these, so that a reader can check them.
+pub fn as_printed(figure: f64) -> f64 {
+    rounded(figure).parse().expect("a printed number can be read")
 }
 
 /// The rows as a Markdown table, padded so that it also reads in a terminal.
@@ -207,10 +215,16 @@ pub fn markdown(rows: &[Row]) -> String {
     let heading = [&["case", "unit"], &columns[..], &["to best peer", "target", "met"]].concat();
     let mut lines = vec![heading.iter().map(ToString::to_string).collect::<Vec<_>>()];
     lines.extend(rows.iter().map(|row| row.texts(&columns)));
-    let widths: Vec<usize> = (0..heading.len())
+    padded(lines, 2..columns.len() + 3)
+}
+
+/// Makes a Markdown table of `lines`, of which the first is the heading. The columns in `figures`
+/// are aligned to the right.
+pub fn padded(mut lines: Vec<Vec<String>>, figures: Range<usize>) -> String {
+    let widths: Vec<usize> = (0..lines[0].len())
         .map(|i| lines.iter().map(|line| line[i].chars().count()).fold(3, usize::max))
         .collect();
-    let is_figure = |i| (2..columns.len() + 3).contains(&i);
+    let is_figure = |i| figures.contains(&i);
     let rule = |(i, width)| "-".repeat(width - 1) + if is_figure(i) { ":" } else { "-" };
     lines.insert(1, widths.iter().copied().enumerate().map(rule).collect());
 

@@ -3,22 +3,27 @@
 //! Every sample is taken by a process of its own: this program, run with `--one`. So each starts
 //! with empty statics and a clean heap, and the median spans many hash seeds and address layouts.
 
+mod break_even;
 mod case;
 mod chart;
 mod contestants;
 mod options;
 mod sections;
 mod sizes;
+mod trace;
 mod workload;
 
+use std::path::PathBuf;
 use std::process::{Command, ExitCode};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use memo_benches::program;
-use memo_benches::table::{Cell, Row, markdown};
+use memo_benches::table::{Cell, Role, Row, Target, markdown};
 use memo_benches::timing::interleave;
 
 use case::{Case, Sample, Section};
+use contestants::OURS;
 use options::Options;
 
 fn main() -> ExitCode {
@@ -56,11 +61,17 @@ fn run_all(options: &Options, sections: &[&Section]) -> Result<()> {
             tables.push((section.name, Vec::new()));
             continue;
         }
+        let start = Instant::now();
         let rows = cases.iter().map(|case| measure(options, section, case));
         let mut rows = rows.collect::<Result<Vec<_>>>()?;
-        let complete = rows.len() == total;
-        rows.extend((section.summary)(&rows, complete));
+        if options.against.is_none() {
+            rows.extend((section.summary)(&rows, rows.len() == total));
+        }
         println!("### {}\n\n{}\n\n{}", section.name, section.about, markdown(&rows));
+        if let Some(table) = break_even::markdown(&rows) {
+            println!("{}\n\n{table}", break_even::ABOUT);
+        }
+        eprintln!("{} took {} s", section.name, start.elapsed().as_secs());
         tables.push((section.name, rows));
     }
     ensure!(!tables.is_empty(), "nothing matches --case and --only; --list shows the names");
@@ -79,19 +90,40 @@ fn measure(options: &Options, section: &Section, case: &Case) -> Result<Row> {
         (false, false) => section.rounds[1],
         (false, true) => section.rounds[1].div_ceil(3),
     });
-    let cells = interleave(rounds, case.entrants.len(), |index| {
-        let entrant = &case.entrants[index];
-        let name = entrant.name;
-        let mut child = Command::new(std::env::current_exe()?);
+    let lanes = lanes(options, case)?;
+    let cells = interleave(rounds, lanes.len(), |index| {
+        let Lane { ref program, name, column, role } = lanes[index];
+        let mut child = Command::new(program);
         child.args([section.name, "--case", &case.name, "--one", name]).args(options.inherited());
-        let output = child.output()?;
+        let output = child.output().with_context(|| format!("cannot run {}", program.display()))?;
         let errors = String::from_utf8_lossy(&output.stderr);
         let errors = errors.trim().trim_start_matches("error: ");
         ensure!(output.status.success(), "{name} failed on '{}': {errors}", case.name);
         let Sample { figure, hits } = String::from_utf8(output.stdout)?.parse()?;
-        Ok(Cell { column: entrant.column(), role: entrant.role, figure, hits })
+        Ok(Cell { column, role, figure, hits })
     })?;
-    Ok(Row::of_rounds(&case.name, case.unit, case.target, &cells))
+    let target = if options.against.is_some() { Target::None } else { case.target };
+    Ok(Row::of_rounds(&case.name, case.unit, target, &cells))
+}
+
+/// A contestant, and the build of this program that takes its samples.
+struct Lane {
+    program: PathBuf,
+    name: &'static str,
+    column: &'static str,
+    role: Role,
+}
+
+fn lanes(options: &Options, case: &Case) -> Result<Vec<Lane>> {
+    let mut lanes = Vec::new();
+    for entrant in &case.entrants {
+        let (name, column, role) = (entrant.name, entrant.column(), entrant.role);
+        lanes.push(Lane { program: std::env::current_exe()?, name, column, role });
+    }
+    if let Some(program) = options.against.clone() {
+        lanes.push(Lane { program, name: OURS, column: "other build", role: Role::Peer });
+    }
+    Ok(lanes)
 }
 
 /// Takes one sample in this process, and prints it for the parent process to read.

@@ -11,10 +11,10 @@ use memo_benches::timing::Budget;
 const USAGE: &str = "\
 usage: compare [SECTION]... [OPTION]...
 
-Sections (default: all):
-  everyday solver track hit slot miss mixed neighbours hit-ratio memory growth build
+Sections (default: all but build):
+  skewed everyday solver track hit slot miss mixed neighbours hit-ratio replay memory growth build
 
-  --traces DIR   the folder of NAME.txt.xz traces, which hit-ratio needs
+  --traces DIR   the folder of NAME.txt.xz and NAME.sized.xz traces, for hit-ratio and replay
   --chart FILE   also draw an SVG chart
   --quick        fewer and shorter rounds, and moka in hit-ratio alone
   --case TEXT    only cases whose name contains TEXT; may be repeated
@@ -24,6 +24,10 @@ Sections (default: all):
   --millis N     the length of a timed sample
   --calls N      instead, a fixed number of timed calls on each thread
   --one NAME     take one sample of one contestant on one case, in this process
+  --against EXE  instead of the peers, compare with memo-runtime in another build of this program
+
+To see what a change gains, copy this program before the change, and then run:
+  compare skewed --case numbers --against ./compare-before --rounds 41
 
 To count the instructions of the timed calls alone:
   valgrind --tool=callgrind --toggle-collect='*timed_batch*' \\
@@ -42,6 +46,7 @@ pub struct Options {
     pub rounds: Option<usize>,
     pub budget: Budget,
     pub one: Option<String>,
+    pub against: Option<PathBuf>,
 }
 
 impl Options {
@@ -68,6 +73,7 @@ impl Options {
                 None => Budget::Time(Duration::from_millis(millis.into())),
             },
             one: args.opt_value_from_str("--one")?,
+            against: args.opt_value_from_str("--against")?,
             // This comes last, because it takes whatever the options above have left.
             section_names: args.finish(),
         };

@@ -8,13 +8,13 @@ use std::hint::black_box;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Result, ensure};
-use memo_benches::keys::{pick, scatter};
+use memo_benches::keys::{Zipf, pick, scatter};
 use memo_benches::table::Target;
 use memo_benches::timing::{Budget, time};
 
 use crate::case::{Case, Sample};
 use crate::contestants::{Field, Value, set_capacity, take_runs};
-use crate::sizes::LIVE;
+use crate::sizes::{LIVE, SKEWED};
 
 /// Calls `function`, and checks what it returns.
 #[inline(always)]
@@ -33,7 +33,7 @@ pub enum Keys {
     Live(usize),
     /// No key twice.
     Fresh,
-    /// 131,071 keys by Zipf's law with exponent 1.15, in steps of an octave.
+    /// [`SKEWED`] keys by Zipf's law with exponent 1.
     Skewed,
 }
 
@@ -70,24 +70,18 @@ impl Load {
                 let call = move |number| call(number, scatter(number));
                 counted(self.threads, budget, || (), settle(3 * self.capacity), call)
             }
-            Keys::Skewed => {
-                let octaves = &octaves();
-                let key = move |number| {
-                    let first = 1u64 << octaves[pick(number, octaves.len())];
-                    scatter(first | ((scatter(number) >> 16) & (first - 1)))
-                };
-                let call = move |number| call(number, key(number));
-                counted(self.threads, budget, || (), settle(15 * self.capacity), call)
-            }
+            Keys::Skewed => skewed(self.threads, budget, move |number, rank| {
+                call(number, scatter(rank as u64));
+            }),
         }
     }
 }
 
-/// Lists the octaves of ranks (1, 2 to 3, 4 to 7, and so on). Each is repeated in proportion to its
-/// share of the calls, so an even choice from the list follows Zipf's law.
-fn octaves() -> Vec<u8> {
-    let repeats = |octave| (128.0 * 2f64.powf(-0.15 * f64::from(octave))) as usize;
-    (0..17).flat_map(|octave| vec![octave; repeats(octave)]).collect()
+/// Times `call`, which gets the call's number and a rank below [`SKEWED`], once a cache has settled.
+pub fn skewed(threads: usize, budget: Budget, call: impl Fn(u64, usize) + Copy + Sync) -> Outcome {
+    let zipf = &Zipf::new(SKEWED as u32);
+    let warm_up = (2 * SKEWED / threads) as u64;
+    counted(threads, budget, || (), warm_up, move |number| call(number, zipf.pick(number)))
 }
 
 /// The number of untimed calls on each thread after a live set is filled. They let the caches'

@@ -43,6 +43,12 @@ fn on_moka(key: u64) -> u64 {
     MOKA.get_with(key, || body(key))
 }
 
+fn on_ufo(key: u64) -> u64 {
+    static UFO: LazyLock<TinyUfo<u64, u64>> =
+        LazyLock::new(|| TinyUfo::new(capacity(), capacity()));
+    through_ufo(&UFO, key, 1, || body(key))
+}
+
 pub fn quick_caches() -> [Contestant<Call>; 2] {
     [peer("quick_cache/default", on_quick), peer("quick_cache/shards", on_shards)]
 }
@@ -71,6 +77,7 @@ pub fn all(size: usize) -> Field<Call> {
         peer("concurrent_cached/shards", |key| more_shards(key).unwrap()),
         sized_memoize!(size, (SharedCache), 4096 | 100_000 | 1_000_000),
         peer("moka", on_moka),
+        peer("TinyUFO", on_ufo),
     ];
     field.extend(quick_caches());
     field
@@ -80,6 +87,18 @@ pub fn all(size: usize) -> Field<Call> {
 pub fn sharing() -> Field<Call> {
     let mut field: Field<Call> = vec![ours(memo), peer("cached", by_key), peer("moka", on_moka)];
     field.extend(quick_caches());
+    field
+}
+
+/// [`sharing`] and `TinyUFO`, with two much simpler caches as limits that do not compete.
+pub fn evicting() -> Field<Call> {
+    static SCC: LazyLock<Scc<u64, u64>> = LazyLock::new(scc);
+    static FIXED: LazyLock<Fixed<u64, u64>> = LazyLock::new(fixed);
+
+    let mut field = sharing();
+    field.push(peer("TinyUFO", on_ufo));
+    field.push(reference("scc", |key| through_scc(&SCC, &key, || body(key))));
+    field.push(reference("fixed-cache", |key| FIXED.get_or_insert_with(key, |&key| body(key))));
     field
 }
 
@@ -99,6 +118,7 @@ pub fn policies() -> Field<Call> {
         peer("LRU", mutex),
         peer("quick_cache", get_then_insert),
         peer("moka", on_moka),
+        peer("TinyUFO", on_ufo),
     ]
 }
 

@@ -249,24 +249,6 @@ pub fn get_or_insert() -> Field<Fetch> {
     ]
 }
 
-/// The same caches through `get`, and `insert` after a miss.
-pub fn get() -> Field<Fetch> {
-    macro_rules! get_then_insert {
-        ($cache:ident) => {
-            |key| match $cache.get(key) {
-                Some(page) => Ok(page),
-                None => fetch(key).inspect(|page| $cache.insert(key.to_owned(), page.clone())),
-            }
-        };
-    }
-
-    vec![
-        ours(get_then_insert!(OWNED)),
-        peer("quick_cache", get_then_insert!(QUICK)),
-        peer("moka", get_then_insert!(MOKA)),
-    ]
-}
-
 /// From a number to a number, with no option.
 pub fn numbers() -> Field<Call> {
     #[memoize]

@@ -9,6 +9,8 @@ pub mod everyday;
 pub mod expiring;
 pub mod incremental;
 pub mod recursive;
+pub mod sized;
+pub mod text;
 pub mod tracked;
 pub mod unbounded;
 
@@ -22,6 +24,7 @@ use std::thread::LocalKey;
 use foldhash::fast::{FixedState, RandomState};
 use memo_benches::table::Role;
 use quick_cache::{OptionsBuilder, UnitWeighter};
+use tinyufo::TinyUfo;
 
 pub const OURS: &str = "memo-runtime";
 
@@ -191,6 +194,55 @@ where
         None => builder,
     };
     builder.build_with_hasher(RandomState::default())
+}
+
+/// `TinyUFO` does not share runs, and tells keys apart by their 64-bit hashes alone.
+#[inline(always)]
+fn through_ufo<K, V>(cache: &TinyUfo<K, V>, key: K, weight: u16, run: impl FnOnce() -> V) -> V
+where
+    K: Hash,
+    V: Clone + Send + Sync + 'static,
+{
+    cache.get(&key).unwrap_or_else(|| {
+        let value = run();
+        cache.put(key, value.clone(), weight);
+        value
+    })
+}
+
+/// `scc`'s cache does not share runs, and rounds its capacity up to a power of two.
+type Scc<K, V> = scc::HashCache<K, V, RandomState>;
+
+fn scc<K: Hash + Eq, V>() -> Scc<K, V> {
+    Scc::with_capacity_and_hasher(capacity(), capacity(), RandomState::default())
+}
+
+#[inline(always)]
+fn through_scc<Q, V: Clone>(cache: &Scc<Q::Owned, V>, key: &Q, run: impl FnOnce() -> V) -> V
+where
+    Q: Hash + Eq + ToOwned<Owned: Hash + Eq> + ?Sized,
+{
+    // `read_sync` would not count as a use of the entry.
+    if let Some(entry) = cache.get_sync(key) {
+        return entry.get().clone();
+    }
+    let value = run();
+    _ = cache.put_sync(key.to_owned(), value.clone());
+    value
+}
+
+/// `fixed-cache` does not share runs, and has no policy: each key has one place that it can take.
+type Fixed<K, V> = fixed_cache::Cache<K, V, RandomState>;
+
+fn fixed<K: Hash + Eq, V>() -> Fixed<K, V> {
+    Fixed::new(capacity().next_power_of_two(), RandomState::default())
+}
+
+/// Takes `moka` out of a case that fills a very large cache, where it would take longer than all the
+/// others together.
+pub fn without_moka<F>(mut field: Field<F>) -> Field<F> {
+    field.retain(|contestant| contestant.name != "moka");
+    field
 }
 
 const LIMIT: &str = "thread-local map";

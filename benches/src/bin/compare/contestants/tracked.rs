@@ -80,6 +80,36 @@ pub fn derived() -> Field<Call> {
     vec![ours(tracked), peer("untracked", untracked)]
 }
 
+/// A bounded function whose body makes three calls, with `track` and without. All keys share the
+/// first input, a hundredth of them the second, and about ten the third.
+pub fn three_inputs() -> Field<Call> {
+    #[memoize]
+    fn settings() -> u64 {
+        0
+    }
+    #[memoize]
+    fn category(number: u64) -> u64 {
+        number / 100
+    }
+    #[memoize]
+    fn item(number: u64) -> u64 {
+        number / 10_000
+    }
+    #[inline(always)]
+    fn combine(key: u64) -> u64 {
+        body::<u64>(key) ^ settings() ^ category((key >> 8) % 100) ^ item((key >> 24) % 10_000)
+    }
+    #[memoize(track, capacity = capacity())]
+    fn tracked(key: u64) -> u64 {
+        combine(key)
+    }
+    #[memoize(capacity = capacity())]
+    fn untracked(key: u64) -> u64 {
+        combine(key)
+    }
+    vec![ours(tracked), peer("untracked", untracked)]
+}
+
 /// Entries that are numbered from 0. In a fan, each entry depends on entry 0. In a chain, each
 /// depends on the entry before it.
 #[derive(Clone, Copy)]

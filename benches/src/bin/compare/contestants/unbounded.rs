@@ -142,7 +142,6 @@ pub fn no_argument() -> Field<fn() -> u64> {
     ]
 }
 
-#[derive(Default)]
 struct Owner {
     slot: Slot<u64>,
     once: OnceLock<u64>,
@@ -155,9 +154,23 @@ impl Owner {
     }
 }
 
-/// Each call makes another instance that has used its `Slot`, and leaks what that allocated.
+/// Each call leaks a boxed instance whose only field is a `Slot` that it has used.
 pub fn instances() -> Field<fn() -> u64> {
-    vec![ours(|| std::mem::ManuallyDrop::new(Owner::default()).memo())]
+    struct Instance(Slot<u64>);
+    impl Instance {
+        #[memoize(cache = self.0)]
+        fn memo(&self) -> u64 {
+            body(0)
+        }
+    }
+    fn leak<T>(instance: T) -> &'static T {
+        std::hint::black_box(Box::leak(Box::new(instance)))
+    }
+
+    vec![
+        ours(|| leak(Instance(Slot::new())).memo()),
+        reference("OnceLock", || *leak(OnceLock::new()).get_or_init(|| body(0))),
+    ]
 }
 
 /// Methods that keep the value for key 0 in a field. Only a `Slot` can be cleared while shared.

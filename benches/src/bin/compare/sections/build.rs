@@ -1,5 +1,6 @@
-//! Debug builds of a generated program with 200 memoized functions.
+//! Builds of a generated program with 200 memoized functions.
 
+use std::env::consts::EXE_SUFFIX;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -8,14 +9,14 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use memo_benches::table::Target;
 
-use crate::case::{Case, Sample, Section};
+use crate::case::{Case, Section};
 use crate::contestants::{ours, peer};
 use crate::options::Options;
 
 pub const SECTION: Section = Section {
     name: "build",
-    about: "A debug build of a program with 200 memoized functions in ten shapes, 80 of them with \
-            types of their own.",
+    about: "Builds of a program with 200 memoized functions in ten shapes, 80 of them with types of \
+            their own. The size is that of the whole program, without its symbols.",
     rounds: [1, 3],
     cases,
     summary: |_, _| Vec::new(),
@@ -44,6 +45,15 @@ const SHAPES: [[&str; 4]; 10] = [
         "async fn f@(id: u64) -> Result<Own@, String> { Ok(Own@::new(id)) }", "finish(f@(1)).is_ok()"],
 ];
 
+const MANIFEST: &str = r#"[workspace]
+[package]
+name = "generated"
+edition = "2024"
+[profile.release]
+strip = true
+[dependencies]
+"#;
+
 const OWN_TYPE: &str = "\
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Own@ { id: u64, name: String }
@@ -67,27 +77,47 @@ enum Side {
 }
 
 fn cases(_: &Options) -> Vec<Case> {
-    let case = |name, clean: &'static [&str]| {
+    let case = |name, unit, target, measure: fn(&Path) -> Result<f64>| {
         let field = vec![ours(Side::Ours), peer("cached", Side::Cached)];
-        Case::new(name, "s", Target::Ratio(1.0), field, move |side, _| rebuild(side, clean))
+        Case::new(name, unit, target, field, move |side, _| Ok(measure(&generate(side)?)?.into()))
     };
+    let level = Target::Ratio(1.0);
     vec![
-        case("clean build", &["clean"]),
-        case("the crate alone", &["clean", "--package", "generated"]),
+        case("debug, clean build", "s", level, clean_build).slow(),
+        case("debug, the crate alone", "s", level, |folder| rebuild(folder, "dev")),
+        case("optimized, the crate alone", "s", Target::None, |folder| rebuild(folder, "release"))
+            .slow(),
+        case("optimized, size", "KiB", Target::None, optimized_size).slow(),
     ]
 }
 
-/// Times the build that follows the cargo command `clean`, then runs the program to check it.
-fn rebuild(side: Side, clean: &[&str]) -> Result<Sample> {
-    let folder = generate(side)?;
-    let whole = clean.len() == 1;
-    cargo(&folder, &[if whole { "fetch" } else { "build" }])?;
-    cargo(&folder, clean)?;
+/// Seconds for a debug build of the program and of all that it depends on.
+fn clean_build(folder: &Path) -> Result<f64> {
+    cargo(folder, &["fetch"])?;
+    cargo(folder, &["clean", "--profile", "dev"])?;
+    timed_build(folder, "dev")
+}
+
+/// Seconds for a build of the program, once its dependencies are built.
+fn rebuild(folder: &Path, profile: &str) -> Result<f64> {
+    cargo(folder, &["build", "--profile", profile])?;
+    cargo(folder, &["clean", "--profile", profile, "--package", "generated"])?;
+    timed_build(folder, profile)
+}
+
+/// Times a build, then runs the program to check it.
+fn timed_build(folder: &Path, profile: &str) -> Result<f64> {
     let start = Instant::now();
-    cargo(&folder, &["build"])?;
+    cargo(folder, &["build", "--profile", profile])?;
     let seconds = start.elapsed().as_secs_f64();
-    cargo(&folder, &["run"])?;
-    Ok(seconds.into())
+    cargo(folder, &["run", "--profile", profile])?;
+    Ok(seconds)
+}
+
+fn optimized_size(folder: &Path) -> Result<f64> {
+    cargo(folder, &["run", "--release"])?;
+    let program = folder.join(format!("target/release/generated{EXE_SUFFIX}"));
+    Ok(fs::metadata(program)?.len() as f64 / 1024.0)
 }
 
 fn cargo(folder: &Path, args: &[&str]) -> Result<()> {
@@ -125,12 +155,18 @@ fn generate(side: Side) -> Result<PathBuf> {
     }
 
     let folder = package.join(format!("target/generated/{side:?}").to_lowercase());
-    let manifest =
-        "[workspace]\n[package]\nname = \"generated\"\nedition = \"2024\"\n[dependencies]";
     fs::create_dir_all(folder.join("src"))?;
-    fs::write(folder.join("Cargo.toml"), format!("{manifest}\n{dependency}\n"))?;
-    fs::write(folder.join("src/main.rs"), format!("{items}fn main() {{\n{tests}}}\n"))?;
+    write_if_changed(&folder.join("Cargo.toml"), &format!("{MANIFEST}{dependency}\n"))?;
+    write_if_changed(&folder.join("src/main.rs"), &format!("{items}fn main() {{\n{tests}}}\n"))?;
     // The lock file makes the build use the same versions of the crates as the other sections.
     fs::copy(package.join("Cargo.lock"), folder.join("Cargo.lock"))?;
     Ok(folder)
+}
+
+/// Leaves a file alone if it already has `text`, so that cargo keeps what it has built from it.
+fn write_if_changed(path: &Path, text: &str) -> Result<()> {
+    if fs::read_to_string(path).ok().as_deref() != Some(text) {
+        fs::write(path, text)?;
+    }
+    Ok(())
 }

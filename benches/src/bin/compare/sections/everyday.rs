@@ -39,7 +39,6 @@ fn cases(_: &Options) -> Vec<Case> {
             few("hasher", everyday::hasher()),
             texts(name("100,000 &str keys"), everyday::plain(), MANY, 2 * MANY, threads).slow(),
             numbers(MANY, 2 * MANY).case(name("100,000 u64 keys"), TARGET, everyday::numbers()),
-            few("Cache::get", everyday::get()),
             few("Cache::try_get_or_insert_with", everyday::get_or_insert()),
             numbers(LIVE, ROOMY).case(name("local, u64 keys"), TARGET, everyday::local()),
         ]);

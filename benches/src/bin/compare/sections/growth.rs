@@ -8,7 +8,7 @@ use memo_benches::table::{Cell, Row, Target};
 
 use super::memory::per_entry;
 use crate::case::{Case, Section};
-use crate::contestants::{Call, bounded, expiring, set_capacity, with_limit};
+use crate::contestants::{Call, bounded, expiring, set_capacity, with_limit, without_moka};
 use crate::options::Options;
 use crate::sizes::{FULL, LIVE, ROOMY};
 use crate::workload::{Keys, Load, check, on};
@@ -25,7 +25,7 @@ pub const SECTION: Section = Section {
 const MILLION: usize = 1_000_000;
 
 fn cases(_: &Options) -> Vec<Case> {
-    let (none, field) = (Target::None, bounded::sharing);
+    let (none, field) = (Target::None, || without_moka(bounded::sharing()));
     let mut cases = Vec::new();
     for (entries, size) in [(MILLION / 10, "100,000"), (MILLION, "1,000,000")] {
         let name = |what| format!("{what} by entries: {size}");
@@ -34,7 +34,6 @@ fn cases(_: &Options) -> Vec<Case> {
         cases.extend([
             hits.case(name("hit"), none, with_limit(field())),
             misses.case(name("miss"), none, field()),
-            per_entry(name("bytes per entry"), none, field(), entries, 1),
         ]);
     }
     for threads in [2, 20] {
@@ -53,7 +52,7 @@ fn cases(_: &Options) -> Vec<Case> {
     // millisecond, no call made such a pass.
     let brief = Target::AtMostOrPeer(1.0);
     let name = "longest call, 2,000,000 keys into 1,000,000";
-    cases.push(Case::new(name, "ms", brief, field(), |call, _| {
+    cases.push(Case::new(name, "ms", brief, bounded::sharing(), |call, _| {
         set_capacity(MILLION);
         Ok(longest(call, 0..2 * MILLION).into())
     }));

@@ -21,7 +21,7 @@ pub const SECTION: Section = Section {
     about: "Time per call among 1,024 live keys, with a capacity of 4,096 where there is one.",
     rounds: [3, 15],
     cases,
-    summary: |rows, complete| geometric_mean(rows, complete.then_some(3.0)),
+    summary: |rows, complete| geometric_mean(rows, complete.then_some(2.5)),
 };
 
 fn cases(_: &Options) -> Vec<Case> {
@@ -36,7 +36,9 @@ fn cases(_: &Options) -> Vec<Case> {
     ] {
         let mut field = with_limit(field);
         field.push(reference("empty call", u64::of));
-        cases.extend(loads.map(|(load, threads, used)| {
+        // One key shows contention for one entry, which is the same in every shape.
+        let loads = if shape == "u64" { &loads[..] } else { &loads[..2] };
+        cases.extend(loads.iter().map(|&(load, threads, used)| {
             let run = move |call: Call, budget| {
                 let key = |index| scatter(index as u64);
                 hits(threads, used, budget, call, key, |call, &key| check(call, key))

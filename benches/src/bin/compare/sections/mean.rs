@@ -1,12 +1,11 @@
-//! The row that sums up a table of times.
+//! The rows that sum up a table.
 
 use memo_benches::table::{Cell, Role, Row, Target};
 
 use crate::contestants::OURS;
 
-/// Makes a row of three geometric means: of our figures, of the best peer's figure in each case,
-/// and of the ratios. The mean of the ratios has to reach `least`. Returns no row if a figure is
-/// missing.
+/// Makes a row of two geometric means: of our figures, and of the best peer's figure in each case.
+/// Their ratio has to reach `least`. Returns no row if a figure is missing.
 pub fn geometric_mean(rows: &[Row], least: Option<f64>) -> Vec<Row> {
     let mean = |figure: fn(&Row) -> Option<f64>| {
         let logs: Option<f64> = rows.iter().map(|row| Some(figure(row)?.ln())).sum();
@@ -16,10 +15,19 @@ pub fn geometric_mean(rows: &[Row], least: Option<f64>) -> Vec<Row> {
         return Vec::new();
     };
     let cell = |column, role, figure| Cell { column, role, figure, hits: None };
-    let target = least.map_or(Target::None, Target::Ratio);
-    vec![Row {
-        best_peer: Some(cell("best of each case", Role::Peer, peers)),
-        paired: mean(Row::ratio),
-        ..Row::new("geometric mean", "ns", target, vec![cell(OURS, Role::Ours, ours)])
-    }]
+    let cells = vec![cell(OURS, Role::Ours, ours), cell("best of each", Role::Peer, peers)];
+    vec![Row::new("geometric mean", "ns", least.map_or(Target::None, Target::Ratio), cells)]
+}
+
+/// Makes a row of each column's mean, if there are any `rows`. They must all have the same columns.
+pub fn arithmetic_mean(name: &str, target: Target, rows: &[Row]) -> Option<Row> {
+    let first = rows.first()?;
+    let count = rows.len() as f64;
+    let mean = |cell: &Cell| {
+        let column = || rows.iter().filter_map(|row| row.cell(cell.column));
+        let figure: f64 = column().map(|cell| cell.figure / count).sum();
+        let hits: Option<f64> = column().map(|cell| Some(cell.hits? / count)).sum();
+        Cell { figure, hits, ..*cell }
+    };
+    Some(Row::new(name, first.unit, target, first.cells.iter().map(mean).collect()))
 }

@@ -24,6 +24,7 @@ pub const SECTION: Section = Section {
 
 fn cases(_: &Options) -> Vec<Case> {
     let lean = Target::Ratio(1.0);
+    let slot = "a used Slot<u64>, with its own size";
     vec![
         per_entry("per entry of 100,000".into(), lean, bounded::all(100_000), 100_000, 1),
         per_entry("per entry of 1,000,000".into(), lean, bounded::all(1_000_000), 1_000_000, 1),
@@ -31,8 +32,8 @@ fn cases(_: &Options) -> Vec<Case> {
         barely_used("called once, capacity 10,000 and ttl", expiring::bounded(FULL), 1),
         // A cache may allocate its per-thread parts only on the first hit.
         barely_used("one key called 100 times", unbounded::number(), 100),
-        Case::new("each used Slot", "B", Target::None, unbounded::instances(), |make, _| {
-            Ok((heap::kept_by(|| (0..1000).for_each(|_| _ = make())) / 1000.0).into())
+        Case::new(slot, "B", Target::AtMost(128.0), unbounded::instances(), |make, _| {
+            Ok((heap::kept_by(|| (0..10_000).for_each(|_| _ = make())) / 10_000.0).into())
         }),
     ]
 }

@@ -6,7 +6,7 @@ use memo_benches::keys::pick;
 use memo_benches::table::Target;
 
 use crate::case::{Case, Section};
-use crate::contestants::{Call, bounded, with_limit};
+use crate::contestants::{Call, bounded, with_limit, without_moka};
 use crate::options::Options;
 use crate::sizes::{FULL, LIVE, ROOMY};
 use crate::workload::{Keys, Load, check, on};
@@ -27,18 +27,15 @@ fn cases(_: &Options) -> Vec<Case> {
         let name = |what| format!("{what}, {}", on(threads));
         let load = |keys, capacity| Load { keys, capacity, threads };
         let (skewed, live) = (load(Keys::Skewed, FULL), load(Keys::Live(LIVE), ROOMY));
-        let million = load(Keys::Live(1_000_000), 1_200_000);
         cases.extend([
-            skewed.case(name("skewed keys"), TARGET, bounded::sharing()),
-            skewed.case(name("Arc<str>, skewed keys"), TARGET, bounded::counted_values()),
-            live.case(name("Arc<str>, 1,024 keys"), TARGET, bounded::counted_values()),
+            live.case(name("u64 to Arc<str>, 1,024 keys"), TARGET, bounded::counted_values()),
             invalidations(name("1% invalidations, skewed keys"), skewed),
-            invalidations(name("1% invalidations, 1,024 keys"), live),
-            million
-                .case(name("a million live keys"), TARGET, with_limit(bounded::sharing()))
-                .slow(),
         ]);
     }
+    // The section `growth` has the same on one thread.
+    let million = Load { keys: Keys::Live(1_000_000), capacity: 1_200_000, threads: 2 };
+    let field = with_limit(without_moka(bounded::sharing()));
+    cases.push(million.case("a million live keys, 2 threads".into(), TARGET, field).slow());
     cases
 }
 

@@ -10,6 +10,8 @@ mod memory;
 mod miss;
 mod mixed;
 mod neighbours;
+mod replay;
+mod skewed;
 mod slot;
 mod solver;
 mod track;
@@ -17,12 +19,15 @@ mod track;
 use anyhow::{Context, Result, ensure};
 
 use crate::case::Section;
+use crate::contestants::OURS;
 use crate::options::Options;
 
-/// The name of the one section that needs the traces.
 const HIT_RATIO: &str = hit_ratio::SECTION.name;
+const NEED_TRACES: [&str; 2] = [HIT_RATIO, replay::SECTION.name];
 
-const ALL: [&Section; 12] = [
+/// All sections but `build`, which takes minutes and runs only when it is named.
+const DEFAULT: [&Section; 13] = [
+    &skewed::SECTION,
     &everyday::SECTION,
     &solver::SECTION,
     &track::SECTION,
@@ -32,31 +37,36 @@ const ALL: [&Section; 12] = [
     &mixed::SECTION,
     &neighbours::SECTION,
     &hit_ratio::SECTION,
+    &replay::SECTION,
     &memory::SECTION,
     &growth::SECTION,
-    &build::SECTION,
 ];
 
-/// The sections that the command line names, or all sections if it names none.
+/// The sections that the command line names, or the default ones if it names none.
 pub fn chosen(options: &Options) -> Result<Vec<&'static Section>> {
     if options.section_names.is_empty() {
         if options.traces.is_none() {
-            eprintln!("no --traces, so no {HIT_RATIO}");
+            eprintln!("no --traces, so no {}", NEED_TRACES.join(" or "));
         }
-        return Ok(ALL.to_vec());
+        return Ok(DEFAULT.to_vec());
     }
     let mut sections = Vec::new();
     for name in &options.section_names {
-        let section = ALL.into_iter().find(|section| name == section.name);
+        let mut all = DEFAULT.into_iter().chain([&build::SECTION]);
         let unknown = || format!("no section or option {name:?}; --help lists them");
-        sections.push(section.with_context(unknown)?);
-        ensure!(name != HIT_RATIO || options.traces.is_some(), "{HIT_RATIO} needs --traces DIR");
+        let section = all.find(|section| name == section.name).with_context(unknown)?;
+        let lacks_traces = NEED_TRACES.contains(&section.name) && options.traces.is_none();
+        ensure!(!lacks_traces, "{} needs --traces DIR", section.name);
+        sections.push(section);
     }
     Ok(sections)
 }
 
 /// Whether the command line lets `contestant` compete in `section`.
 pub fn competes(options: &Options, section: &Section, contestant: &str) -> bool {
+    if options.against.is_some() {
+        return contestant == OURS;
+    }
     // `moka` takes longer than all the others together, and leads only in hit ratio, so `--quick`
     // leaves it out of the other sections.
     let is_skipped = options.quick && contestant == "moka" && section.name != HIT_RATIO;

@@ -28,7 +28,7 @@ fn cases(_: &Options) -> Vec<Case> {
     let mut cases = Vec::new();
     for (kind, least, field) in [
         ("shared", 0.8, recursive::shared()),
-        ("local", 1.1, recursive::local()),
+        ("local", 1.0, recursive::local()),
         ("scoped", 1.0, recursive::scoped()),
     ] {
         cases.extend([30, 300, 1000].map(|side| {

@@ -5,24 +5,25 @@ use std::time::Instant;
 use anyhow::Result;
 use memo_benches::heap;
 use memo_benches::keys::pick;
-use memo_benches::table::{Role, Target};
+use memo_benches::table::{Cell, Role, Row, Target};
 use memo_benches::timing::{Budget, time};
 
 use crate::case::{Case, Sample, Section};
 use crate::contestants::tracked::{self, CELLS, Dependants, FIRST_LEAF, Tree};
-use crate::contestants::{Contestant, incremental, take_runs};
+use crate::contestants::{Contestant, OURS, incremental, take_runs};
 use crate::options::Options;
-use crate::sizes::{LIVE, ROOMY};
-use crate::workload::{Keys, Load};
+use crate::sizes::{FULL, LIVE, ROOMY};
+use crate::workload::{Keys, Load, on};
 
 pub const SECTION: Section = Section {
     name: "track",
     about: "The tree is binary, has 100,001 cells, and sums its leaves. `untracked` is the same \
             function without `track`, whose caller invalidates each dependant by \
-            hand. Filling and bytes are for each cell, and invalidating is for each dependant.",
+            hand. Filling and bytes are for each cell, and invalidating is for each dependant. \
+            The skewed load is that of the section `skewed`, with a body that makes three calls.",
     rounds: [3, 15],
     cases,
-    summary: |_, _| Vec::new(),
+    summary,
 };
 
 /// How many leaves a sample changes.
@@ -63,7 +64,24 @@ fn cases(_: &Options) -> Vec<Case> {
             Case::new(name, "ns", Target::None, tracked::dependants(), run)
         }));
     }
+    for threads in [1, 2] {
+        let load = Load { keys: Keys::Skewed, capacity: FULL, threads };
+        cases.push(load.case(skewed_name(threads), Target::None, tracked::three_inputs()));
+    }
     cases
+}
+
+fn skewed_name(threads: usize) -> String {
+    format!("skewed, {}", on(threads))
+}
+
+/// Says whether `track` costs more on two threads than on one.
+fn summary(rows: &[Row], _: bool) -> Vec<Row> {
+    let ratio = |threads| rows.iter().find(|row| row.name == skewed_name(threads))?.ratio();
+    let (Some(one), Some(two)) = (ratio(1), ratio(2)) else { return Vec::new() };
+    let cell = Cell { column: OURS, role: Role::Ours, figure: two / one, hits: None };
+    let name = "skewed: the ratio on 2 threads over that on 1";
+    vec![Row::new(name, "times", Target::AtLeast(0.8), vec![cell])]
 }
 
 fn fill(tree: Tree) {
