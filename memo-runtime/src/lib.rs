@@ -44,20 +44,21 @@
 //!
 //! # A recursive solver
 //!
-//! A `scoped` cache lasts for one outermost call, so the input can stay out of the key.
+//! This counts the ways to pay an amount. A `scoped` cache lasts for one outermost call, so the list
+//! of coins can stay out of the key.
 //!
 //! ```
 //! # use memo_runtime::memoize;
 //! #[memoize(scoped, skip(coins))]
-//! fn ways_to_pay(coins: &[u32], first: usize, amount: u32) -> u64 {
+//! fn ways(coins: &[u32], first: usize, amount: u32) -> u64 {
 //!     match coins.get(first) {
 //!         None => u64::from(amount == 0),
-//!         Some(&coin) if coin > amount => ways_to_pay(coins, first + 1, amount),
-//!         Some(&coin) => ways_to_pay(coins, first, amount - coin) + ways_to_pay(coins, first + 1, amount),
+//!         Some(&coin) if coin > amount => ways(coins, first + 1, amount),
+//!         Some(&coin) => ways(coins, first, amount - coin) + ways(coins, first + 1, amount),
 //!     }
 //! }
 //!
-//! assert_eq!(ways_to_pay(&[1, 2, 5, 10, 20, 50, 100, 200], 0, 200), 73_682);
+//! assert_eq!(ways(&[1, 2, 5, 10, 20, 50, 100, 200], 0, 200), 73_682);
 //! ```
 //!
 //! # Where to look next
