@@ -69,9 +69,12 @@ pub(crate) struct RareState {
     wait_count: u32,
     /// When the `wait` limit ends, if there is a limit. It is set by the first wait.
     deadline: Option<Option<Instant>>,
-    /// How many of `tags` are the function's own, once a store has added its tags after them.
+    /// A store has added tags of its own to `tags`, and has set `tag_keys`.
     #[cfg(feature = "store")]
-    pub(crate) own_tag_count: Option<usize>,
+    pub(crate) has_store_tags: bool,
+    /// The store's keys for the function's own tags, if it has any.
+    #[cfg(feature = "store")]
+    pub(crate) tag_keys: Option<Arc<[Arc<[u8]>]>>,
     /// A copy of the key, for a second claim.
     #[cfg(feature = "store")]
     pub(crate) spare_key: Option<Box<dyn std::any::Any + Send + Sync>>,

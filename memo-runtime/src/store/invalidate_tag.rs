@@ -91,7 +91,7 @@ async fn invalidate_in_any_store(
     if let Some(open) = StoreHandle::find(store.as_store()) {
         return open.tags.invalidate(wait_mode, tag).await;
     }
-    let key = Key::from(format::tag_key(tag));
+    let key = format::tag_key(tag);
     let shared = if wait_mode == WaitMode::Async { store.share() } else { None };
     let sent = match shared {
         Some(shared) => send_through_worker(shared, key).await,

@@ -114,5 +114,9 @@ pub(in crate::store) fn tag_for_key(key: &[u8]) -> String {
 /// The tag of the key that has this hash.
 pub(super) fn tag_for_hash(key_hash: u64) -> String {
     // Each character takes seven bits, which is several times as fast as formatting a number.
-    (0..10).map(|index| char::from((key_hash >> (7 * index)) as u8 & 0x7F)).collect()
+    let mut tag = String::with_capacity(10);
+    for index in 0..10 {
+        tag.push(char::from((key_hash >> (7 * index)) as u8 & 0x7F));
+    }
+    tag
 }

@@ -208,7 +208,7 @@ fn queue_tag_for_open_stores(tag: &str) {
     // The list stays locked, so that no store closes just before it gets the invalidation.
     for listed in lock(&OPEN_STORES).values() {
         if listed.store.tags.is_used() {
-            listed.store.tags.queue_invalidation(format::tag_key(tag).into());
+            listed.store.tags.queue_invalidation(format::tag_key(tag));
             listed.store.tags.thread.run_soon();
         }
     }

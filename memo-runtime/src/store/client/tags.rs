@@ -92,7 +92,7 @@ impl StoreTags {
     /// fails or the future is dropped, the invalidation stays queued.
     pub async fn invalidate(self: &Arc<Self>, wait_mode: WaitMode, tag: &str) -> Result<()> {
         fork::resume();
-        self.queue_invalidation(format::tag_key(tag).into());
+        self.queue_invalidation(format::tag_key(tag));
         invalidate_tag_in_process(tag);
         self.client.check_responding()?;
         self.thread.run_now(wait_mode, self.client.patience()).await?;
@@ -130,7 +130,7 @@ impl StoreTags {
         wait_mode: WaitMode,
         stamps: &[TagStamp<'_>],
     ) -> Result<bool> {
-        let keys: Vec<Key> = stamps.iter().map(|stamp| format::tag_key(stamp.tag).into()).collect();
+        let keys: Vec<Key> = stamps.iter().map(|stamp| format::tag_key(stamp.tag)).collect();
         self.wait_until_sent(wait_mode, &keys).await?;
         let generations = generations::read(&self.client, wait_mode, &keys).await?;
         Ok(Generation::have_numbers(&generations, stamps.iter().map(|stamp| stamp.generation)))

@@ -6,13 +6,15 @@
 //! header | value | generation (8) | length (8) | tag | ... | where the value ends (8)
 //! ```
 
+use std::sync::Arc;
+
 /// What the key of every tag's generation starts with. A name cannot start like this, because its
 /// `#` would be escaped. The colon lets SQLite evict a generation as it does a record.
 pub(in crate::store) const TAG_PREFIX: &[u8] = b"#tag:";
 
 /// The key under which a store keeps the generation of `tag`.
-pub(in crate::store) fn tag_key(tag: &str) -> Vec<u8> {
-    [TAG_PREFIX, tag.as_bytes()].concat()
+pub(in crate::store) fn tag_key(tag: &str) -> Arc<[u8]> {
+    TAG_PREFIX.iter().chain(tag.as_bytes()).copied().collect()
 }
 
 /// The tag that a key from [`tag_key`] belongs to.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cache::{AnyCore, Ticket};
-use crate::call::miss_state::MissState;
+use crate::call::miss_state::{MissState, RareState};
 use crate::clock::NEVER;
 use crate::store::backend::op::Key;
 use crate::store::client::{Generation, Namespace, OpenStore, TaggedRun, memory_tags, tag_for_key};
@@ -30,37 +30,36 @@ pub(super) struct CallTags {
 
 impl CallTags {
     pub fn new(tags: &[String]) -> Self {
-        if tags.is_empty() {
-            return Self::default();
-        }
-        let mut keys: Vec<Key> = tags.iter().map(|tag| format::tag_key(tag).into()).collect();
-        keys.sort_unstable();
-        keys.dedup();
-        Self { keys: Some(keys.into()), ticket: None }
+        Self { keys: generation_keys(tags), ticket: None }
     }
 
     /// The tags that the function gave to `miss`, with its run if it has claimed one.
     pub fn of(miss: &MissState) -> Self {
-        let own_tags = match miss.rare.as_deref() {
-            Some(rare) => &rare.tags[..rare.own_tag_count.unwrap_or(rare.tags.len())],
-            None => &[],
+        let keys = match miss.rare.as_deref() {
+            Some(RareState { has_store_tags: true, tag_keys, .. }) => tag_keys.clone(),
+            Some(rare) => generation_keys(&rare.tags),
+            None => None,
         };
-        Self { ticket: miss.ticket, ..Self::new(own_tags) }
+        Self { keys, ticket: miss.ticket }
     }
 
     /// Adds the tags by which other processes' invalidations will find the run of `miss` and its
     /// entry: one for the encoded `key`, and those that stand for the function's own.
     pub fn add_memory_tags(miss: &mut MissState, key: &Key) {
-        let own_tags = Self::of(miss);
         let rare = miss.rare();
-        if rare.own_tag_count.is_some() {
+        if rare.has_store_tags {
             return;
         }
+        rare.has_store_tags = true;
+        rare.tag_keys = generation_keys(&rare.tags);
+        let Some(keys) = &rare.tag_keys else {
+            rare.tags = Box::new([tag_for_key(key)]);
+            return;
+        };
         let mut tags = std::mem::take(&mut rare.tags).into_vec();
-        rare.own_tag_count = Some(tags.len());
-        tags.reserve_exact(1);
+        tags.reserve_exact(keys.len() + 2);
         tags.push(tag_for_key(key));
-        tags.extend(memory_tags(own_tags.keys()));
+        tags.extend(memory_tags(keys));
         rare.tags = tags.into();
     }
 
@@ -119,8 +118,8 @@ impl CallTags {
 
     /// Whether a record with these `stamps` has every tag of the call.
     fn is_covered_by(&self, stamps: &[TagStamp<'_>]) -> bool {
-        let has = |tag: &str| stamps.iter().any(|stamp| stamp.tag == tag);
-        self.keys().iter().all(|key| has(format::tag_of_key(key)))
+        let has = |tag: &[u8]| stamps.iter().any(|stamp| stamp.tag.as_bytes() == tag);
+        self.keys().iter().all(|key| has(&key[format::TAG_PREFIX.len()..]))
     }
 
     /// Gives the call's run in memory the tags of a record that has more than the call. The entry that
@@ -151,6 +150,17 @@ impl CallTags {
         store.hear_invalidations_of(wait_mode, keys).await?;
         Ok(Some(run))
     }
+}
+
+/// The sorted keys of the generations of `tags`, or `None` if there are no tags.
+fn generation_keys(tags: &[String]) -> Option<Arc<[Key]>> {
+    if tags.is_empty() {
+        return None;
+    }
+    let mut keys: Vec<Key> = tags.iter().map(|tag| format::tag_key(tag)).collect();
+    keys.sort_unstable();
+    keys.dedup();
+    Some(keys.into())
 }
 
 /// For how long the store will probably have to keep a record of `cache`.

@@ -92,7 +92,6 @@ impl<K, V: Clone> LeaseState<K, V> {
         miss: &mut Miss<impl StoredHandle<K, V>, K, V>,
         lookup: Option<Result<LookupResult<V>>>,
     ) -> Option<V> {
-        let tier = Tier::of(&*self.core);
         match lookup {
             Some(Ok(LookupResult::Hit { loaded, waited })) => {
                 return Some(self.complete_from_store(miss, loaded, waited));
@@ -103,10 +102,10 @@ impl<K, V: Clone> LeaseState<K, V> {
                 self.stale = stale;
                 self.outdates = outdates;
             }
-            Some(Err(error)) => tier.report(&error),
+            Some(Err(error)) => Tier::of(&*self.core).report(&error),
             None => {}
         }
-        tier.counters.misses.fetch_add(1, Relaxed);
+        Tier::of(&*self.core).counters.misses.fetch_add(1, Relaxed);
         // If memory has a stale value of its own, the waiters are served that one.
         let superseded = miss.state.ticket.expect("the run has begun").superseded;
         if superseded != Superseded::StaleValue

@@ -91,7 +91,6 @@ impl<H: StoredHandle<K, V>, K, V: Clone, R, S: ReturnKind<V, R>> StoredRun<H, K,
             Continue(claimed) => claimed.key,
         };
         let core = &*miss.core;
-        let mut lease_state = LeaseState::new(miss.core.keep_core(), codec, wait_mode);
         let mut lookup = None;
         if let Some(key) = key_to_look_up(&miss, key) {
             let decode = |record| codec.decode(core, &key, record);
@@ -104,6 +103,7 @@ impl<H: StoredHandle<K, V>, K, V: Clone, R, S: ReturnKind<V, R>> StoredRun<H, K,
             let looking_up = pin!(Tier::of(core).look_up(wait_mode, &key, &tags, retry, decode));
             lookup = Some(follow_moves(core, miss.state.ticket.as_slice(), looking_up).await);
         }
+        let mut lease_state = LeaseState::new(miss.core.keep_core(), codec, wait_mode);
         match lease_state.apply_lookup(&mut miss, lookup) {
             Some(value) => Break(S::from_value(value)),
             None => Continue(Self::new(lease_state, miss)),

@@ -187,6 +187,9 @@ impl Tier {
             Some(result) => result?,
             None => namespace.get(wait_mode, key).await?,
         };
+        if !record.as_deref().is_some_and(format::is_tagged) {
+            return Ok(record);
+        }
         self.filter_by_tags(wait_mode, key, tags, record).await
     }
 

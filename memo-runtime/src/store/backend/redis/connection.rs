@@ -1,6 +1,5 @@
 //! A connection to one server. It sends many commands at once, and then reads their replies.
 
-use std::io::Write;
 use std::time::Duration;
 
 use redis::io::tcp::TcpSettings;
@@ -112,7 +111,7 @@ impl Connection {
                 Verb::Keyless(name) => &[name.as_bytes()],
             };
             // In Redis's protocol, a command is the number of its words and then each word.
-            _ = write!(self.send_buffer, "*{}\r\n", first_words.len() + arguments.len());
+            self.write_length(b'*', first_words.len() + arguments.len());
             for word in first_words {
                 self.write_word(word, progress)?;
             }
@@ -125,7 +124,7 @@ impl Connection {
 
     /// Adds `word` and its length to the buffer, and sends the buffer each time it is full.
     fn write_word(&mut self, word: &[u8], progress: &dyn Fn()) -> RedisResult<()> {
-        _ = write!(self.send_buffer, "${}\r\n", word.len());
+        self.write_length(b'$', word.len());
         for chunk in word.chunks(CHUNK_BYTES) {
             self.send_buffer.extend_from_slice(chunk);
             if self.send_buffer.len() >= CHUNK_BYTES {
@@ -135,6 +134,21 @@ impl Connection {
         }
         self.send_buffer.extend(b"\r\n");
         Ok(())
+    }
+
+    /// Adds a line of `marker` and `length` in decimal. `write!` would take several times as long.
+    fn write_length(&mut self, marker: u8, mut length: usize) {
+        self.send_buffer.push(marker);
+        let start = self.send_buffer.len();
+        loop {
+            self.send_buffer.push(b'0' + (length % 10) as u8);
+            length /= 10;
+            if length == 0 {
+                break;
+            }
+        }
+        self.send_buffer[start..].reverse();
+        self.send_buffer.extend(b"\r\n");
     }
 
     fn flush(&mut self) -> RedisResult<()> {

@@ -20,7 +20,7 @@ mod tls;
 use std::fmt;
 use std::time::Duration;
 
-use redis::{IntoConnectionInfo, RedisError, RedisResult};
+use redis::{IntoConnectionInfo, RedisError, RedisResult, Value};
 
 use self::commands::KeySpace;
 use self::servers::Servers;
@@ -272,8 +272,13 @@ impl Pipeline for Redis {
 
     fn try_get_all(&self, keys: &[&[u8]]) -> Option<Result<Vec<Option<Vec<u8>>>>> {
         let reads: Vec<_> = keys.iter().map(|key| self.keys.read_command(key)).collect();
-        let records = self.servers.try_run(&reads)?.and_then(|replies| {
-            replies.into_iter().map(|reply| commands::parse(Ok(reply))).collect()
+        let mut replies = vec![Value::Nil; keys.len()];
+        let records = self.servers.try_run(&reads, &mut replies)?.and_then(|()| {
+            let mut records = Vec::with_capacity(keys.len());
+            for reply in replies {
+                records.push(commands::parse(Ok(reply))?);
+            }
+            Ok(records)
         });
         Some(records.map_err(|error| self.store_error(&error)))
     }
@@ -291,7 +296,10 @@ impl Store for Redis {
     store_methods_by_pipeline!();
 
     fn try_get(&self, key: &[u8]) -> Option<Result<Option<Vec<u8>>>> {
-        Some(self.try_get_all(&[key])?.map(|mut records| records.remove(0)))
+        let mut replies = [Value::Nil];
+        let outcome = self.servers.try_run(&[self.keys.read_command(key)], &mut replies)?;
+        let [reply] = replies;
+        Some(commands::parse(outcome.map(|()| reply)).map_err(|error| self.store_error(&error)))
     }
 
     fn timeout(&self) -> Duration {

@@ -116,9 +116,13 @@ impl Servers {
         Ok(())
     }
 
-    /// Runs `commands` on one idle connection, so that they take one time-out at most. Returns
-    /// `None` if that is not enough, and the caller then uses [`Self::run`].
-    pub fn try_run(&self, commands: &[Command<'_>]) -> Option<RedisResult<Vec<Value>>> {
+    /// Runs `commands` on one idle connection, so that they take one time-out at most, and fills in
+    /// `replies`. Returns `None` if that is not enough, and the caller then uses [`Self::run`].
+    pub fn try_run(
+        &self,
+        commands: &[Command<'_>],
+        replies: &mut [Value],
+    ) -> Option<RedisResult<()>> {
         let map = self.router.known_map()?;
         let (first, others) = commands.split_first()?;
         let server = map.primary_for(&first.key);
@@ -129,15 +133,18 @@ impl Servers {
         let options = SendOptions::default();
         let sent =
             pooled.connection.send(commands.iter().map(|command| (command, options)), &|| ());
-        let replies: RedisResult<Vec<Value>> = sent
-            .and_then(|()| commands.iter().map(|_| pooled.connection.receive(options)).collect());
-        match replies {
-            Ok(replies) => {
+        let received = sent.and_then(|()| {
+            for reply in &mut *replies {
+                *reply = pooled.connection.receive(options)?;
+            }
+            Ok(())
+        });
+        match received {
+            Ok(()) => {
                 self.pool.give_back(pooled);
                 // A refusal may be a redirect, which only `run` follows.
-                let values: Option<_> =
-                    replies.into_iter().map(|reply| reply.extract_error().ok()).collect();
-                values.map(Ok)
+                let is_refused = replies.iter().any(|reply| matches!(reply, Value::ServerError(_)));
+                if is_refused { None } else { Some(Ok(())) }
             }
             Err(error) => {
                 self.reset();

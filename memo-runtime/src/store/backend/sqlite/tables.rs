@@ -58,7 +58,11 @@ impl Tables<'_> {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let sql = "SELECT record, id FROM memo_v1_records WHERE key = ?";
+        // Only eviction needs the id, and each column adds to the time of a hit.
+        let sql = match self.max_bytes {
+            Some(_) => "SELECT record, id FROM memo_v1_records WHERE key=?",
+            None => "SELECT record FROM memo_v1_records WHERE key=?",
+        };
         let read_row = |row: &Row<'_>| {
             if self.max_bytes.is_some() {
                 self.recent_reads.note(row.get(1)?);
