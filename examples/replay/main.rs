@@ -1,197 +1,143 @@
 //! Sizes a cache from a log: sends each line through a memoized function and prints the hit ratio.
 //!
-//! `cargo run --release --example replay -- FILE --capacity N [--ttl D] [--threads T]`
+//! ```text
+//! cargo run --release --example replay -- keys.txt --capacity 3000
+//! cargo run --release --example replay -- access.log --key 7 --time 4 --ttl 90s --capacity 100,1000
+//! ```
 //!
-//! `FILE` is UTF-8 text with one key a line, or `-` for standard input. It is streamed, so it may
-//! be larger than memory. `D` is a time such as `250ms` or `1h 30m`, or a number of seconds, and
-//! passes in real time. Several threads take the lines in batches, so only roughly in order.
+//! `--help` describes the options. The log is read once, as a stream, so it may be larger than
+//! memory. Each capacity has a cache of its own, and every cache gets every call.
+
+mod columns;
+mod format;
+mod lines;
+mod log;
+mod settings;
+mod time;
+mod warnings;
 
 use std::error::Error;
-use std::ffi::OsString;
-use std::fs::File;
 use std::hint::black_box;
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, Write};
 use std::process::ExitCode;
-use std::sync::{Mutex, OnceLock};
+use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use lexopt::Arg;
-use memo_runtime::memoize;
+use memo_runtime::{Cache, ManualClock, memoize};
 
-const USAGE: &str = "usage: replay FILE --capacity N [--ttl D] [--threads T]";
-const BATCH_LINES: usize = 256;
-const MAX_THREADS: usize = 1024;
+use log::{Log, Request};
+use settings::Settings;
 
 type Fallible<T> = Result<T, Box<dyn Error + Send + Sync>>;
 
-static CAPACITY: OnceLock<usize> = OnceLock::new();
-
-#[memoize(capacity = *CAPACITY.wait(), handle)]
-fn look_up(key: &str) -> usize {
-    key.len()
-}
-
-struct Settings {
-    file: OsString,
+/// The cache for one of the capacities.
+struct Trial {
     capacity: usize,
-    ttl: Option<Duration>,
-    threads: usize,
+    cache: Cache<String, usize>,
+    /// The cache's clock under `--time`.
+    clock: &'static ManualClock,
+    /// The time that all threads have spent in this cache's calls.
+    spent: Mutex<Duration>,
 }
 
-impl Settings {
-    /// Returns `None` if the user asked for help.
-    fn from_arguments() -> Fallible<Option<Self>> {
-        let (mut file, mut capacity, mut ttl, mut threads) = (None, None, None, 1);
-        let mut parser = lexopt::Parser::from_env();
-        while let Some(argument) = parser.next()? {
-            match argument {
-                Arg::Long("capacity") => {
-                    let need = "--capacity needs a whole number";
-                    capacity = Some(value(&mut parser, need, |text| text.parse().ok())?);
-                }
-                Arg::Long("ttl") => {
-                    let need = "--ttl needs a time such as 250ms, 90s or \"1h 30m\"";
-                    ttl = Some(value(&mut parser, need, |text| match text.parse() {
-                        Ok(seconds) => Some(Duration::from_secs(seconds)),
-                        Err(_) => humantime::parse_duration(text).ok(),
-                    })?);
-                }
-                Arg::Long("threads") => {
-                    let need = format!("--threads needs a number from 1 to {MAX_THREADS}");
-                    threads = value(&mut parser, &need, |text| {
-                        text.parse().ok().filter(|n| (1..=MAX_THREADS).contains(n))
-                    })?;
-                }
-                Arg::Long("help") | Arg::Short('h') => return Ok(None),
-                Arg::Value(path) if file.is_none() => file = Some(path),
-                other => return Err(format!("{}; {USAGE}", other.unexpected()).into()),
-            }
+impl Trial {
+    fn new(capacity: usize, settings: &Settings) -> Self {
+        let clock = Box::leak(Box::new(ManualClock::new()));
+        let mut builder = Cache::builder().capacity(capacity);
+        if let Some(ttl) = settings.ttl {
+            builder = builder.ttl(ttl);
         }
-        Ok(Some(Self {
-            file: file.ok_or(format!("FILE is missing; {USAGE}"))?,
-            capacity: capacity.ok_or(format!("--capacity is missing; {USAGE}"))?,
-            ttl,
-            threads,
-        }))
-    }
-}
-
-/// Parses the value of the current flag, or fails with `need`.
-fn value<T>(
-    parser: &mut lexopt::Parser,
-    need: &str,
-    parse: impl FnOnce(&str) -> Option<T>,
-) -> Fallible<T> {
-    let text = parser.value().map_err(|_| need)?;
-    let parsed = text.to_str().and_then(parse);
-    Ok(parsed.ok_or(format!("{need}, not {text:?}"))?)
-}
-
-/// The input, from which threads take batches of keys.
-struct Log {
-    /// `None` after the end or an error, so that every thread stops.
-    reader: Option<BufReader<Box<dyn Read + Send>>>,
-    lines_read: u64,
-    after_cr: bool,
-}
-
-impl Log {
-    fn open(file: &OsString) -> io::Result<Self> {
-        let source: Box<dyn Read + Send> = match file.to_str() {
-            Some("-") => Box::new(io::stdin()),
-            _ => Box::new(File::open(file)?),
-        };
-        Ok(Self { reader: Some(BufReader::new(source)), lines_read: 0, after_cr: false })
+        if settings.time_column.is_some() {
+            builder = builder.clock(clock);
+        }
+        Self { capacity, cache: builder.build(), clock, spent: Mutex::default() }
     }
 
-    /// The next keys, or none at the end.
-    fn batch(&mut self) -> io::Result<Vec<String>> {
-        let mut keys = Vec::with_capacity(BATCH_LINES);
-        let Some(mut reader) = self.reader.take() else {
-            return Ok(keys);
-        };
-        let mut line = Vec::new();
-        while self.read_line(&mut reader, &mut line)? {
-            self.lines_read += 1;
-            let not_text = |_| io::Error::other(format!("line {} is not UTF-8", self.lines_read));
-            // Files joined by `cat` may have a byte-order mark on any line.
-            let key = std::str::from_utf8(&line).map_err(not_text)?.trim_start_matches('\u{feff}');
-            if !key.trim().is_empty() {
-                keys.push(key.to_owned());
-            }
-            if keys.len() == BATCH_LINES {
-                self.reader = Some(reader);
-                break;
-            }
-        }
-        Ok(keys)
+    #[memoize(cache = self.cache, key = key)]
+    fn look_up(&self, key: &str) -> usize {
+        key.len()
     }
 
-    /// Reads a line that ends in LF, CRLF or CR, without that end. Returns false if there is none.
-    fn read_line(&mut self, reader: &mut impl BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
-        line.clear();
-        for byte in reader.bytes() {
-            let byte = byte?;
-            match (std::mem::replace(&mut self.after_cr, byte == b'\r'), byte) {
-                (true, b'\n') => {}
-                (_, b'\n' | b'\r') => return Ok(true),
-                _ => line.push(byte),
-            }
-        }
-        Ok(!line.is_empty())
-    }
-}
-
-/// Calls `look_up` until the log ends, and returns the time spent in those calls alone.
-fn replay(log: &Mutex<Log>) -> io::Result<Duration> {
-    let mut time = Duration::ZERO;
-    loop {
-        let keys = log.lock().expect("reading does not panic").batch()?;
-        if keys.is_empty() {
-            return Ok(time);
-        }
+    fn replay(&self, requests: &[Request]) {
         let start = Instant::now();
-        for key in &keys {
-            black_box(look_up(key));
+        for request in requests {
+            if !request.pause.is_zero() {
+                self.clock.advance(request.pause);
+            }
+            black_box(self.look_up(&request.key));
         }
-        time += start.elapsed();
+        let elapsed = start.elapsed();
+        *self.spent.lock().expect("adding does not panic") += elapsed;
     }
+
+    fn hit_percent(&self, calls: u64) -> f64 {
+        100.0 * (calls - self.cache.stats().misses) as f64 / calls as f64
+    }
+
+    fn nanos_per_call(&self, calls: u64) -> f64 {
+        self.spent.lock().expect("adding does not panic").as_nanos() as f64 / calls as f64
+    }
+}
+
+/// Gives batches of requests to each of the `trials` until the log ends.
+fn replay_batches(log: &Mutex<Log>, trials: &[Trial]) -> io::Result<()> {
+    loop {
+        let requests = log.lock().expect("reading does not panic").next_batch()?;
+        if requests.is_empty() {
+            return Ok(());
+        }
+        for trial in trials {
+            trial.replay(&requests);
+        }
+    }
+}
+
+fn report(trials: &[Trial], calls: u64) -> String {
+    let mut report = format!("calls: {calls}\n");
+    if let [only] = trials {
+        let (percent, nanos) = (only.hit_percent(calls), only.nanos_per_call(calls));
+        return report + &format!("hit ratio: {percent:.1}%\ntime per call: {nanos:.0} ns\n");
+    }
+    report += "  capacity  hit ratio  time per call\n";
+    for trial in trials {
+        let (percent, nanos) = (trial.hit_percent(calls), trial.nanos_per_call(calls));
+        report += &format!("{:10} {percent:9.1}% {nanos:11.0} ns\n", trial.capacity);
+    }
+    report
 }
 
 fn run() -> Fallible<()> {
     let Some(settings) = Settings::from_arguments()? else {
-        return Ok(writeln!(io::stdout(), "{USAGE}")?);
+        return Ok(write!(io::stdout(), "{}\n\n{}", settings::USAGE, settings::HELP)?);
     };
-    CAPACITY.get_or_init(|| settings.capacity);
-    if let Some(ttl) = settings.ttl {
-        look_up::cache().set_ttl(ttl);
-    }
+    let trials: Vec<Trial> =
+        settings.capacities.iter().map(|&capacity| Trial::new(capacity, &settings)).collect();
 
     let unreadable = |error| format!("cannot read {:?}: {error}", settings.file);
-    let log = Mutex::new(Log::open(&settings.file).map_err(unreadable)?);
-    let time = thread::scope(|scope| -> Fallible<Duration> {
-        let workers = (0..settings.threads)
-            .map(|_| thread::Builder::new().spawn_scoped(scope, || replay(&log)))
-            .collect::<io::Result<Vec<_>>>()
-            .map_err(|error| format!("cannot start a thread: {error}"))?;
-        let times =
-            workers.into_iter().map(|worker| worker.join().expect("replaying does not panic"));
-        Ok(times.sum::<io::Result<_>>().map_err(unreadable)?)
+    let log = Mutex::new(Log::open(&settings).map_err(unreadable)?);
+    thread::scope(|scope| -> Fallible<()> {
+        let mut workers = Vec::new();
+        for _ in 0..settings.usable_threads() {
+            let worker =
+                thread::Builder::new().spawn_scoped(scope, || replay_batches(&log, &trials));
+            workers.push(worker.map_err(|error| format!("cannot start a thread: {error}"))?);
+        }
+        for worker in workers {
+            worker.join().expect("replaying does not panic").map_err(unreadable)?;
+        }
+        Ok(())
     })?;
 
-    let stats = look_up::stats();
-    let calls = stats.hits + stats.waits + stats.misses;
-    if calls == 0 {
+    let summary = log.into_inner().expect("reading does not panic").summary;
+    if summary.requests == 0 {
         return Err(format!("{:?} has no keys; give one on each line", settings.file).into());
     }
-    let per_call = |total: f64| total / calls as f64;
-    let percent = per_call(100.0 * (calls - stats.misses) as f64);
-    let nanos = per_call(time.as_nanos() as f64);
-    let report =
-        format!("calls: {calls}\nhit ratio: {percent:.1}%\ntime per call: {nanos:.0} ns\n");
+    for warning in warnings::warnings(&settings, &summary) {
+        eprintln!("replay: warning: {warning}");
+    }
     // In one write, so that a reader such as `head` cannot close the pipe midway.
-    Ok(io::stdout().write_all(report.as_bytes())?)
+    Ok(io::stdout().write_all(report(&trials, summary.requests).as_bytes())?)
 }
 
 fn main() -> ExitCode {
