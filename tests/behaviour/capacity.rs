@@ -158,3 +158,75 @@ fn hits_keep_their_order_when_a_reader_drops_an_entry() {
         assert_eq!(kept, [10, 11, 12, 13], "{policy:?}");
     }
 }
+
+/// A capacity this large is split into shards.
+const MEGABYTE: usize = 1 << 20;
+
+fn weighed_by_value(capacity: usize) -> Cache<usize, usize> {
+    Cache::builder().capacity(capacity).weight(|&weight: &usize| weight).build()
+}
+
+#[test]
+fn weights_fill_a_sharded_cache_exactly_and_the_newest_is_admitted() {
+    for entries in [1, 2, 32, 1024] {
+        let (cache, weight) = (weighed_by_value(MEGABYTE), MEGABYTE / entries);
+        for key in 0..3 * entries + 50 {
+            cache.get_or_insert_with(&key, || weight);
+            assert_eq!((cache.get(&key), cache.len()), (Some(weight), entries.min(key + 1)));
+        }
+    }
+}
+
+#[test]
+fn a_value_as_heavy_as_the_capacity_displaces_the_entries_of_every_shard() {
+    let cache = weighed_by_value(MEGABYTE);
+    for heavy in 5000..5010 {
+        for key in (0..500).chain(0..500) {
+            cache.get_or_insert_with(&key, || 1 + key);
+        }
+        cache.get_or_insert_with(&heavy, || MEGABYTE);
+        assert_eq!((cache.get(&heavy), cache.len()), (Some(MEGABYTE), 1));
+        assert_eq!(cache.stats().weight, MEGABYTE as u64);
+    }
+}
+
+#[test]
+fn huge_weights_in_different_shards_do_not_overflow() {
+    let cache = weighed_by_value(MEGABYTE);
+    cache.set_capacity(usize::MAX);
+    for key in 0..100 {
+        let weight = usize::MAX / 2 + 1 + key % 2 * (usize::MAX / 2);
+        cache.insert(key, weight);
+        assert_eq!((cache.get(&key), cache.len()), (Some(weight), 1));
+        assert_eq!(cache.stats().weight, weight as u64);
+    }
+}
+
+#[test]
+fn the_total_weight_is_exact_once_racing_calls_return() {
+    for heaviest in [MEGABYTE / 500, MEGABYTE / 10, MEGABYTE] {
+        let cache = &weighed_by_value(MEGABYTE);
+        std::thread::scope(|scope| {
+            for step in 1..=4 {
+                scope.spawn(move || {
+                    for key in (0..3000).map(|n| n * step % 2003) {
+                        cache.get_or_insert_with(&key, || heaviest >> (key % 4));
+                    }
+                });
+            }
+        });
+        let held: usize = cache.entries().iter().map(|entry| entry.value).sum();
+        assert_eq!(cache.stats().weight, held as u64);
+        assert!(held <= MEGABYTE, "{held} is held");
+    }
+}
+
+#[test]
+fn a_lower_capacity_evicts_no_more_weight_than_it_must() {
+    let cache = weighed_by_value(MEGABYTE);
+    (0..1000).for_each(|key| cache.insert(key, 1000));
+    for (capacity, entries) in [(500_500, 500), (3000, 3), (999, 0)] {
+        cache.set_capacity(capacity);
+        assert_eq!(cache.len(), entries);
+    }
+}

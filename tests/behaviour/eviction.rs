@@ -167,3 +167,31 @@ fn the_default_policy_keeps_the_hottest_number_among_other_hot_ones() {
         assert_eq!(f(0), 1);
     }
 }
+
+#[test]
+fn of_entries_that_are_used_equally_often_the_lighter_are_kept() {
+    #[memoize(capacity = 40_000, weight = |n| if n % 2 == 0 { 100 } else { 2000 }, handle)]
+    fn f(n: u32) -> u32 {
+        n
+    }
+    let mut random = 1_u64;
+    for _ in 0..20_000 {
+        random = random.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
+        f((random >> 33) as u32 % 200);
+    }
+    // A policy that ignored weights would keep about 19 of each kind.
+    let light = (0..200).step_by(2).filter_map(f::peek).count();
+    assert!(light >= 80, "{light} of 100 were kept");
+}
+
+#[test]
+fn a_heavy_entry_in_steady_use_outlasts_light_ones_that_are_used_once() {
+    #[memoize(capacity = 10_000, weight = |v| if v.0 == 0 { 800 } else { 100 })]
+    fn f(n: u32) -> (u32, usize) {
+        (n, run!())
+    }
+    for n in 1..5000 {
+        assert_eq!([f(0), f(0)], [(0, 1); 2]);
+        f(n);
+    }
+}

@@ -9,7 +9,7 @@ use memo_runtime::{Cache, Policy, memoize};
 
 use support::effort;
 
-/// A weighted cache has one shard, which here grows through many indexes and pages.
+/// A weighted cache without a capacity has one shard, which here grows through many indexes.
 #[test]
 fn a_growing_table_agrees_with_a_map() {
     for seed in 0..4 * effort() {

@@ -116,6 +116,14 @@ impl Options {
             on_evict = self.on_evict.then_some(listener),
             hasher = self.hasher.then(RandomState::new)
         );
-        builder.build()
+        // A large first capacity gives a weighted cache several shards, with few entries in each.
+        match self.capacity {
+            Some(capacity) if self.weight && capacity % 2 == 1 => {
+                let cache = builder.capacity(usize::MAX).build();
+                cache.set_capacity(capacity);
+                cache
+            }
+            _ => builder.build(),
+        }
     }
 }

@@ -254,7 +254,7 @@ alone! {
             |cache| (0..5000).for_each(|key| assert!(cache.invalidate(&key))),
         ];
         for empty in ways {
-            // A weighted cache has one shard, whatever the number of cores.
+            // A weighted cache without a capacity has one shard, whatever the number of cores.
             let cache = Table::builder().weight(|_| 1).build();
             keeps_at_most(16, || {
                 let body = |key| move || support::pause().map(move |()| Box::new(key));

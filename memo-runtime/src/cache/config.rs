@@ -17,6 +17,9 @@ use crate::sync::{cores, size};
 /// to learn from, and the keys spread too unevenly over the shards.
 const MIN_SHARD_CAPACITY: usize = size(256, 1);
 const MAX_SHARDS: usize = 128;
+/// With `weight`, even a large capacity may hold few entries. Then each eviction compares all the
+/// shards, so there are not many.
+const MAX_WEIGHTED_SHARDS: usize = size(8, 2);
 
 /// All that a cache knows about the store behind it.
 pub(crate) trait StoreTier: Send + Sync {
@@ -111,10 +114,13 @@ impl Config {
 
     /// How many shards the cache gets. This is always a power of two.
     pub(super) fn shard_count(&self) -> usize {
-        // `lru` and `cost` need one order over all entries. With `weight`, the capacity does not
-        // say how many entries there will be to spread over the shards.
-        if self.has_weight || self.policy != Policy::Adaptive {
+        // `lru` and `cost` need one order over all entries.
+        if self.policy != Policy::Adaptive {
             return 1;
+        }
+        if self.has_weight {
+            let most = self.capacity.unwrap_or(0) / MIN_SHARD_CAPACITY;
+            return if self.local { 1 } else { 1 << most.clamp(1, MAX_WEIGHTED_SHARDS).ilog2() };
         }
         // A bounded cache never stops evicting, so it needs more shards to keep its threads apart.
         let (per_core, most) = match self.capacity {

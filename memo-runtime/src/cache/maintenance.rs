@@ -17,6 +17,7 @@ use super::shared::SharedState;
 use crate::clock::{NEVER, nanos};
 use crate::fork;
 use crate::identity::{Liveness, liveness};
+use crate::policy::Among;
 use crate::stats::Cause;
 use crate::track::{Change, ChangedResults};
 
@@ -26,6 +27,9 @@ const FREED_PER_CALL: usize = 32;
 const CHECKED_PER_CALL: u32 = 16;
 /// The most entries that a sweep frees before it unlocks the shard for other callers.
 const FREED_PER_LOCK: usize = 1024;
+/// A shard that the board names may find that its victim has had hits, and leave the eviction to
+/// another. This bounds how often that happens in a row.
+const MAX_FRUITLESS_VISITS: usize = 16;
 
 /// Frees a few expired entries and orphans, if there are any. No shard may be locked.
 #[inline(never)]
@@ -116,25 +120,31 @@ pub(crate) fn sweep(core: &dyn AnyCore) {
     compact(core);
 }
 
-/// Evicts from each shard in turn until the cache fits its capacity.
+/// Evicts until the cache fits its capacity: from the shards that the board names, if the cache has
+/// one, and otherwise from each shard in turn.
 ///
 /// The `spared` shard has just stored an entry, so it gives one up only when no other shard can.
 #[cold]
 pub(super) fn evict_to_capacity(core: &dyn AnyCore, mut spared: Option<usize>) -> Garbage<'_> {
     let shared = core.shared();
     let mut garbage = Garbage::new();
+    if let Some(board) = &shared.board {
+        let mut fruitless_visits = 0;
+        while shared.is_over_capacity() && fruitless_visits < MAX_FRUITLESS_VISITS {
+            let Some(number) = board.shard_to_evict_from(spared) else { break };
+            fruitless_visits += 1;
+            visit_shard(core, number, &mut garbage, &mut |shard| {
+                if shard.evict_excess(Among::AllShards { spared }) {
+                    fruitless_visits = 0;
+                }
+            });
+        }
+    }
     while shared.is_over_capacity() {
         let mut evicted_any = false;
         for number in shared.shards_in_turn().filter(|&number| spared != Some(number)) {
             visit_shard(core, number, &mut garbage, &mut |shard| {
-                // The victim's weight is taken off the total first, so that two threads do not both
-                // evict for the same excess. A weighted cache has one shard, whose lock ensures that.
-                let in_advance = u64::from(!shared.config.has_weight);
-                if shard.entries.len() != 0 && shared.try_remove_excess_weight(in_advance) {
-                    let weight = shard.evict();
-                    shared.adjust_weight(in_advance, weight.unwrap_or(0));
-                    evicted_any |= weight.is_some();
-                }
+                evicted_any |= shard.evict_excess(Among::OwnShard);
             });
             if !shared.is_over_capacity() {
                 break;

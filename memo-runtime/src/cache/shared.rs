@@ -16,7 +16,7 @@ use super::invalidate::barrier::{Barrier, Overlap};
 use crate::clock::{Clock, NEVER, nanos};
 use crate::front_cache::FrontCache;
 use crate::identity::{Liveness, liveness};
-use crate::policy::Policy;
+use crate::policy::{Board, Evictor, Policy};
 use crate::raw::{Header, ReaderSlots};
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, random};
 use crate::track::{self, CacheInGraph, Change, ChangedResults, RemovedDependants};
@@ -68,6 +68,8 @@ pub(crate) struct SharedState {
     jitter: u64,
     pub(super) retry_after: u64,
     capacity: AtomicU64,
+    /// Where the shards compare their victims, under `weight` and the default policy.
+    pub(super) board: Option<Arc<Board>>,
     /// When each shard next has an entry to free.
     shard_expiries: Box<[AtomicU64]>,
     /// Raised by `clear` and `invalidate_if`.
@@ -81,6 +83,9 @@ pub(crate) struct SharedState {
 
     /// The total weight of the entries in the shards that have an eviction policy.
     total_weight: AtomicU64,
+    /// The carry of `total_weight`. A value is added before other shards make room for it, so huge
+    /// weights can overflow the total for a moment.
+    total_weight_carry: AtomicU64,
     /// The hits that took the lock and then passed `valid_if`, which is called after unlocking.
     pub(super) tested_hits: AtomicU64,
     pub(super) waits: AtomicU64,
@@ -119,12 +124,14 @@ impl SharedState {
             jitter: nanos(config.jitter),
             retry_after: nanos(config.retry_after),
             capacity: AtomicU64::new(config.capacity.map_or(UNBOUNDED, |n| n as u64)),
+            board: Board::for_cache(config.policy, config.has_weight, shard_count),
             shard_expiries: (0..shard_count).map(|_| AtomicU64::new(NEVER)).collect(),
             barrier: Barrier::new(),
             registration: OnceCell::new(),
             configurers_applied: AtomicUsize::new(0),
             in_graph: OnceCell::new(),
             total_weight: AtomicU64::new(0),
+            total_weight_carry: AtomicU64::new(0),
             tested_hits: AtomicU64::new(0),
             waits: AtomicU64::new(0),
             failures: AtomicU64::new(0),
@@ -359,6 +366,11 @@ impl SharedState {
         self.capacity() != UNBOUNDED || self.read_buffers.is_some() || self.config.has_weight
     }
 
+    /// An empty eviction policy for shard `number`.
+    pub(super) fn new_policy(&self, number: usize) -> Evictor {
+        Evictor::new(self.config.policy, self.board.as_ref(), number)
+    }
+
     /// Adds `weight` to the total and returns true, if the total then still fits the capacity.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn try_add_weight(&self, weight: u64) -> bool {
@@ -368,8 +380,12 @@ impl SharedState {
 
     /// Takes `weight` off the total and returns true, if the total is over the capacity.
     pub(super) fn try_remove_excess_weight(&self, weight: u64) -> bool {
-        let remove = |total: u64| (total > self.capacity()).then(|| total - weight);
-        self.total_weight.fetch_update(SeqCst, SeqCst, remove).is_ok()
+        let remove = |total: u64| self.exceeds_capacity(total).then(|| total.wrapping_sub(weight));
+        let Ok(old_total) = self.total_weight.fetch_update(SeqCst, SeqCst, remove) else {
+            return false;
+        };
+        self.carry_weight(old_total, 0, weight);
+        true
     }
 
     /// The total weight of the entries. It is kept only if [`Self::needs_policy`] is true.
@@ -378,7 +394,11 @@ impl SharedState {
     }
 
     pub(super) fn is_over_capacity(&self) -> bool {
-        self.total_weight.load(SeqCst) > self.capacity()
+        self.exceeds_capacity(self.total_weight.load(SeqCst))
+    }
+
+    fn exceeds_capacity(&self, total: u64) -> bool {
+        total > self.capacity() || self.total_weight_carry.load(SeqCst) != 0
     }
 
     /// Adjusts the total weight. A full cache usually adds as much as it removes, and then nothing
@@ -386,7 +406,17 @@ impl SharedState {
     #[inline]
     pub(super) fn adjust_weight(&self, added: u64, removed: u64) {
         if added != removed {
-            self.total_weight.fetch_add(added.wrapping_sub(removed), SeqCst);
+            let old_total = self.total_weight.fetch_add(added.wrapping_sub(removed), SeqCst);
+            self.carry_weight(old_total, added, removed);
+        }
+    }
+
+    /// Updates the carry, if this change to `old_total` has wrapped around.
+    #[inline]
+    fn carry_weight(&self, old_total: u64, added: u64, removed: u64) {
+        let carry = (i128::from(old_total) + i128::from(added) - i128::from(removed)) >> u64::BITS;
+        if carry != 0 {
+            self.total_weight_carry.fetch_add(carry as u64, SeqCst);
         }
     }
 }

@@ -1,12 +1,18 @@
 //! Eviction policies, which choose the entry to remove when a cache is full.
 //!
-//! A policy knows an entry only by its id, its hash and its frequency, so it is compiled once for
-//! all key and value types. Each policy implements [`EvictionPolicy`], and a shard holds one of
-//! them in an [`Evictor`].
+//! A policy knows an entry only by its id, its hash, its weight and its frequency, so it is compiled
+//! once for all key and value types. Each policy implements [`EvictionPolicy`], and a shard holds
+//! one of them in an [`Evictor`].
 
 mod adaptive;
 mod cost;
+mod ghosts;
 mod lru;
+mod weighted;
+
+use std::sync::Arc;
+
+pub(crate) use self::weighted::{Among, Board};
 
 /// How a full cache chooses the entry to evict.
 ///
@@ -23,7 +29,8 @@ mod lru;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Policy {
-    /// Aims for the best hit ratio, and resists scans and loops.
+    /// Aims for the best hit ratio, and resists scans and loops. With `weight`, it prefers the
+    /// lighter of two entries that are used equally often.
     #[default]
     Adaptive,
     /// Evicts exactly the least recently used entry.
@@ -35,10 +42,18 @@ pub enum Policy {
 
 /// The value at which an entry's frequency stops rising.
 pub(crate) const MAX_FREQUENCY: u8 = 3;
+/// The most entries that one eviction moves in each queue, which bounds its time.
+const MAX_MOVES: usize = 16;
+/// The least length of the window. A recursion reuses its last few results, and takes exponential
+/// time if they are evicted.
+const MIN_WINDOW: usize = 4;
 
 /// A policy's access to the entries, which the cache owns.
 pub(crate) trait PolicyEntries {
     fn hash(&self, id: u32) -> u32;
+
+    /// Only the policy of a cache with `weight` may ask for this.
+    fn weight(&self, id: u32) -> u64;
 
     /// Returns the entry's frequency. It is zero in a new entry, and each hit raises it, up to
     /// [`MAX_FREQUENCY`].
@@ -62,6 +77,13 @@ trait EvictionPolicy {
     /// Picks a victim, forgets it and returns its id. Returns `None` only if there are no entries.
     fn evict(&mut self, entries: &impl PolicyEntries) -> Option<u32>;
 
+    /// As [`Self::evict`], to make room for a new entry. It may also return `None` to leave the
+    /// eviction to another shard, but only if this shard's entries weigh `max_weight` or less.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn evict_or_defer(&mut self, entries: &impl PolicyEntries, _max_weight: u64) -> Option<u32> {
+        self.evict(entries)
+    }
+
     /// Guesses the next victim, so that its memory can be prefetched. This changes nothing.
     fn likely_victim(&self) -> Option<u32> {
         None
@@ -78,6 +100,7 @@ trait EvictionPolicy {
 /// trait object so that a miss can inline the default policy.
 pub(crate) enum Evictor {
     Adaptive(adaptive::Adaptive),
+    Weighted(Box<weighted::Weighted>),
     Lru(lru::Lru),
     Cost(cost::Cost),
 }
@@ -86,6 +109,7 @@ macro_rules! dispatch {
     ($evictor:ident.$($call:tt)*) => {
         match $evictor {
             Evictor::Adaptive(policy) => policy.$($call)*,
+            Evictor::Weighted(policy) => policy.$($call)*,
             Evictor::Lru(policy) => policy.$($call)*,
             Evictor::Cost(policy) => policy.$($call)*,
         }
@@ -93,7 +117,11 @@ macro_rules! dispatch {
 }
 
 impl Evictor {
-    pub(crate) fn new(policy: Policy) -> Self {
+    /// Makes the policy of shard number `shard`. The `board` is from [`Board::for_cache`].
+    pub(crate) fn new(policy: Policy, board: Option<&Arc<Board>>, shard: usize) -> Self {
+        if let Some(board) = board {
+            return Self::Weighted(Box::new(weighted::Weighted::new(Arc::clone(board), shard)));
+        }
         match policy {
             Policy::Adaptive => Self::Adaptive(Default::default()),
             Policy::Lru => Self::Lru(Default::default()),
@@ -117,6 +145,15 @@ impl Evictor {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn evict(&mut self, entries: &impl PolicyEntries) -> Option<u32> {
         dispatch!(self.evict(entries))
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn evict_or_defer(
+        &mut self,
+        entries: &impl PolicyEntries,
+        max_weight: u64,
+    ) -> Option<u32> {
+        dispatch!(self.evict_or_defer(entries, max_weight))
     }
 
     #[inline]

@@ -4,14 +4,14 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::{Count, Value, explore, pause, together};
+use super::{Count, Value, explore, explore_times, pause, together};
 use crate::{Cache, CacheBuilder, ManualClock, Policy};
 
 type TestCache = Cache<u32, Value>;
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// A weighted cache has only one shard, so all of its keys share one lock.
+/// A weighted cache without a capacity has only one shard, so all of its keys share one lock.
 fn one_shard() -> CacheBuilder<u32, Value> {
     TestCache::builder().weight(|_| 1)
 }
@@ -179,6 +179,35 @@ fn each_key_beyond_the_capacity_evicts_exactly_one() {
             assert_eq!((Value::alive().len(), cache.stats().evictions), (capacity as usize, 3));
         });
     }
+}
+
+/// A cache of several shards, in which each value weighs its number.
+fn weighted(capacity: usize) -> TestCache {
+    TestCache::builder().capacity(capacity).weight(|value| value.number() as usize).build()
+}
+
+#[test]
+fn shards_that_evict_for_each_other_free_no_more_weight_than_they_must() {
+    explore_times(2, || {
+        let cache = weighted(7);
+        (0..3).for_each(|key| cache.insert(key, Value::new(2)));
+        let call = |key| drop(cache.get_or_insert_with(&key, || Value::new(2)));
+        together(&[&|| call(10), &|| call(11), &|| cache.insert(12, Value::new(2))]);
+        assert_eq!((Value::alive(), cache.stats().weight), (vec![2; 3], 6));
+    });
+}
+
+#[test]
+fn the_total_weight_stays_exact_when_a_value_needs_the_whole_capacity() {
+    explore(|| {
+        let cache = weighted(4);
+        fill(&cache, 1..3);
+        together(&[&|| fill(&cache, 4..5), &|| fill(&cache, 3..4), &|| _ = cache.invalidate(&1)]);
+        let held: u32 = Value::alive().iter().sum();
+        assert!(held <= 4 && cache.stats().weight == u64::from(held), "{held} is held");
+        fill(&cache, 4..5);
+        assert_eq!(Value::alive(), [4]);
+    });
 }
 
 #[test]

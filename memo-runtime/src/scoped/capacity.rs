@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use crate::collections::{ArenaId, Column};
-use crate::policy::{self, Evictor, MAX_FREQUENCY, Policy};
+use crate::policy::{self, Board, Evictor, MAX_FREQUENCY, Policy};
 
 /// What the policy needs to know about one entry.
 #[derive(Default)]
@@ -16,6 +16,10 @@ struct PolicyRecord {
 impl policy::PolicyEntries for Column<PolicyRecord> {
     fn hash(&self, id: u32) -> u32 {
         self[id].hash
+    }
+
+    fn weight(&self, id: u32) -> u64 {
+        self[id].weight
     }
 
     fn frequency(&self, id: u32) -> u32 {
@@ -36,8 +40,9 @@ pub(super) struct CapacityLimit {
 }
 
 impl CapacityLimit {
-    pub(super) fn new(policy: Policy, capacity: u64) -> Self {
-        Self { policy: Evictor::new(policy), records: Column::default(), free_weight: capacity }
+    pub(super) fn new(policy: Policy, has_weight: bool, capacity: u64) -> Self {
+        let policy = Evictor::new(policy, Board::for_cache(policy, has_weight, 1).as_ref(), 0);
+        Self { policy, records: Column::default(), free_weight: capacity }
     }
 
     /// Records a hit.

@@ -33,8 +33,9 @@ impl<K, V: Clone> Scope<K, V> {
         if config.policy == Policy::Cost {
             config.clock.need();
         }
-        let limit =
-            config.capacity.map(|capacity| CapacityLimit::new(config.policy, capacity as u64));
+        let limit = config
+            .capacity
+            .map(|capacity| CapacityLimit::new(config.policy, config.has_weight, capacity as u64));
         let contents = RefCell::new(ScopeContents { table: ScopeTable::new(), limit });
         Self { contents, same, seed: Seed::random(), config, hooks }
     }

@@ -25,7 +25,8 @@ use self::in_flight::Neighbours;
 use self::state::{Freshness, ReaderState, ShardGuard, WriterState};
 use super::shared::SharedState;
 use crate::clock::NEVER;
-use crate::policy::{self, Evictor};
+use crate::collections::Column;
+use crate::policy::{self, Among, Evictor};
 use crate::raw::{EntryRef, Slab, SlabMut, SlotState, UninitSlot};
 use crate::stats::Cause;
 use crate::sync::size;
@@ -74,12 +75,17 @@ pub(super) struct Reclaimed {
 /// The entries, as an eviction policy sees them.
 struct PolicyView<'a> {
     slab: &'a Slab,
+    weights: &'a Column<u64>,
     shared: &'a SharedState,
 }
 
 impl policy::PolicyEntries for PolicyView<'_> {
     fn hash(&self, id: u32) -> u32 {
         self.slab.header(id).hash()
+    }
+
+    fn weight(&self, id: u32) -> u64 {
+        self.weights[id]
     }
 
     fn frequency(&self, id: u32) -> u32 {
@@ -229,7 +235,7 @@ impl Shard<'_> {
     /// if it has been detached, if there is no `new` value, or if the limits do not allow that value.
     ///
     /// `freed` is the weight of the entries that the caller has just removed for this one. Returns
-    /// true if this shard had too little to evict, so the caller must evict from the others.
+    /// true if this shard has not made enough room, so the caller must evict from the others.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn store_or_discard(
         &mut self,
@@ -264,14 +270,14 @@ impl Shard<'_> {
     }
 
     /// Evicts until a value of weight `needed` fits, and adds that to the total weight. `freed` is
-    /// still to be taken off the total. Returns true if the shard ran out of entries to evict.
+    /// still to be taken off the total. Returns true if other shards must make the rest of the room.
     #[inline(never)]
     fn make_room(&mut self, mut needed: u64, mut freed: u64) -> bool {
         let mut over_capacity = false;
         while freed < needed && !over_capacity {
             if self.shared.try_add_weight(needed - freed) {
                 needed = freed;
-            } else if let Some(weight) = self.evict() {
+            } else if let Some(weight) = self.evict_or_defer(needed) {
                 freed += weight;
             } else {
                 over_capacity = true;
@@ -285,11 +291,15 @@ impl Shard<'_> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn register(&mut self, id: u32, hash: u32, new: &ValueMetadata) {
         if let Some(policy) = &mut self.writer.policy {
-            let view = PolicyView { slab: &self.entries, shared: self.shared };
-            policy.insert(&view, id, hash, new.size.cost);
             if self.shared.config.has_weight {
                 self.writer.weights.set(id, new.size.weight);
             }
+            let view = PolicyView {
+                slab: &self.entries,
+                weights: &self.writer.weights,
+                shared: self.shared,
+            };
+            policy.insert(&view, id, hash, new.size.cost);
         }
         if let Some(expiry) = &mut self.reader.expiry {
             expiry.insert(id, new.times);
@@ -390,7 +400,12 @@ impl Shard<'_> {
         // The policy has already forgotten an entry that it chose to evict.
         if cause != Cause::Capacity {
             if let Some(policy) = &mut writer.policy {
-                policy.remove(&PolicyView { slab: &self.entries, shared: self.shared }, id);
+                let view = PolicyView {
+                    slab: &self.entries,
+                    weights: &writer.weights,
+                    shared: self.shared,
+                };
+                policy.remove(&view, id);
             }
         }
         writer.forget_indexed(id);
@@ -413,11 +428,52 @@ impl Shard<'_> {
 
     /// Removes the entry that the policy chooses, and returns the weight that the caller must take
     /// off the total.
-    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn evict(&mut self) -> Option<u64> {
-        let view = PolicyView { slab: &self.entries, shared: self.shared };
+        let view =
+            PolicyView { slab: &self.entries, weights: &self.writer.weights, shared: self.shared };
         let id = self.writer.policy.as_mut()?.evict(&view)?;
         Some(self.retire(id, Cause::Capacity))
+    }
+
+    /// As [`Self::evict`], for a new value of weight `needed`. It also returns `None` if another shard
+    /// has a better victim.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn evict_or_defer(&mut self, needed: u64) -> Option<u64> {
+        let view =
+            PolicyView { slab: &self.entries, weights: &self.writer.weights, shared: self.shared };
+        let max_weight = self.shared.capacity().saturating_sub(needed);
+        let id = self.writer.policy.as_mut()?.evict_or_defer(&view, max_weight)?;
+        Some(self.retire(id, Cause::Capacity))
+    }
+
+    /// Evicts one entry if the cache is over its capacity, and returns whether it did.
+    ///
+    /// The victim's weight is taken off the total first, so that two threads do not both evict for the
+    /// same excess.
+    pub(super) fn evict_excess(&mut self, among: Among) -> bool {
+        let shared = self.shared;
+        if let Some(Evictor::Weighted(policy)) = &mut self.writer.policy {
+            let view = PolicyView {
+                slab: &self.entries,
+                weights: &self.writer.weights,
+                shared: self.shared,
+            };
+            let Some(id) = policy.next_victim(&view, among) else { return false };
+            if !shared.try_remove_excess_weight(self.writer.weights[id]) {
+                return false;
+            }
+            policy.evict_victim(&view, id, among);
+            self.retire(id, Cause::Capacity);
+            return true;
+        }
+        // Any other weighted cache has one shard, whose lock keeps a second thread out.
+        let in_advance = u64::from(!shared.config.has_weight);
+        if self.entries.len() == 0 || !shared.try_remove_excess_weight(in_advance) {
+            return false;
+        }
+        let weight = self.evict();
+        shared.adjust_weight(in_advance, weight.unwrap_or(0));
+        weight.is_some()
     }
 
     /// The cause that `on_evict` is told. An entry that had already expired counts as expired.
@@ -509,7 +565,7 @@ impl Shard<'_> {
         self.writer.weights = Default::default();
         self.writer.tags = Default::default();
         if let Some(policy) = &mut self.writer.policy {
-            *policy = Evictor::new(self.shared.config.policy);
+            *policy = self.shared.new_policy(self.number);
         }
         if let Some(expiry) = &mut self.reader.expiry {
             **expiry = Expiry::new(expiry.ttl, self.shared.idle);
@@ -569,10 +625,11 @@ impl Shard<'_> {
     /// Gives the shard an eviction policy, and adds the existing entries to it, oldest first.
     #[cold]
     fn start_policy(&mut self) {
-        let mut policy = Evictor::new(self.shared.config.policy);
+        let mut policy = self.shared.new_policy(self.number);
         let mut ids = self.ids(SlotState::Ready);
         ids.sort_by_key(|&id| self.entries.header(id).time());
-        let view = PolicyView { slab: &self.entries, shared: self.shared };
+        let view =
+            PolicyView { slab: &self.entries, weights: &self.writer.weights, shared: self.shared };
         for &id in &ids {
             policy.insert(&view, id, self.entries.header(id).hash(), 0);
         }

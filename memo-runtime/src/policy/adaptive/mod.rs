@@ -18,19 +18,13 @@
 //!   replaced or expired. Once the cache has been full, such a key leaves a ghost too, through
 //!   which it returns to the main queue.
 
-mod ghosts;
 #[cfg(test)]
 mod tests;
 
-use self::ghosts::{Ghost, Ghosts, Queue};
-use super::{EvictionPolicy, PolicyEntries};
+use super::ghosts::{Ghost, Ghosts, Queue};
+use super::{EvictionPolicy, MAX_MOVES, MIN_WINDOW, PolicyEntries};
 use crate::collections::{Links, List};
 
-/// The most entries that one eviction moves in each queue, which bounds its time.
-const MAX_MOVES: usize = 16;
-/// The least length of the window. A recursion reuses its last few results, and takes exponential
-/// time if they are evicted.
-const MIN_WINDOW: usize = 4;
 /// The size of one entry in [`Adaptive::window_units`]. Strong evidence moves the window's target
 /// by a whole entry, and weak evidence by one unit.
 const UNITS_PER_ENTRY: usize = 16;
@@ -198,7 +192,7 @@ impl Adaptive {
 
     /// Moves the front of the window to the main queue if the window is too long. This fills the
     /// main queue while the cache has room. Once the cache has been full, the window may exceed its
-    /// target a little. Otherwise entries of uneven weight would push a scan through the main
+    /// target a little. Otherwise a shard whose length varies would push a scan through the main
     /// queue.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn spill_window(&mut self) {

@@ -23,6 +23,10 @@ impl PolicyEntries for ModelEntries {
         scramble(self.keys_and_frequencies[id as usize].0)
     }
 
+    fn weight(&self, _: u32) -> u64 {
+        1
+    }
+
     fn frequency(&self, id: u32) -> u32 {
         self.frequency_reads.set(self.frequency_reads.get() + 1);
         self.keys_and_frequencies[id as usize].1.get()
@@ -110,7 +114,7 @@ fn a_hot_set_survives_a_scan() {
 }
 
 #[test]
-fn a_hot_set_survives_a_scan_of_uneven_weights() {
+fn a_hot_set_survives_a_scan_while_the_length_varies() {
     let mut cache = ModelCache::new(100);
     cache.replay(laps(60, 3));
     for key in 10_000..30_000 {

@@ -22,8 +22,9 @@ fn matches_hash(ghost: u32, hash: u32) -> bool {
 }
 
 /// The queue that an entry is in, or was evicted from.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) enum Queue {
+    #[default]
     Window,
     Main,
 }
