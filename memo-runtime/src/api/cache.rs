@@ -17,8 +17,8 @@ use once_cell::sync::OnceCell;
 
 use crate::cache::options::valid_if::AlwaysValid;
 use crate::cache::{
-    BorrowedKey, Config, Core, CustomEq, HookFns, Hooks, custom_hasher, entries, hit, invalidate,
-    maintenance, miss,
+    BorrowedKey, Config, Core, CustomEq, HookFns, Hooks, Weigher, custom_hasher, entries, hit,
+    invalidate, maintenance, miss,
 };
 use crate::call::outcome::{Cloned, Fallible, Outcome, ReturnKind, Unshared, WholeValue};
 use crate::call::{Call, Keyed, UntrackedCore};
@@ -588,7 +588,7 @@ impl<K: 'static, V: 'static> CacheBuilder<K, V> {
     /// Computes how much of the capacity a value takes. A value that is heavier than the whole
     /// capacity is not stored.
     pub fn weight(self, weight: impl Fn(&V) -> usize + Send + Sync + 'static) -> Self {
-        self.weight_with_key(move |_, value| weight(value))
+        self.weigher(Weigher::OfValue(Box::new(weight)))
     }
 
     /// As [`weight`](Self::weight), but the closure also gets the key.
@@ -601,12 +601,14 @@ impl<K: 'static, V: 'static> CacheBuilder<K, V> {
     /// lengths.insert("far too long a key".into(), 18);
     /// assert!(lengths.is_empty());
     /// ```
-    pub fn weight_with_key(
-        mut self,
-        weight: impl Fn(&K, &V) -> usize + Send + Sync + 'static,
-    ) -> Self {
+    pub fn weight_with_key(self, weight: impl Fn(&K, &V) -> usize + Send + Sync + 'static) -> Self {
+        self.weigher(Weigher::WithKey(Box::new(weight)))
+    }
+
+    fn weigher(mut self, weigher: Weigher<K, V>) -> Self {
         self.config.has_weight = true;
-        self.hook_fns().weight = Some(Box::new(weight));
+        self.config.weighs_key = matches!(weigher, Weigher::WithKey(_));
+        self.hook_fns().weight = Some(weigher);
         self
     }
 

@@ -50,6 +50,8 @@ pub(crate) struct Config {
     /// The cache has at least one closure option.
     pub(crate) has_hooks: bool,
     pub(crate) has_weight: bool,
+    /// The `weight` closure takes the key.
+    pub(crate) weighs_key: bool,
     pub(crate) has_expires: bool,
     pub(crate) has_importance: bool,
     /// The cache has `on_evict`.
@@ -83,6 +85,7 @@ impl Config {
         version: crate::store::version::Version::DEFAULT,
         has_hooks: false,
         has_weight: false,
+        weighs_key: false,
         has_expires: false,
         has_importance: false,
         has_listener: false,

@@ -23,7 +23,7 @@ pub(crate) trait Hooks<K, V>: Send + Sync {
     /// The lifetime that `expires` gives `value`, or `None` if `cache_if` refuses the value.
     fn lifetime(&self, value: &V) -> Option<u64>;
 
-    /// Calls `weight` and `importance`. Only a cache with `weight` needs the key.
+    /// Calls `weight` and `importance`. Only [`Weigher::WithKey`] needs the key.
     fn weigh(&self, key: Option<&K>, value: &V, run_time: u64) -> WeightAndCost;
 
     fn on_evict(&self, key: &K, value: &V, cause: Cause);
@@ -33,8 +33,15 @@ pub(crate) trait Hooks<K, V>: Send + Sync {
 }
 
 type ValueFn<V, R> = Box<dyn Fn(&V) -> R + Send + Sync>;
-type Weigher<K, V> = Box<dyn Fn(&K, &V) -> usize + Send + Sync>;
+type EntryFn<K, V, R> = Box<dyn Fn(&K, &V) -> R + Send + Sync>;
 type EvictionListener<K, V> = Box<dyn Fn(&K, &V, Cause) + Send + Sync>;
+
+/// The `weight` closure. A miss must lock its shard once more to read the key, so it does that only
+/// for a closure that takes the key.
+pub(crate) enum Weigher<K, V> {
+    OfValue(ValueFn<V, usize>),
+    WithKey(EntryFn<K, V, usize>),
+}
 
 pub(crate) struct HookFns<K, V> {
     pub(crate) cache_if: Option<ValueFn<V, bool>>,
@@ -71,7 +78,8 @@ impl<K, V> Hooks<K, V> for HookFns<K, V> {
 
     fn weigh(&self, key: Option<&K>, value: &V, run_time: u64) -> WeightAndCost {
         let weight = match (&self.weight, key) {
-            (Some(weigher), Some(key)) => Some(weigher(key, value) as u64),
+            (Some(Weigher::OfValue(weigher)), _) => Some(weigher(value) as u64),
+            (Some(Weigher::WithKey(weigher)), Some(key)) => Some(weigher(key, value) as u64),
             _ => None,
         };
         let cost = match &self.importance {

@@ -37,7 +37,7 @@ pub(crate) use self::core::AnyCore;
 pub use self::core::Core;
 pub(crate) use self::hashing::{Location, Seed, custom_hasher, widen};
 pub(crate) use self::hit::BorrowedKey;
-pub(crate) use self::hooks::{HookFns, Hooks};
+pub(crate) use self::hooks::{HookFns, Hooks, Weigher};
 pub(crate) use self::invalidate::barrier::{BarrierGuard, GlobalBarriers};
 pub(crate) use self::miss::{
     AnyPayload, CallbackCaller, Claim, ClaimContext, ClaimMode, ClaimRequest, Completion,

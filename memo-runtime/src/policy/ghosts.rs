@@ -58,6 +58,7 @@ impl Ghosts {
     }
 
     /// Resizes the table if it is much too small or too large for a cache of `entries` entries.
+    #[inline]
     pub(super) fn fit(&mut self, entries: usize) {
         if entries != 0 && !(self.sized_for() / 2..=self.sized_for() * 3 / 2).contains(&entries) {
             self.resize(entries);
@@ -129,6 +130,7 @@ impl Ghosts {
     }
 
     /// Replaces the table with an empty one. A ghost has too few bits of its hash to be rehashed.
+    #[cold]
     fn resize(&mut self, entries: usize) {
         self.buckets = vec![[0; WAYS]; (entries * GHOSTS_PER_ENTRY).div_ceil(WAYS)].into();
         self.time_shift = (entries / 32).max(1).ilog2();

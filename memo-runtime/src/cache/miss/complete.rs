@@ -152,7 +152,7 @@ fn apply_value_options(
     let Some(times) = times else { return false };
     new.times = times;
     if has_capacity {
-        let key = if shared.config.has_weight { Some(ticket.protect_key(core)) } else { None };
+        let key = if shared.config.weighs_key { Some(ticket.protect_key(core)) } else { None };
         new.size = payload.weigh(key.as_ref().map(ProtectedEntry::entry), new.size.cost);
     }
     true

@@ -29,7 +29,7 @@ use crate::collections::Links;
 /// A shard may evict or change one in this many of its entries before it turns to the board again.
 const ENTRIES_PER_UNCHECKED_CHANGE: usize = 16;
 /// A new entry skips the window if the average entry is more than this many times as heavy.
-const SKIP_WINDOW_RATIO: f64 = 2.0;
+const SKIP_WINDOW_RATIO: u128 = 2;
 /// In a window of more entries than this, no single entry is likely to decide the weight.
 const LONG_WINDOW: usize = 16;
 /// The part of an entry by which weak evidence moves the window's target.
@@ -119,12 +119,14 @@ impl Weighted {
         }
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn push(&mut self, queue: Queue, id: u32, weight: u64, class: Class) {
         let node = Node { rank: 0.0, joined: self.now, class, queue };
         self.queues[queue as usize].push(&mut self.links, id, weight, node);
     }
 
     /// Takes out an entry that has reached the front of its queue.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn pop(&mut self, id: u32, weight: u64) -> Node {
         let node = self.links.data(id);
         let queue = &mut self.queues[node.queue as usize];
@@ -134,6 +136,7 @@ impl Weighted {
     }
 
     /// Moves the front of a queue to the back of `to`, which may be the same queue.
+    #[inline(never)]
     fn move_front(&mut self, entries: &impl PolicyEntries, id: u32, to: Queue) {
         let weight = entries.weight(id);
         let class = self.pop(id, weight).class;
@@ -141,6 +144,7 @@ impl Weighted {
     }
 
     /// Gives the front of `queue` another turn if it has had hits, and returns whether it did.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn spare_if_used(&mut self, entries: &impl PolicyEntries, queue: Queue, id: u32) -> bool {
         let (to, frequency) = match (queue, entries.frequency(id)) {
             (_, 0) => return false,
@@ -226,6 +230,7 @@ impl Weighted {
     }
 
     /// Returns the queue that should lose its front, or `None` if another shard should evict.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn queue_to_evict_from(&self, among: Among) -> Option<Queue> {
         let Among::AllShards { spared } = among else {
             let from_window =
@@ -238,6 +243,7 @@ impl Weighted {
 
     /// Advances the queues to an entry that has had no hits, and returns it without evicting it.
     /// Returns `None` if the shard is empty, or if another shard `among` those has a better victim.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn next_victim(
         &mut self,
         entries: &impl PolicyEntries,
@@ -257,6 +263,7 @@ impl Weighted {
     }
 
     /// Forgets the entry that [`Self::next_victim`] has returned.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn evict_victim(&mut self, entries: &impl PolicyEntries, id: u32, among: Among) {
         self.ghosts.fit(self.len());
         let queue = self.pop(id, entries.weight(id)).queue;
@@ -268,6 +275,7 @@ impl Weighted {
         }
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn evict_among(&mut self, entries: &impl PolicyEntries, among: Among) -> Option<u32> {
         let id = self.next_victim(entries, among)?;
         self.evict_victim(entries, id, among);
@@ -288,8 +296,8 @@ impl EvictionPolicy for Weighted {
         let mut is_light = false;
         if weight != 0 {
             self.latest_class = Class::of(weight);
-            is_light =
-                weight as f64 * SKIP_WINDOW_RATIO * (self.len() as f64) < self.weight() as f64;
+            is_light = u128::from(weight) * SKIP_WINDOW_RATIO * (self.len() as u128)
+                < self.weight().into();
         }
         let class = self.latest_class;
         let queue = match self.ghosts.take(hash) {

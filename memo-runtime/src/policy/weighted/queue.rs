@@ -50,11 +50,25 @@ pub(super) struct Node {
     pub(super) queue: Queue,
 }
 
+/// The entry that has the lowest rank in a list or a queue.
+#[derive(Clone, Copy)]
+struct Front {
+    id: u32,
+    rank: f64,
+}
+
+impl Default for Front {
+    /// Stands for no entry. Any entry ranks below it.
+    fn default() -> Self {
+        Self { id: 0, rank: f64::INFINITY }
+    }
+}
+
 #[derive(Default)]
 struct ClassList {
     list: List,
-    /// The rank of the list's front. It is meaningless while the list is empty.
-    front_rank: f64,
+    /// Meaningless while the list is empty.
+    front: Front,
 }
 
 #[derive(Default)]
@@ -63,8 +77,7 @@ pub(super) struct RankedQueue {
     classes: Vec<ClassList>,
     /// A bit for each class whose list has entries.
     occupied: u64,
-    /// The id and the rank of the entry with the lowest rank.
-    front: Option<(u32, f64)>,
+    front: Front,
     floor: f64,
     len: u32,
     weight: u64,
@@ -81,12 +94,12 @@ impl RankedQueue {
     }
 
     pub(super) fn front(&self) -> Option<u32> {
-        self.front.map(|(id, _)| id)
+        (self.len != 0).then_some(self.front.id)
     }
 
     /// The rank of the front, or infinity if the queue is empty.
     pub(super) fn lowest_rank(&self) -> f64 {
-        self.front.map_or(f64::INFINITY, |(_, rank)| rank)
+        self.front.rank
     }
 
     pub(super) fn floor(&self) -> f64 {
@@ -108,20 +121,21 @@ impl RankedQueue {
     }
 
     /// Adds an entry, and sets the rank in its `node`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn push(&mut self, links: &mut Links<Node>, id: u32, weight: u64, node: Node) {
         let (index, wait) = (usize::from(node.class.0), node.class.wait());
         self.floor += wait * TIE_BREAK;
         let rank = self.floor + wait;
-        if rank < self.lowest_rank() {
-            self.front = Some((id, rank));
-        }
         if index >= self.classes.len() {
             self.add_classes(index + 1);
         }
         let class = &mut self.classes[index];
         if class.list.len() == 0 {
-            class.front_rank = rank;
+            class.front = Front { id, rank };
             self.occupied |= 1 << index;
+            if rank < self.front.rank {
+                self.front = class.front;
+            }
         }
         class.list.push_back(links, id, Node { rank, ..node });
         self.len += 1;
@@ -135,12 +149,13 @@ impl RankedQueue {
     }
 
     /// Removes `id`, which must be in this queue. The floor stays as it is.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn remove(&mut self, links: &mut Links<Node>, id: u32, weight: u64) {
         let index = usize::from(links.data(id).class.0);
         let class = &mut self.classes[index];
         class.list.remove(links, id);
         match class.list.front() {
-            Some(front) => class.front_rank = links.data(front).rank,
+            Some(id) => class.front = Front { id, rank: links.data(id).rank },
             None => self.occupied &= !(1 << index),
         }
         self.len -= 1;
@@ -148,17 +163,17 @@ impl RankedQueue {
         self.find_front();
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn find_front(&mut self) {
-        let (mut lowest_index, mut lowest_rank) = (0, f64::INFINITY);
+        let mut lowest = Front::default();
         let mut remaining = self.occupied;
         while remaining != 0 {
-            let index = remaining.trailing_zeros() as usize;
+            let front = self.classes[remaining.trailing_zeros() as usize].front;
             remaining &= remaining - 1;
-            let rank = self.classes[index].front_rank;
-            if rank < lowest_rank {
-                (lowest_index, lowest_rank) = (index, rank);
+            if front.rank < lowest.rank {
+                lowest = front;
             }
         }
-        self.front = self.classes[lowest_index].list.front().map(|id| (id, lowest_rank));
+        self.front = lowest;
     }
 }
