@@ -104,11 +104,19 @@ impl Board {
         self.window_share.get()
     }
 
-    /// Changes the window's share by the weight of this many average `entries`.
-    pub(super) fn grow_window(&self, entries: f64) {
-        let posts = self.shards.iter().flat_map(|shard| &shard.0);
-        let len: usize = posts.map(|post| post.len.load(Relaxed)).sum();
-        let share = self.window_share() + entries / len.max(1) as f64;
+    /// The number of entries in all shards, and their total weight.
+    pub(super) fn len_and_weight(&self) -> (usize, f64) {
+        let (mut len, mut weight) = (0, 0.0);
+        for post in self.shards.iter().flat_map(|shard| &shard.0) {
+            len += post.len.load(Relaxed);
+            weight += post.weight.get();
+        }
+        (len, weight)
+    }
+
+    /// Adds `change`, which may be negative, to the window's share.
+    pub(super) fn grow_window(&self, change: f64) {
+        let share = self.window_share() + change;
         self.window_share.set(share.clamp(MIN_WINDOW_SHARE, MAX_WINDOW_SHARE));
     }
 

@@ -8,6 +8,7 @@
 //!   are ranked by uses over weight, as in GDSF (Cherkasova, 1998).
 //! - A new entry that is much lighter than the average skips the window, because a single use
 //!   already gives it the rank of an average entry that has several.
+//! - A heavy entry that reaches the highest frequency is ranked as an average one for its next turn.
 //! - The window's target is a share of the weight, not a number of entries.
 //! - The shards compare their victims on a [`Board`]. A small shard does so for every eviction. A
 //!   large one is a fair sample of the cache, so it mostly evicts its own entries without asking.
@@ -23,10 +24,12 @@ pub(crate) use self::board::Board;
 use self::board::window_is_full;
 use self::queue::{Class, Node, RankedQueue};
 use super::ghosts::{Ghost, Ghosts, Queue};
-use super::{EvictionPolicy, MAX_MOVES, PolicyEntries};
+use super::{EvictionPolicy, MAX_FREQUENCY, MAX_MOVES, PolicyEntries};
 use crate::collections::Links;
 
-/// A shard may evict or change one in this many of its entries before it turns to the board again.
+/// A shard with fewer entries than this turns to the board for every change.
+const LARGE_SHARD: usize = 32;
+/// A large shard may evict or change one in this many of its entries before it does so again.
 const ENTRIES_PER_UNCHECKED_CHANGE: usize = 16;
 /// A new entry skips the window if the average entry is more than this many times as heavy.
 const SKIP_WINDOW_RATIO: u128 = 2;
@@ -51,6 +54,8 @@ pub(crate) struct Weighted {
     now: u32,
     /// The class of the latest new entry that had any weight.
     latest_class: Class,
+    /// The class of the average weight of all entries, as the board last gave it.
+    average_class: Class,
     /// A copy of the board's.
     window_share: f64,
     /// By how many entries the ghosts have asked the window to grow since the last post.
@@ -71,6 +76,7 @@ impl Weighted {
             ghosts: Ghosts::default(),
             now: 0,
             latest_class: Class::default(),
+            average_class: Class::default(),
             window_share: 0.0,
             window_growth: 0.0,
             changes_since_post: 0,
@@ -99,15 +105,22 @@ impl Weighted {
     fn sync_with_board(&mut self) {
         self.board.post(self.shard, &self.queues);
         self.board.raise_floors(&mut self.queues);
+        let (len, weight) = self.board.len_and_weight();
+        let len = len.max(1) as f64;
+        self.average_class = Class::of(((weight / len) as u64).max(1));
         if self.window_growth != 0.0 {
-            self.board.grow_window(std::mem::take(&mut self.window_growth));
+            self.board.grow_window(std::mem::take(&mut self.window_growth) / len);
         }
         self.window_share = self.board.window_share();
         self.changes_since_post = 0;
     }
 
+    fn max_unchecked_changes(&self) -> usize {
+        if self.len() < LARGE_SHARD { 0 } else { self.len() / ENTRIES_PER_UNCHECKED_CHANGE }
+    }
+
     fn next_change_is_posted(&self) -> bool {
-        self.changes_since_post >= self.len() / ENTRIES_PER_UNCHECKED_CHANGE
+        self.changes_since_post >= self.max_unchecked_changes()
     }
 
     /// Counts an entry that has come or gone.
@@ -135,26 +148,34 @@ impl Weighted {
         node
     }
 
-    /// Moves the front of a queue to the back of `to`, which may be the same queue.
-    #[inline(never)]
-    fn move_front(&mut self, entries: &impl PolicyEntries, id: u32, to: Queue) {
-        let weight = entries.weight(id);
-        let class = self.pop(id, weight).class;
-        self.push(to, id, weight, class);
+    /// Gives the front of a queue another turn if it has had hits, and returns whether it did.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn spare_if_used(&mut self, entries: &impl PolicyEntries, id: u32) -> bool {
+        let frequency = entries.frequency(id);
+        if frequency != 0 {
+            self.requeue(entries, id, frequency);
+        }
+        frequency != 0
     }
 
-    /// Gives the front of `queue` another turn if it has had hits, and returns whether it did.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn spare_if_used(&mut self, entries: &impl PolicyEntries, queue: Queue, id: u32) -> bool {
-        let (to, frequency) = match (queue, entries.frequency(id)) {
-            (_, 0) => return false,
-            (Queue::Window, 1) => (Queue::Window, 0),
-            (Queue::Window, _) => (Queue::Main, 0),
-            (Queue::Main, frequency) => (Queue::Main, frequency - 1),
+    /// Moves an entry that has had hits from the front of its queue to the back of one.
+    #[inline(never)]
+    fn requeue(&mut self, entries: &impl PolicyEntries, id: u32, frequency: u32) {
+        let weight = entries.weight(id);
+        let node = self.pop(id, weight);
+        let mut class = if weight == 0 { node.class } else { Class::of(weight) };
+        let (to, mut frequency_left) = match node.queue {
+            Queue::Window if frequency == 1 => (Queue::Window, 0),
+            Queue::Window => (Queue::Main, 0),
+            Queue::Main => (Queue::Main, frequency - 1),
         };
-        entries.set_frequency(id, frequency);
-        self.move_front(entries, id, to);
-        true
+        // A heavy entry may need more hits to earn its room than its frequency can count. So at the
+        // highest frequency it gets the wait of an average entry, and pays more for that.
+        if frequency == u32::from(MAX_FREQUENCY) && class > self.average_class {
+            (class, frequency_left) = (self.average_class, 1);
+        }
+        entries.set_frequency(id, frequency_left);
+        self.push(to, id, weight, class);
     }
 
     /// The room that `id` has taken since it joined its queue: its weight times its wait.
@@ -167,7 +188,7 @@ impl Weighted {
     fn room_wasted_in_main(&mut self, entries: &impl PolicyEntries) -> f64 {
         for _ in 0..MAX_MOVES {
             let Some(id) = self.queue(Queue::Main).front() else { return f64::INFINITY };
-            if !self.spare_if_used(entries, Queue::Main, id) {
+            if !self.spare_if_used(entries, id) {
                 return self.room_taken(id);
             }
         }
@@ -224,7 +245,9 @@ impl Weighted {
         let window = self.queue(Queue::Window);
         if window.len() > min_len && self.window_has_reached(self.window_share + margin) {
             if let Some(id) = window.front() {
-                self.move_front(entries, id, Queue::Main);
+                let weight = entries.weight(id);
+                let class = self.pop(id, weight).class;
+                self.push(Queue::Main, id, weight, class);
             }
         }
     }
@@ -252,7 +275,7 @@ impl Weighted {
         for _ in 0..MAX_MOVES {
             let queue = self.queue_to_evict_from(among)?;
             let front = self.queue(queue).front();
-            if front.is_some_and(|id| !self.spare_if_used(entries, queue, id)) {
+            if front.is_some_and(|id| !self.spare_if_used(entries, id)) {
                 return front;
             }
             if let Among::AllShards { .. } = among {
@@ -340,7 +363,7 @@ impl EvictionPolicy for Weighted {
             self.unchecked_evictions = self.unchecked_evictions.saturating_sub(1);
             return self.evict(entries);
         }
-        self.unchecked_evictions = self.len() / ENTRIES_PER_UNCHECKED_CHANGE;
+        self.unchecked_evictions = self.max_unchecked_changes();
         self.evict_among(entries, Among::AllShards { spared: None })
     }
 

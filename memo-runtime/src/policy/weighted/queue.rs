@@ -15,7 +15,7 @@ use crate::policy::ghosts::Queue;
 const TIE_BREAK: f64 = 1.0 / (1 << 24) as f64;
 
 /// The base-two logarithm of a weight, rounded down.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 pub(super) struct Class(u8);
 
 impl Class {

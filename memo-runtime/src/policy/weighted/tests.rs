@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use super::*;
-use crate::policy::{MAX_FREQUENCY, Policy};
+use crate::policy::Policy;
 
 const SHARD_COUNTS: [usize; 2] = [1, 8];
 
@@ -174,7 +174,27 @@ fn shards_cost_few_hits_however_few_entries_they_have() {
         for weigh in [|_| 100, uneven] {
             let hits = |shards| ModelCache::new(shards, capacity, weigh).replay(skewed());
             let [one, many] = SHARD_COUNTS.map(hits);
-            assert!(many + 4 >= one, "{many}% against {one}% in a capacity of {capacity}");
+            assert!(many + 3 >= one, "{many}% against {one}% in a capacity of {capacity}");
+        }
+    }
+}
+
+#[test]
+fn a_heavy_entry_in_steady_use_outlasts_light_ones() {
+    let weighers: [fn(u32) -> u64; 2] =
+        [|key| if key == 0 { 8 } else { 1 }, |key| if key == 0 { 50 } else { 1 }];
+    for shards in SHARD_COUNTS {
+        for (capacity, weigh) in [100, 1000].into_iter().flat_map(|n| weighers.map(|w| (n, w))) {
+            let mut cache = ModelCache::new(shards, capacity, weigh);
+            let mut misses = 0;
+            for (step, key) in skewed().enumerate() {
+                cache.replay([1 + key, 10_000 + step as u32]);
+                misses += usize::from(cache.replay([0; 3]) != 100);
+            }
+            assert!(
+                misses <= 20,
+                "{misses} misses in a capacity of {capacity} and {shards} shards"
+            );
         }
     }
 }
