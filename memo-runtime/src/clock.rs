@@ -94,11 +94,14 @@ impl Clock {
     /// Returns the precise time.
     #[inline]
     pub(crate) fn now(self) -> u64 {
-        self.0.map_or_else(raw::clock::precise, |manual| manual.now.load(SeqCst))
+        match self.0 {
+            Some(manual) => manual.now.load(SeqCst),
+            None => raw::clock::precise(),
+        }
     }
 
     /// Returns a time that may be a little behind [`Self::now`], but is cheaper to read.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn recent(self) -> u64 {
         if self.0.is_some() {
             return self.now();

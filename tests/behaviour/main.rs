@@ -44,6 +44,7 @@ mod styles;
 mod tracked_calls;
 mod tracked_stale;
 mod tracking;
+mod usual_miss;
 mod validity;
 mod values;
 

@@ -34,6 +34,8 @@ mod reentrancy;
 mod shared_runs;
 #[path = "../behaviour/tracking.rs"]
 mod tracking;
+#[path = "../behaviour/usual_miss.rs"]
+mod usual_miss;
 
 // The subjects import both names through `crate::`.
 extern crate support;

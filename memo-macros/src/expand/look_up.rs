@@ -7,7 +7,7 @@ use syn::{Expr, Ident};
 
 use super::key::operand;
 use super::{Expansion, blame, local};
-use crate::parse::{Opt, Setting, Value, When};
+use crate::parse::{Opt, Returns, Setting, Value, When};
 use crate::scan;
 
 /// What a caller adds to the function's own look-up.
@@ -284,10 +284,20 @@ impl Expansion<'_> {
             _ => self.refresh(caller),
         };
         let has = |option: Opt| self.options.has(option);
+        let additions = self.call_additions(caller);
+        // Once a key is claimed, none of the user's code may run before the body. A `key` expression
+        // could leave a temporary to drop.
+        let may_claim = self.runs_after_look_up()
+            && additions.is_empty()
+            && !self.options.has_any(&[Opt::Key, Opt::Cache, Opt::Store, Opt::Scoped]);
         let look_up = match refresh {
             refresh if has(Opt::ValidIf) => {
                 let (refresh, test) = (refresh.unwrap_or(quote!(false)), local("valid_if"));
                 quote!(.look_up_valid(#refresh, &#test))
+            }
+            refresh if may_claim => {
+                let refresh = refresh.unwrap_or(quote!(false));
+                quote!(.look_up_or_claim(#refresh))
             }
             Some(refresh) => quote!(.refresh_if(#refresh)),
             None => quote!(.look_up()),
@@ -302,13 +312,28 @@ impl Expansion<'_> {
         } else {
             call.extend(look_up);
         }
+        call.extend(additions);
+        if prelude.is_empty() { call } else { quote!({ #prelude #call }) }
+    }
+
+    /// Whether the step after the look-up is `Call::run`, which blocks until it has the result.
+    fn runs_after_look_up(&self) -> bool {
+        self.function.returns == Returns::Output
+            && !self.function.is_async()
+            && self.options.background().is_none()
+            && !self.options.has_any(&[Opt::Batch, Opt::Callback])
+    }
+
+    /// The method calls that apply the per-call options to a call that has been looked up.
+    fn call_additions(&self, caller: Caller<'_>) -> TokenStream {
+        let mut call = TokenStream::new();
         if let (Some(tags), Some(setting)) = (self.tags(), self.options.get(Opt::Tags)) {
             call.extend(blame(quote!(.tags(|| #tags)), setting.name.span()));
         }
         if let (Some(ttl), Some(setting)) = (self.per_call_ttl(), self.options.get(Opt::Ttl)) {
             call.extend(blame(quote!(.ttl(|| #ttl)), setting.name.span()));
         }
-        if !has(Opt::Batch) {
+        if !self.options.has(Opt::Batch) {
             call.extend(self.error_options());
         }
         if let Some(setting) = self.options.get(Opt::Track) {
@@ -327,7 +352,7 @@ impl Expansion<'_> {
         if let Caller::Telling(recorder) = caller {
             call.extend(quote!(.record_source(&mut #recorder)));
         }
-        if prelude.is_empty() { call } else { quote!({ #prelude #call }) }
+        call
     }
 }
 

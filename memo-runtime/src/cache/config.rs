@@ -16,6 +16,8 @@ use crate::sync::{cores, size};
 /// The least capacity that is worth a shard. With fewer entries, an eviction policy has too little
 /// to learn from, and the keys spread too unevenly over the shards.
 const MIN_SHARD_CAPACITY: usize = size(256, 1);
+/// A cache gets a shard for each this many entries, so that rebuilding one's index is a short pause.
+const LARGE_SHARD_CAPACITY: usize = 8192;
 const MAX_SHARDS: usize = 128;
 /// With `weight`, even a large capacity may hold few entries. Then each eviction compares all the
 /// shards, so there are not many.
@@ -106,32 +108,29 @@ impl Config {
         GlobalBarriers::of_process()
     }
 
-    /// Panics if the options need a clock and the target has none.
-    pub(super) fn check_clock(&self) {
+    /// Whether an option makes entries or errors expire, or ranks entries by their run time.
+    pub(super) fn needs_clock(&self) -> bool {
         let expires = self.ttl.is_some() || self.idle.is_some() || self.has_expires;
         let times_runs = self.policy == Policy::Cost && !self.has_importance;
-        if expires || times_runs || !self.retry_after.is_zero() {
-            self.clock.need();
-        }
+        expires || times_runs || !self.retry_after.is_zero()
     }
 
     /// How many shards the cache gets. This is always a power of two.
     pub(super) fn shard_count(&self) -> usize {
-        // `lru` and `cost` need one order over all entries.
-        if self.policy != Policy::Adaptive {
+        // `lru` and `cost` need one order over all entries, and a `local` cache has one thread.
+        if self.policy != Policy::Adaptive || self.local {
             return 1;
         }
-        if self.has_weight {
-            let most = self.capacity.unwrap_or(0) / MIN_SHARD_CAPACITY;
-            return if self.local { 1 } else { 1 << most.clamp(1, MAX_WEIGHTED_SHARDS).ilog2() };
-        }
-        // A bounded cache never stops evicting, so it needs more shards to keep its threads apart.
-        let (per_core, most) = match self.capacity {
-            Some(capacity) => (32, capacity / MIN_SHARD_CAPACITY),
-            None => (8, usize::MAX),
+        // Each further shard takes room in the processor's cache, which slows every call.
+        let for_threads = size(8, 4) * cores();
+        let wanted = match (self.capacity, self.has_weight) {
+            (None, false) => for_threads,
+            (None, true) => 1,
+            (Some(capacity), false) => {
+                for_threads.max(capacity / LARGE_SHARD_CAPACITY).min(capacity / MIN_SHARD_CAPACITY)
+            }
+            (Some(capacity), true) => MAX_WEIGHTED_SHARDS.min(capacity / MIN_SHARD_CAPACITY),
         };
-        // A `local` cache has shards only so that its table grows in short steps.
-        let wanted = if self.local { 8 } else { size(per_core, 4) * cores() };
-        1 << wanted.min(most).clamp(1, MAX_SHARDS).ilog2()
+        1 << wanted.clamp(1, MAX_SHARDS).ilog2()
     }
 }

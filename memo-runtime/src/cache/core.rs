@@ -47,7 +47,7 @@ impl<K, V> Core<K, V> {
         Self { types, table, shared, hooks, key_eq: OnceCell::new() }
     }
 
-    /// Says how stored keys are compared. This must be called before the first key is stored.
+    /// Says how stored keys are compared. Each call does this before it compares any.
     #[inline]
     pub(crate) fn set_key_eq(&self, key_eq: fn(&K, &K) -> bool) {
         if self.key_eq.get().is_none() {
@@ -94,7 +94,9 @@ fn untyped_parts(
     layout: SlotLayout,
     needs_drop: NeedsDrop,
 ) -> (ShardTable, SharedState) {
-    config.check_clock();
+    if config.needs_clock() {
+        config.clock.need();
+    }
     let reader_slots = match reader_slots {
         Some(slots) => slots,
         None if config.local => ReaderSlots::local(),
@@ -121,10 +123,12 @@ pub(crate) trait AnyCore {
 }
 
 impl<K, V> AnyCore for Core<K, V> {
+    #[inline]
     fn table(&self) -> &ShardTable {
         &self.table
     }
 
+    #[inline]
     fn shared(&self) -> &SharedState {
         &self.shared
     }

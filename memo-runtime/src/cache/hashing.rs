@@ -41,10 +41,10 @@ impl Seed {
         &self,
         custom: Option<&CustomHasher>,
         key: &impl Hash,
-        shard_count: usize,
+        mask: LocationMask,
     ) -> Location {
-        let Some(hasher) = custom else { return Location::new(self.hash(key), shard_count) };
-        Location::new(hasher(&|mut hasher: &mut dyn Hasher| key.hash(&mut hasher)), shard_count)
+        let Some(hasher) = custom else { return Location::new(self.hash(key), mask) };
+        Location::new(hasher(&|mut hasher: &mut dyn Hasher| key.hash(&mut hasher)), mask)
     }
 
     #[inline]
@@ -55,18 +55,27 @@ impl Seed {
     }
 }
 
-/// Where a key belongs. The high 32 bits are its hash and the low 8 bits are its shard's number,
+/// Where a key belongs. The high 32 bits are its hash and the next 8 bits are its shard's number,
 /// so that the two travel in one register.
 #[derive(Clone, Copy, Default)]
 pub struct Location(u64);
 
-impl Location {
+/// The bits of a [`Location`] that one cache uses.
+#[derive(Clone, Copy)]
+pub(crate) struct LocationMask(u64);
+
+impl LocationMask {
     /// `shard_count` is a power of two, up to 256.
+    pub(crate) const fn new(shard_count: usize) -> Self {
+        Self(u64::MAX << 32 | (shard_count as u64 - 1) << 24)
+    }
+}
+
+impl Location {
     #[inline]
-    pub(super) fn new(hash: u64, shard_count: usize) -> Self {
+    pub(super) fn new(hash: u64, mask: LocationMask) -> Self {
         // Multiplying by the golden ratio lets every bit count, even if the hasher is weak.
-        let mixed = hash.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        Self(mixed >> 32 << 32 | mixed >> 24 & (shard_count as u64 - 1))
+        Self(hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) & mask.0)
     }
 
     pub(super) fn in_first_shard(hash: u32) -> Self {
@@ -80,7 +89,7 @@ impl Location {
 
     #[inline]
     pub(super) fn shard(self) -> usize {
-        usize::from(self.0 as u8)
+        (self.0 as u32 >> 24) as usize
     }
 }
 

@@ -35,7 +35,7 @@ mod shared;
 pub(crate) use self::config::Config;
 pub(crate) use self::core::AnyCore;
 pub use self::core::Core;
-pub(crate) use self::hashing::{Location, Seed, custom_hasher, widen};
+pub(crate) use self::hashing::{Location, LocationMask, Seed, custom_hasher, widen};
 pub(crate) use self::hit::BorrowedKey;
 pub(crate) use self::hooks::{HookFns, Hooks, Weigher};
 pub(crate) use self::invalidate::barrier::{BarrierGuard, GlobalBarriers};

@@ -126,6 +126,7 @@ pub(super) fn protect<'a>(
 }
 
 /// Reclaims a shard's entries for a reader that finds that the entry it protected has been removed.
+#[derive(Clone, Copy)]
 pub(super) struct ShardReclaimer<'a> {
     pub(super) core: &'a dyn AnyCore,
     pub(super) shard: usize,

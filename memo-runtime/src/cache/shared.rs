@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use once_cell::sync::OnceCell;
 
 use super::config::Config;
-use super::hashing::{Location, Seed};
+use super::hashing::{Location, LocationMask, Seed};
 use super::hit::read_buffer::ReadBuffers;
 use super::invalidate::barrier::{Barrier, Overlap};
 use crate::clock::{Clock, NEVER, nanos};
@@ -39,6 +39,7 @@ pub(crate) struct ExpiryConfig {
 #[repr(C)]
 pub(crate) struct SharedState {
     seed: Seed,
+    location_mask: LocationMask,
     pub(super) shard_count: usize,
     /// The cache has neither `hasher` nor `eq`.
     pub(super) plain_keys: bool,
@@ -47,6 +48,8 @@ pub(crate) struct SharedState {
     keys_may_hold_identity: bool,
     /// A key that holds an `Identity` has been stored, so maintenance must look for orphans.
     pub(super) has_identity_keys: AtomicBool,
+    /// `has_identity_keys` is true or there are `read_buffers`. The usual hit tests only this.
+    pub(super) hits_need_more: AtomicBool,
     pub(super) enabled: AtomicBool,
     /// A hit only has to raise the entry's frequency, so the front cache may answer it.
     pub(super) may_use_front_cache: bool,
@@ -54,6 +57,9 @@ pub(crate) struct SharedState {
     pub(super) has_value_options: bool,
     /// `idle` or `expires` makes entries expire, whatever the `ttl`.
     expires_without_ttl: bool,
+    /// Something may ask how long a run took, or how old an entry is. In a `local` cache, which
+    /// `report` and `set_ttl` cannot reach, only an option can.
+    pub(super) needs_times: bool,
     pub(super) front_cache: FrontCache,
     pub(crate) clock: Clock,
     /// Only the `lru` and `cost` policies have these.
@@ -103,10 +109,12 @@ impl SharedState {
         let is_adaptive = config.policy == Policy::Adaptive;
         Self {
             seed: Seed::random(),
+            location_mask: LocationMask::new(shard_count),
             shard_count,
             plain_keys: config.hasher.is_none() && !config.has_eq,
             keys_may_hold_identity: keys_need_drop && !config.has_eq,
             has_identity_keys: AtomicBool::new(false),
+            hits_need_more: AtomicBool::new(!is_adaptive),
             enabled: AtomicBool::new(true),
             may_use_front_cache: is_adaptive
                 && config.idle.is_none()
@@ -114,6 +122,7 @@ impl SharedState {
                 && !config.local,
             has_value_options: config.has_hooks || !config.jitter.is_zero(),
             expires_without_ttl: idle != NEVER || config.has_expires,
+            needs_times: !config.local || config.needs_clock() || !config.stale.is_zero(),
             front_cache: FrontCache::default(),
             clock: config.clock,
             read_buffers: if is_adaptive { None } else { Some(ReadBuffers::new(slots.len())) },
@@ -186,6 +195,7 @@ impl SharedState {
             && liveness(compare) != Liveness::NoIdentity
         {
             self.has_identity_keys.store(true, Relaxed);
+            self.hits_need_more.store(true, Relaxed);
         }
     }
 }
@@ -194,7 +204,7 @@ impl SharedState {
 impl SharedState {
     #[inline]
     pub(crate) fn locate(&self, key: &impl Hash) -> Location {
-        self.seed.locate(self.config.hasher.as_ref(), key, self.shard_count)
+        self.seed.locate(self.config.hasher.as_ref(), key, self.location_mask)
     }
 
     /// [`Self::locate`] for a cache with `hasher`. It is out of line to keep the usual hit short.
@@ -206,7 +216,7 @@ impl SharedState {
     /// [`Self::locate`] for a cache without `hasher`.
     #[inline]
     pub(super) fn locate_by_default_hasher(&self, key: &impl Hash) -> Location {
-        Location::new(self.seed.hash(key), self.shard_count)
+        Location::new(self.seed.hash(key), self.location_mask)
     }
 }
 
@@ -287,9 +297,11 @@ impl SharedState {
     /// The time at which a value that is being stored counts as created.
     ///
     /// The precise clock is slower, so it is read only if the entry can expire or its run is timed.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn creation_time(&self, run_is_timed: bool) -> u64 {
-        if run_is_timed || self.ttl() != NEVER || self.expires_without_ttl {
+        if !self.needs_times {
+            0
+        } else if run_is_timed || self.ttl() != NEVER || self.expires_without_ttl {
             self.clock.now()
         } else {
             self.clock.recent()

@@ -8,6 +8,7 @@ use super::handle::CoreRef;
 use super::miss::Miss;
 use super::outcome::{Outcome, ReturnKind};
 use super::run::Call;
+use crate::cache::miss::usual::MissedOrClaimed;
 use crate::cache::options::valid_if::AlwaysValid;
 use crate::cache::{self, ClaimMode, ClaimRequest, Location, hit, invalidate};
 use crate::clock::nanos;
@@ -64,6 +65,28 @@ impl<C: CoreRef<Q::Owned, V>, Q: Query<Owned: Scalar>, V: Scalar, R, S> Keyed<C,
         })
     }
 
+    /// As [`Self::refresh_if`], but a miss may have claimed its key already.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn look_up_or_claim(&self, refresh: bool) -> Call<C::Handle, Q::Owned, V, R, S> {
+        if refresh {
+            return self.0.skip_look_up(true);
+        }
+        let core = self.0.core.core();
+        let key = Hashed(self.0.query);
+        let found = if has_dependant(C::IS_DEPENDENCY) {
+            hit::get_as_dependency(core, key)
+        } else {
+            match hit::get_scalar(core, key, AlwaysValid) {
+                Ok(value) => Ok(value),
+                Err(MissedOrClaimed::Missed(location)) => Err(location),
+                Err(MissedOrClaimed::Claimed(run)) => {
+                    return Call::Miss(Miss::claimed(self.0.core.to_handle(), &run), Outcome::NEW);
+                }
+            }
+        };
+        self.0.call(found)
+    }
+
     #[inline]
     pub fn refresh_if(&self, refresh: bool) -> Call<C::Handle, Q::Owned, V, R, S> {
         if refresh { self.0.skip_look_up(true) } else { self.look_up() }
@@ -95,6 +118,13 @@ impl<C: CoreRef<Q::Owned, V>, Q: Query, V: Clone, R, S> AnyKeyed<C, Q, V, R, S> 
         } else {
             hit::get(core, key, AlwaysValid)
         })
+    }
+
+    /// The look-up of a sync function that calls [`Call::run`] next, with no option in between. It
+    /// differs from [`Self::refresh_if`] only for a key and a value that are made of numbers.
+    #[inline]
+    pub fn look_up_or_claim(&self, refresh: bool) -> Call<C::Handle, Q::Owned, V, R, S> {
+        if refresh { self.skip_look_up(true) } else { self.look_up() }
     }
 
     /// As [`Self::look_up`], but if `refresh` is true the body runs and replaces the entry.

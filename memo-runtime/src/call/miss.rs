@@ -11,8 +11,9 @@ use super::handle::CacheHandle;
 use super::miss_state::{MissState, UntypedStep};
 use super::outcome::ReturnKind;
 use crate::cache::miss::task_moves;
+use crate::cache::miss::usual::BegunRun;
 use crate::cache::options::background;
-use crate::cache::{ClaimRequest, Completion, Payload, Superseded, Trackable};
+use crate::cache::{ClaimMode, ClaimRequest, Completion, Payload, Superseded, Trackable};
 use crate::clock::nanos;
 use crate::stats::Source;
 use crate::track::Prelude;
@@ -76,6 +77,17 @@ impl<H: CacheHandle<K, V>, K, V> Miss<H, K, V> {
     #[inline]
     pub(super) fn new(core: H, key: K, request: ClaimRequest) -> Self {
         Self { core, key: Some(key), state: MissState::new(request), value: PhantomData }
+    }
+
+    /// A call whose look-up has begun its run.
+    #[inline]
+    pub(super) fn claimed(core: H, run: &BegunRun) -> Self {
+        let location = run.location;
+        let request =
+            ClaimRequest { location, mode: ClaimMode::Share, dependant: None, tracked: false };
+        let mut state = MissState::new(request);
+        state.ticket = Some(run.ticket());
+        Self { core, key: None, state, value: PhantomData }
     }
 
     /// Replaces the handle with another handle of the same cache.
@@ -199,6 +211,11 @@ impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
     /// As [`Self::begin`], without the cost of a future.
     #[inline(never)]
     pub(crate) fn begin_blocking(&mut self, accepts: AcceptsError) -> Option<ReadyResult<V>> {
+        let (state, mut payload) = self.state_and_payload(None);
+        if state.try_claim_usual(payload.core, &mut payload) {
+            return None;
+        }
+        drop(payload);
         loop {
             match self.claim(WaitMode::Blocking, accepts, None) {
                 NextStep::Run => return None,
@@ -296,7 +313,12 @@ impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
             Some(ttl) => Completion::ValueWithTtl(ttl),
             None => Completion::Value,
         };
-        self.complete_as(Some(value), completion, callbacks);
+        let (state, mut payload) = self.state_and_payload(Some(value));
+        if let Err(completion) = state.try_complete_usual(payload.core, &mut payload, completion) {
+            // A new variable, so that the usual miss can keep the first payload in registers.
+            let mut payload = Payload { ..payload };
+            state.complete(payload.core, &mut payload, completion, callbacks);
+        }
         returned
     }
 

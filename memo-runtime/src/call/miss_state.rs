@@ -15,7 +15,7 @@ use std::time::Instant;
 
 use super::errors::ErrorOptions;
 use super::source::SourceSlot;
-use crate::cache::miss::{self, shared_result};
+use crate::cache::miss::{self, shared_result, usual};
 use crate::cache::options::track;
 use crate::cache::options::valid_if::TestedEntry;
 use crate::cache::{
@@ -189,6 +189,22 @@ impl MissState {
         if let Some(slot) = self.rare.as_ref().and_then(|rare| rare.source.as_ref()) {
             let _ = slot.set(source);
         }
+    }
+
+    /// Begins a blocking run and returns true, if this is the [`usual`] miss. The call has no run yet.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn try_claim_usual(
+        &mut self,
+        core: &dyn AnyCore,
+        payload: &mut dyn AnyPayload,
+    ) -> bool {
+        let ClaimRequest { location, mode, dependant, tracked } = self.request;
+        let has_options = self.rare.is_some() || mode != ClaimMode::Share || tracked;
+        if has_options || dependant.is_some() {
+            return false;
+        }
+        self.ticket = usual::try_claim(core, payload, location);
+        self.ticket.is_some()
     }
 
     /// Takes the result of the run that the call has waited for, if there is one. Otherwise claims
@@ -435,6 +451,22 @@ impl MissState {
         if is_error {
             shared.count_failure();
         }
+    }
+
+    /// Stores the payload's result if this is the [`usual`] miss. Otherwise returns the completion that
+    /// the caller must give to [`Self::complete`].
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn try_complete_usual<'a>(
+        &mut self,
+        core: &dyn AnyCore,
+        payload: &mut dyn AnyPayload,
+        completion: Completion<'a>,
+    ) -> Result<(), Completion<'a>> {
+        let uses_tracking = self.request.tracked || self.request.dependant.is_some();
+        if uses_tracking || !matches!(completion, Completion::Value) {
+            return Err(completion);
+        }
+        usual::try_complete(core, payload, &mut self.ticket)
     }
 
     /// Completes the run. See [`miss::complete()`] for `callbacks` and the returned flag.

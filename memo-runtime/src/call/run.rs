@@ -199,8 +199,10 @@ impl<H: CacheHandle<K, V>, K, V: Clone, R, S: ReturnKind<V, R>> Call<H, K, V, R,
         match self {
             Self::Hit(value) => S::from_value(value),
             Self::Miss(mut miss, _) => {
-                if let Some(ready) = miss.begin_blocking(S::accepts) {
-                    return ready.into_returned::<R, S>();
+                if miss.state.ticket.is_none() {
+                    if let Some(ready) = miss.begin_blocking(S::accepts) {
+                        return ready.into_returned::<R, S>();
+                    }
                 }
                 let _scope = miss.enter(WaitMode::Blocking);
                 miss.finish::<R, S>(body(), None)

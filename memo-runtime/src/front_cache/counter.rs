@@ -73,16 +73,10 @@ impl Drop for RowGuard {
     }
 }
 
-/// Gives this thread a row, unless it has one or is already ending.
-#[inline]
-pub(super) fn prepare_thread() {
-    #[cold]
-    fn take_row() {
-        let _ = ROW_GUARD.try_with(|guard| ROW.with(|row| row.set(Some(guard.row))));
-    }
-    if ROW.with(Cell::get).is_none() {
-        take_row();
-    }
+/// Gives this thread a row, unless it is already ending.
+#[cold]
+fn take_row() {
+    let _ = ROW_GUARD.try_with(|guard| ROW.with(|row| row.set(Some(guard.row))));
 }
 
 fn column_sum(column: usize) -> u64 {
@@ -112,10 +106,14 @@ impl HitCounter {
         column.map(|column| Self { column, initial_sum: column_sum(column) })
     }
 
-    /// Counts a hit. Returns false, and counts nothing, if this thread has no row.
+    /// Counts a hit. Returns false, and counts nothing, if this thread has no row. The thread then
+    /// takes one for its next hit.
     #[inline]
     pub(super) fn try_count(&self) -> bool {
-        let Some(row) = ROW.with(Cell::get) else { return false };
+        let Some(row) = ROW.with(Cell::get) else {
+            take_row();
+            return false;
+        };
         // The remainder changes nothing, but saves a bounds check.
         let hits = &row.hits[self.column % COLUMNS];
         hits.store(hits.load(Relaxed) + 1, Relaxed);

@@ -86,8 +86,7 @@ impl FrontCache {
     }
 
     /// Returns the value of the copy for `hash` and counts a hit, if `accept` approves of the copy's
-    /// key, value and deadline. It finds nothing on a thread that has not called
-    /// [`Self::prepare_thread`].
+    /// key, value and deadline. A thread's first attempt finds nothing, and sets up its hit counters.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn get<K: Scalar, V: Scalar>(
         &self,
@@ -116,7 +115,7 @@ impl FrontCache {
         entries <= MAX_ENTRIES
     }
 
-    /// Whether to copy a hot entry with `hash`, on a reader slot's hit number `hits`.
+    /// Whether to copy a hot entry with `hash`, for a reader whose slot has counted `hits`.
     #[inline]
     pub(crate) fn should_insert(hash: u32, hits: u64) -> bool {
         hits % REPLACE_EVERY == 0 || slot_of(hash).is_empty()
@@ -151,12 +150,6 @@ impl FrontCache {
         if let Some(membership) = self.membership.get() {
             slot_of(hash).clear(membership.cache_id);
         }
-    }
-
-    /// Gives this thread the hit counters that it needs to read copies.
-    #[inline]
-    pub(crate) fn prepare_thread() {
-        counter::prepare_thread();
     }
 
     /// How many of this cache's hits were served from copies.

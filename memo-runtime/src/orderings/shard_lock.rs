@@ -78,7 +78,7 @@ impl TestShard {
             self,
             true,
         );
-        self.read_value(entry);
+        self.read_value(entry.ok());
     }
 
     /// Protects the entry with an overflow hazard, unless it has been removed.

@@ -20,6 +20,7 @@ pub(crate) use os::{clock, process};
 #[cfg(all(test, any(memo_shuttle, memo_loom)))]
 pub(crate) use table::prefer_slot;
 pub(crate) use table::{
-    EntryRef, Header, OwnsEntries, Protected, RawGuard, RawTable, ReaderSlots, ReadyEntry, Reclaim,
-    Slab, SlabMut, SlotLayout, SlotState, SlotTypes, UninitSlot, preferred_slot,
+    EntryRef, Header, OwnsEntries, Protected, RawGuard, RawTable, ReaderSlot, ReaderSlots,
+    ReadyEntry, Reclaim, ShardReader, Slab, SlabMut, SlotLayout, SlotState, SlotTypes, UninitSlot,
+    preferred_slot,
 };

@@ -14,6 +14,7 @@ mod servers;
 mod shard_lock;
 mod table;
 mod tracking;
+mod usual_miss;
 mod validity;
 
 use std::alloc::{GlobalAlloc, Layout, System};

@@ -5,7 +5,7 @@ use std::hash::Hash;
 
 use super::capacity::CapacityLimit;
 use super::table::{ScopeTable, ShortHash};
-use crate::cache::{Config, Hooks, Seed, WeightAndCost};
+use crate::cache::{Config, Hooks, LocationMask, Seed, WeightAndCost};
 use crate::policy::Policy;
 
 struct ScopeContents<K, V> {
@@ -44,7 +44,7 @@ impl<K, V: Clone> Scope<K, V> {
     #[inline]
     pub(super) fn hash(&self, key: impl Hash) -> ShortHash {
         let hash = match self.config.hasher {
-            None => self.seed.locate(None, &key, 1).hash(),
+            None => self.seed.locate(None, &key, LocationMask::new(1)).hash(),
             Some(_) => self.custom_hash(key),
         };
         ShortHash::new(hash).unwrap_or(ShortHash::MIN)
@@ -52,7 +52,7 @@ impl<K, V: Clone> Scope<K, V> {
 
     #[inline(never)]
     fn custom_hash(&self, key: impl Hash) -> u32 {
-        self.seed.locate(self.config.hasher.as_ref(), &key, 1).hash()
+        self.seed.locate(self.config.hasher.as_ref(), &key, LocationMask::new(1)).hash()
     }
 
     /// Returns the time if the policy needs to know how long runs take, and otherwise zero.

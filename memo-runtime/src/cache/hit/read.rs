@@ -13,13 +13,13 @@ use crate::cache::options::valid_if::{AlwaysValid, ValueTest};
 use crate::cache::reclaim::{ProtectedEntry, ShardReclaimer, protect};
 use crate::cache::shard::nodes::EntryAddress;
 use crate::cache::shard::prefetch;
-use crate::cache::shard::state::{Freshness, ReaderState, ShardGuard};
+use crate::cache::shard::state::{Freshness, ReaderState, ShardGuard, ShardReadGuard};
 use crate::clock::NEVER;
 use crate::fork;
 use crate::front_cache::{self, FrontCache, Scalar, Words};
 use crate::key::{Hashed, Query};
 use crate::policy::MAX_FREQUENCY;
-use crate::raw::{EntryRef, ReadyEntry, Slab, SlotLayout, SlotTypes, preferred_slot};
+use crate::raw::{EntryRef, ReadyEntry, Reclaim, Slab, SlotLayout, SlotTypes};
 use crate::wait::{RunId, tracked_run};
 
 /// In a cache whose keys hold an `Identity`, one hit in this many looks for *orphans*: entries
@@ -28,6 +28,26 @@ const HITS_PER_ORPHAN_SEARCH: u64 = 16;
 
 /// Packs an entry's key and value for the front cache.
 type Pack<'a> = &'a dyn Fn(EntryRef<'_>) -> Words;
+
+/// What a look-up of the key `Q` returns if it finds no value.
+pub(crate) trait Missed<K, V, Q> {
+    fn at(location: Location) -> Self;
+
+    /// As [`Self::at`], if no entry has the key's hash. The thread is still inside the `shard`.
+    fn vacant(core: &Core<K, V>, key: Q, shard: ShardReadGuard<'_>, location: Location) -> Self;
+}
+
+impl<K, V, Q> Missed<K, V, Q> for Location {
+    #[inline]
+    fn at(location: Location) -> Self {
+        location
+    }
+
+    #[inline]
+    fn vacant(_: &Core<K, V>, _: Q, _: ShardReadGuard<'_>, location: Location) -> Self {
+        location
+    }
+}
 
 /// A fresh entry that a look-up has found.
 struct Hit<'a> {
@@ -38,24 +58,23 @@ struct Hit<'a> {
 
 enum LockFreeRead<'a> {
     Hit(Hit<'a>),
-    /// The key has no fresh entry.
-    Absent,
-    /// This thread has no reader bias, or its read buffer is full.
+    /// No entry has the key's hash. The thread is still inside the shard.
+    Vacant(ShardReadGuard<'a>),
+    /// The key has no fresh entry, but may have a stale or a pending one.
+    NotFresh,
+    /// This thread has no reader bias, its read buffer is full, or two keys have one hash.
     NeedsLock,
 }
 
 /// [`get`] for keys and values that are made of numbers. It tries the front cache first.
 #[cfg_attr(not(debug_assertions), inline(always))]
-pub(crate) fn get_scalar<K: Scalar, V: Scalar>(
+pub(crate) fn get_scalar<K: Scalar, V: Scalar, Q: EquivalentKey<K>, M: Missed<K, V, Q>>(
     core: &Core<K, V>,
-    key: impl EquivalentKey<K>,
+    key: Q,
     validity: impl ValueTest<V>,
-) -> Result<V, Location> {
+) -> Result<V, M> {
     let shared = &core.shared;
-    if !front_cache::fits::<K, V>() {
-        return get(core, key, validity);
-    }
-    if shared.front_cache.is_consulted() {
+    if front_cache::fits::<K, V>() && shared.front_cache.is_consulted() {
         // When other entries have expired, the copy is refused too, so that this call frees them.
         let is_fresh =
             |deadline| shared.clock.before(deadline).is_some_and(|now| now < shared.next_expiry());
@@ -73,14 +92,15 @@ pub(crate) fn get_scalar<K: Scalar, V: Scalar>(
 }
 
 #[inline(never)]
-fn get_and_fill_front_cache<K: Scalar, V: Scalar>(
+fn get_and_fill_front_cache<K: Scalar, V: Scalar, Q: EquivalentKey<K>, M: Missed<K, V, Q>>(
     core: &Core<K, V>,
-    key: impl EquivalentKey<K>,
+    key: Q,
     validity: impl ValueTest<V>,
-) -> Result<V, Location> {
+) -> Result<V, M> {
     let types = &core.types;
     let pack = |entry: EntryRef<'_>| front_cache::pack(types.key(entry), types.value(entry));
-    get_from_shard(core, key, validity, Some(&pack))
+    let pack: Option<Pack<'_>> = if front_cache::fits::<K, V>() { Some(&pack) } else { None };
+    get_from_shard(core, key, validity, pack)
 }
 
 /// Returns a clone of the fresh value of `key` and counts a hit, if `validity` accepts the value.
@@ -94,12 +114,12 @@ pub(crate) fn get<K, V: Clone>(
 }
 
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn get_from_shard<K, V: Clone, T: ValueTest<V>>(
+fn get_from_shard<K, V: Clone, Q: EquivalentKey<K>, T: ValueTest<V>, M: Missed<K, V, Q>>(
     core: &Core<K, V>,
-    key: impl EquivalentKey<K>,
+    key: Q,
     validity: T,
     pack: Option<Pack<'_>>,
-) -> Result<V, Location> {
+) -> Result<V, M> {
     let shared = &core.shared;
     let location = if shared.plain_keys {
         shared.locate_by_default_hasher(&key)
@@ -108,14 +128,20 @@ fn get_from_shard<K, V: Clone, T: ValueTest<V>>(
     } else {
         // `eq` compares owned keys. The miss builds one, and its claim then finds the value.
         fork::resume();
-        return Err(Location::default());
+        return Err(M::at(Location::default()));
     };
     // With a local copy of the types, the compiler checks the entry's table id only once.
     let probe = Probe { types: core.types, key };
-    match read_lock_free(core, &probe.types.layout(), location, &probe, pack, !T::IS_TESTED) {
-        LockFreeRead::Hit(hit) => clone_if_valid(core, &probe.types, hit, validity).ok_or(location),
-        LockFreeRead::Absent => Err(location),
-        LockFreeRead::NeedsLock => get_locked(core, key, validity, location, None),
+    let found =
+        match read_lock_free(core, &probe.types.layout(), location, &probe, pack, !T::IS_TESTED) {
+            LockFreeRead::Hit(hit) => clone_if_valid(core, &probe.types, hit, validity),
+            LockFreeRead::Vacant(shard) => return Err(M::vacant(core, key, shard, location)),
+            LockFreeRead::NotFresh => None,
+            LockFreeRead::NeedsLock => get_locked(core, key, validity, location, None),
+        };
+    match found {
+        Some(value) => Ok(value),
+        None => Err(M::at(location)),
     }
 }
 
@@ -129,7 +155,8 @@ pub(crate) fn get_as_dependency<K, V: Clone>(
     if core.shared.config.has_eq {
         return Err(Location::default());
     }
-    get_locked(core, key, AlwaysValid, core.shared.locate(&key), tracked_run())
+    let location = core.shared.locate(&key);
+    get_locked(core, key, AlwaysValid, location, tracked_run()).ok_or(location)
 }
 
 #[inline(never)]
@@ -139,11 +166,10 @@ fn get_locked<K, V: Clone, T: ValueTest<V>>(
     validity: T,
     location: Location,
     dependant: Option<RunId>,
-) -> Result<V, Location> {
-    match read_locked(core, location, &Probe { types: core.types, key }, dependant, !T::IS_TESTED) {
-        Some(hit) => clone_if_valid(core, &core.types, hit, validity).ok_or(location),
-        None => Err(location),
-    }
+) -> Option<V> {
+    let probe = Probe { types: core.types, key };
+    let hit = read_locked(core, location, &probe, dependant, !T::IS_TESTED)?;
+    clone_if_valid(core, &core.types, hit, validity)
 }
 
 /// Clones the value of a hit, unless `valid_if` rejects it. With `valid_if`, the hit is counted here
@@ -165,11 +191,29 @@ fn clone_if_valid<K, V: Clone, T: ValueTest<V>>(
     }
     let value = V::clone(value);
     // Maintenance can free this entry too, but only once it is no longer protected.
-    drop(entry);
+    match entry.release() {
+        None if !needs_maintenance => Some(value),
+        reclaimer => Some(clean_up_after_hit(core, reclaimer, needs_maintenance, value)),
+    }
+}
+
+/// Frees what a hit has found to be removed or expired, and returns `value`. The value passes through
+/// here so that the usual hit, which then has nothing to drop in a panic, can keep it in registers.
+#[cold]
+#[inline(never)]
+fn clean_up_after_hit<V>(
+    core: &dyn AnyCore,
+    reclaimer: Option<ShardReclaimer<'_>>,
+    needs_maintenance: bool,
+    value: V,
+) -> V {
+    if let Some(reclaimer) = reclaimer {
+        reclaimer.reclaim();
+    }
     if needs_maintenance {
         maintenance::maintain(core);
     }
-    Some(value)
+    value
 }
 
 /// Searches a shard without its mutex. With `pack`, it also copies a hot entry to the front cache.
@@ -183,42 +227,49 @@ fn read_lock_free<'a>(
     counts_hit: bool,
 ) -> LockFreeRead<'a> {
     let shared = core.shared();
-    if pack.is_some() && shared.may_use_front_cache {
-        FrontCache::prepare_thread();
-    }
-    // The slot's number is read before the search. A key's `Eq` may use another cache, and that can
-    // change which slot this thread prefers.
-    let slot = preferred_slot();
+    let hash = location.hash();
     let Some(shard) = core.table().read(location.shard()) else { return LockFreeRead::NeedsLock };
     let mut needs_maintenance = false;
     let mut needs_lock = false;
+    let mut is_vacant = true;
     let found = shard.protect(
         #[cfg_attr(not(debug_assertions), inline(always))]
-        |slab, reader, hit_count| {
-            let ReadyEntry { id, header, entry } =
-                find_ready(slab, layout, reader, location.hash(), probe)?;
-            needs_maintenance = reader.touch_if_fresh(id, header, shared)?;
-            match pack {
-                // An entry is copied only once more hits would tell the policy nothing new.
-                Some(pack) => {
-                    if shared.may_use_front_cache
-                        && shared.front_cache.suits(slab.len() * shared.shard_count)
-                        && header.frequency.load(Relaxed) == MAX_FREQUENCY
-                        && FrontCache::should_insert(location.hash(), hit_count)
-                    {
-                        reader.copy_to_front_cache(id, header, pack(entry), shared);
-                    }
-                }
-                // Only a key that is not made of numbers can hold an `Identity`.
-                None => {
-                    needs_maintenance |= shared.has_identity_keys.load(Relaxed)
-                        && hit_count % HITS_PER_ORPHAN_SEARCH == 0;
-                }
+        |slab, reader, slot| {
+            // Only the first entry with this hash is tried, so the search's loop calls no user code
+            // and keeps its state in registers.
+            let ReadyEntry { id, header, entry } = reader.index.find(
+                hash,
+                #[cfg_attr(not(debug_assertions), inline(always))]
+                |id| {
+                    let Some(ready) = slab.ready_with_layout(layout, id) else {
+                        is_vacant = false;
+                        return None;
+                    };
+                    (ready.header.hash() == hash).then_some(ready)
+                },
+            )?;
+            is_vacant = false;
+            if !probe.matches(entry) {
+                needs_lock = true;
+                return None;
             }
-            if let Some(buffers) = &shared.read_buffers {
-                if !buffers.push(slot, id) {
+            needs_maintenance = reader.touch_if_fresh(id, header, shared)?;
+            if shared.hits_need_more.load(Relaxed) {
+                if shared.read_buffers.as_ref().is_some_and(|buffers| !buffers.push(slot, id)) {
                     needs_lock = true;
                     return None;
+                }
+                needs_maintenance |= shared.has_identity_keys.load(Relaxed)
+                    && (slot.hits() + 1) % HITS_PER_ORPHAN_SEARCH == 0;
+            }
+            // An entry is copied only once more hits would tell the policy nothing new.
+            if let Some(pack) = pack {
+                if header.frequency.load(Relaxed) == MAX_FREQUENCY
+                    && shared.may_use_front_cache
+                    && shared.front_cache.suits(slab.len() * shared.shard_count)
+                    && FrontCache::should_insert(hash, slot.hits() + 1)
+                {
+                    reader.copy_to_front_cache(id, header, pack(entry), shared);
                 }
             }
             Some(entry)
@@ -227,9 +278,10 @@ fn read_lock_free<'a>(
         counts_hit,
     );
     match found {
-        Some(entry) => LockFreeRead::Hit(Hit { entry, needs_maintenance }),
-        None if needs_lock => LockFreeRead::NeedsLock,
-        None => LockFreeRead::Absent,
+        Ok(entry) => LockFreeRead::Hit(Hit { entry, needs_maintenance }),
+        Err(shard) if is_vacant => LockFreeRead::Vacant(shard),
+        Err(_) if needs_lock => LockFreeRead::NeedsLock,
+        Err(_) => LockFreeRead::NotFresh,
     }
 }
 
@@ -248,8 +300,7 @@ fn read_locked<'a>(
     let mut guard = core.table().lock(shard);
     let (slab, reader, writer) = guard.view();
     prefetch::writer_state(writer);
-    let Some(ReadyEntry { id, header, .. }) = find_ready(slab, slab.layout(), reader, hash, probe)
-    else {
+    let Some(ReadyEntry { id, header, .. }) = find_ready(slab, reader, hash, probe) else {
         prefetch::new_entry(slab, reader, writer, hash);
         return None;
     };
@@ -268,22 +319,15 @@ fn read_locked<'a>(
 }
 
 /// The ready entry that has `hash` and the key of `probe`.
-#[cfg_attr(not(debug_assertions), inline(always))]
 fn find_ready<'a>(
     slab: &'a Slab,
-    layout: &SlotLayout,
     reader: &ReaderState,
     hash: u32,
     probe: &dyn AnyProbe,
 ) -> Option<ReadyEntry<'a>> {
-    reader.index.find(
-        hash,
-        #[cfg_attr(not(debug_assertions), inline(always))]
-        |id| match slab.ready_with_layout(layout, id) {
-            Some(ready) if ready.header.hash() == hash && probe.matches(ready.entry) => Some(ready),
-            _ => None,
-        },
-    )
+    reader.index.find(hash, |id| {
+        slab.ready(id).filter(|ready| ready.header.hash() == hash && probe.matches(ready.entry))
+    })
 }
 
 /// Records a use of an entry of a locked shard, protects the entry, and unlocks. It also grants
@@ -329,8 +373,7 @@ fn protect_if_fresh<'a>(
     let shared = core.shared();
     let (slab, reader, _) = guard.view();
     let probe = if shared.config.has_eq { &MatchAny } else { probe };
-    let ReadyEntry { id, header, .. } =
-        find_ready(slab, slab.layout(), reader, location.hash(), probe)?;
+    let ReadyEntry { id, header, .. } = find_ready(slab, reader, location.hash(), probe)?;
     if reader.freshness(id, header, shared) != Freshness::Fresh {
         return None;
     }

@@ -7,7 +7,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::raw::preferred_slot;
+use crate::raw::{ReaderSlot, preferred_slot};
 use crate::sync::{AtomicU32, AtomicUsize, size};
 
 const RING_LEN: usize = size(256, 2);
@@ -36,18 +36,13 @@ impl ReadBuffers {
         Self((0..slot_count).map(new_ring).collect())
     }
 
+    /// Buffers a hit on entry `id`, for the reader that has taken `slot`. Returns false if the caller
+    /// must take the lock instead.
     #[inline]
-    fn ring(&self, slot: usize) -> &Ring {
-        &self.0[slot & (self.0.len() - 1)]
-    }
-
-    /// Buffers a hit on entry `id`. `slot` is what [`preferred_slot`] returned when the caller took
-    /// its reader slot. Returns false if the caller must take the lock instead.
-    #[inline]
-    pub(super) fn push(&self, slot: usize, id: u32) -> bool {
-        let ring = self.ring(slot);
+    pub(super) fn push(&self, slot: &ReaderSlot, id: u32) -> bool {
+        let ring = &self.0[slot.number()];
         let pushed = ring.pushed.load(Relaxed);
-        if ring.producer.load(Relaxed) != slot
+        if ring.producer.load(Relaxed) != preferred_slot()
             || pushed.wrapping_sub(ring.drained.load(Acquire)) == RING_LEN
         {
             return false;
@@ -74,6 +69,7 @@ impl ReadBuffers {
                 apply(&ids[..len]);
             }
         }
-        self.ring(preferred_slot()).producer.store(preferred_slot(), Relaxed);
+        let own_ring = &self.0[preferred_slot() & (self.0.len() - 1)];
+        own_ring.producer.store(preferred_slot(), Relaxed);
     }
 }

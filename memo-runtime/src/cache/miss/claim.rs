@@ -200,7 +200,7 @@ fn begin_run(
     } else if let Some(caller) = context.callback {
         shard.writer.in_flight.record(id, run).target = WaitTarget::callback(run, caller.function);
     }
-    let (sample_weight, started_at) = shard.writer.stats.begin_run(shard.shared.clock);
+    let (sample_weight, started_at) = shard.writer.stats.begin_run(shard.shared);
     Ticket { run, started_at, id, sample_weight, shard: shard.number as u8, superseded }
 }
 

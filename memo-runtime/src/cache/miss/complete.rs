@@ -23,6 +23,8 @@ use crate::wait::WakeOnDrop;
 pub(crate) enum Completion<'a> {
     /// The value is stored if the cache's options allow.
     Value,
+    /// The same, for a value that the early exit has dated with this time and then left.
+    ValueMadeAt(u64),
     /// The same, but the value lives for at most this many nanoseconds.
     ValueWithTtl(u64),
     /// The value is stored with these times. A store has already applied the options to it.
@@ -68,20 +70,24 @@ pub(crate) fn complete(
 ) -> bool {
     let shared = core.shared();
     let claimed = ticket.as_ref().expect("a run completes once");
-    let now = shared.creation_time(claimed.sample_weight != 0);
+    let now = match completion {
+        Completion::ValueMadeAt(time) => time,
+        _ => shared.creation_time(claimed.sample_weight != 0),
+    };
     let size = WeightAndCost::unweighted(now.saturating_sub(claimed.started_at));
     let mut new = ValueMetadata { times: Timestamps::created_at(now), size };
     let has_capacity = shared.capacity() != 0;
     let is_cacheable = match completion {
         Completion::Failed(error) => return fail(core, payload, ticket, error, now, callbacks),
         Completion::Value if !shared.has_value_options => true,
+        Completion::ValueMadeAt(_) => true,
         _ => apply_value_options(core, payload, claimed, completion, has_capacity, &mut new),
     };
     let should_store = is_cacheable && has_capacity;
     if should_store {
         payload.clone_result();
     }
-    maintain_at(core, shared, || now);
+    maintain_at(core, shared, || now.max(new.times.created));
 
     let (id, number) = (claimed.id, claimed.shard());
     let superseded = claimed.superseded;

@@ -9,6 +9,8 @@
 //!
 //! After unlocking, [`after_unlock`] gives a [`shared_result`] to the callers that joined the run,
 //! and wakes them. The [`payload`] carries the key and the value through these steps.
+//!
+//! Most misses need little of this, and leave both steps by an early exit in [`usual`].
 
 mod after_unlock;
 mod claim;
@@ -19,6 +21,7 @@ pub(super) mod payload;
 pub(crate) mod shared_result;
 pub(crate) mod task_moves;
 pub(super) mod ticket;
+pub(crate) mod usual;
 
 pub(crate) use self::after_unlock::RunError;
 pub(crate) use self::claim::{CallbackCaller, Claim, ClaimContext, ClaimMode, ClaimRequest, claim};

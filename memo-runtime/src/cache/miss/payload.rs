@@ -118,17 +118,20 @@ impl<K, V> AnyPayload for Payload<'_, K, V> {
         self.value = Some((self.clone)(self.core.types.value(entry)));
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn clone_result(&mut self) {
         if let (Some(result), None) = (self.result, &self.value) {
             self.value = Some((self.clone)(result));
         }
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put_key(&mut self, slot: UninitSlot<'_>) {
         let Some(key) = self.key.take() else { unreachable!("the run has not begun") };
         self.core.types.put_key(slot, key);
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put_value(&mut self, slot: UninitSlot<'_>) {
         let Some(value) = self.value.take() else { unreachable!("the payload has a value") };
         self.core.types.put_value(slot, value);

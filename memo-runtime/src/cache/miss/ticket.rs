@@ -75,7 +75,8 @@ impl Ticket {
     /// Records the run's time, and takes the ticket from its owner, who then has nothing to abandon.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn consume(ticket: &mut Option<Self>, shard: &mut Shard<'_>, now: u64) {
-        if let Some(Self { sample_weight: sample_weight @ 1.., started_at, .. }) = *ticket {
+        let Some(Self { sample_weight, started_at, .. }) = *ticket else { return };
+        if sample_weight != 0 {
             let time_every_run = shard.shared.config.policy == Policy::Cost;
             shard.writer.stats.end_timed_run(sample_weight, started_at, now, time_every_run);
         }

@@ -66,6 +66,6 @@ pub(crate) fn resume(core: &dyn AnyCore, ticket: &mut Ticket, wait_mode: WaitMod
     }
     let record = shard.writer.in_flight.record(ticket.id, ticket.run);
     record.target = WaitTarget::new(ticket.run, wait_mode);
-    (ticket.sample_weight, ticket.started_at) = shard.writer.stats.begin_run(shard.shared.clock);
+    (ticket.sample_weight, ticket.started_at) = shard.writer.stats.begin_run(shard.shared);
     true
 }

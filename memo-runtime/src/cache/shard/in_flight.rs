@@ -142,6 +142,23 @@ impl RunsInFlight {
         record.flight.take()
     }
 
+    /// Removes the run's record, if it has one, and returns true. Returns false, and changes nothing, if
+    /// the run has a flight or overlaps another run of its key.
+    #[inline]
+    pub(in crate::cache) fn try_end_lone_run(&mut self, id: u32) -> bool {
+        self.is_empty() || self.try_remove_lone_record(id)
+    }
+
+    #[inline(never)]
+    fn try_remove_lone_record(&mut self, id: u32) -> bool {
+        let Some(RunRecord { flight, neighbours, .. }) = self.get(id) else { return true };
+        if flight.is_some() || neighbours.older.is_some() || neighbours.newer.is_some() {
+            return false;
+        }
+        self.remove(id);
+        true
+    }
+
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()

@@ -81,8 +81,9 @@ impl Index {
         hash: u32,
         mut test: impl FnMut(u32) -> Option<T>,
     ) -> Option<T> {
-        let mut bucket = self.buckets.get(self.home(hash))?;
+        let mut at = self.home(hash);
         loop {
+            let bucket = self.buckets.get(at)?;
             let mut ways = bucket.ways(fingerprint(hash));
             while ways != 0 {
                 if let found @ Some(_) = test(bucket.ids[ways.trailing_zeros() as usize]) {
@@ -93,17 +94,11 @@ impl Index {
             if bucket.overflow() == 0 {
                 return None;
             }
-            bucket = self.next(bucket, hash)?;
+            at = self.after(at);
+            if at == self.home(hash) {
+                return None;
+            }
         }
-    }
-
-    /// The bucket in which a search for `hash` continues, or `None` if it has visited them all.
-    #[cold]
-    #[inline(never)]
-    fn next(&self, bucket: &Bucket, hash: u32) -> Option<&Bucket> {
-        let bytes = std::ptr::from_ref(bucket).addr() - self.buckets.as_ptr().addr();
-        let at = self.after(bytes / size_of::<Bucket>());
-        if at == self.home(hash) { None } else { self.buckets.get(at) }
     }
 
     /// Adds an entry that is already in `slab`. The entry must be ready, or pending and not hidden,
@@ -122,8 +117,9 @@ impl Index {
         let mut at = self.home(hash);
         loop {
             let bucket = &mut self.buckets[at];
-            let way = bucket.ways(EMPTY).trailing_zeros() as usize;
-            if way < WAYS {
+            let empty_ways = bucket.ways(EMPTY);
+            if empty_ways != 0 {
+                let way = empty_ways.trailing_zeros() as usize;
                 bucket.head[way] = fingerprint(hash);
                 bucket.ids[way] = id;
                 return;

@@ -112,6 +112,15 @@ pub(super) fn is_worth_compacting(slab: &Slab) -> bool {
     is_sparse(slab) && slab.occupied() <= MAX_MOVED_PER_CALL
 }
 
+/// Excludes a shard's readers, and tells the policy about their hits. This must come before any change,
+/// because a change may remove the entries that were hit.
+#[inline(never)]
+fn apply_all_buffered_hits(shared: &SharedState, guard: &mut ShardGuard<'_>) {
+    let readers = guard.recent_readers();
+    let (_, _, writer) = guard.exclude_readers();
+    writer.apply_buffered_hits(readers, shared);
+}
+
 /// A shard that is locked, and whose readers have been excluded.
 pub(super) struct Shard<'a> {
     pub(super) shared: &'a SharedState,
@@ -129,19 +138,17 @@ impl<'a> Shard<'a> {
         guard: &'a mut ShardGuard<'_>,
         number: usize,
     ) -> Self {
-        let readers = if shared.read_buffers.is_some() { guard.recent_readers() } else { 0 };
-        let (entries, reader, writer) = guard.exclude_readers();
-        // Buffered hits are applied before any change, because a change may remove their entries.
         if shared.read_buffers.is_some() {
-            writer.apply_buffered_hits(readers, shared);
+            apply_all_buffered_hits(shared, guard);
         }
+        let (entries, reader, writer) = guard.exclude_readers();
         Self { shared, number, reader, writer, entries }
     }
 }
 
 /// Finding entries.
 impl Shard<'_> {
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn state(&self, id: u32) -> SlotState {
         self.entries.header(id).state()
     }
@@ -161,6 +168,13 @@ impl Shard<'_> {
 
     pub(super) fn timestamps(&self, id: u32) -> Timestamps {
         self.reader.timestamps(id, self.entries.header(id))
+    }
+
+    /// Whether any entry in the index has `hash`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn has_hash(&self, hash: u32) -> bool {
+        let has_hash = |id| (self.entries.header(id).hash() == hash).then_some(());
+        self.reader.index.find(hash, has_hash).is_some()
     }
 
     /// The ids of all entries that are in `state`.
@@ -244,15 +258,21 @@ impl Shard<'_> {
         freed: u64,
         put_value: impl FnOnce(UninitSlot<'_>),
     ) -> bool {
-        let header = self.entries.header(id);
-        let (is_attached, hash) = (header.state() == SlotState::Pending, header.hash());
+        let is_attached = self.state(id) == SlotState::Pending;
         let Some(new) = new.filter(|new| is_attached && self.can_store(new)) else {
             self.shared.adjust_weight(0, freed);
             self.discard_pending(id);
             return false;
         };
         self.apply_config(new.times.limit);
-        self.entries.make_ready(id, new.times.created, put_value);
+        let hash = self.entries.make_ready(id, new.times.created, put_value);
+        self.admit(id, hash, new, freed)
+    }
+
+    /// Makes room for an entry that has just become ready, and registers it. `freed` and the result
+    /// are as for [`Self::store_or_discard`].
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn admit(&mut self, id: u32, hash: u32, new: &ValueMetadata, freed: u64) -> bool {
         // Evicting before the policy knows the new entry ensures that it is never the victim.
         let over_capacity = self.writer.policy.is_some() && self.make_room(new.size.weight, freed);
         self.register(id, hash, new);
@@ -271,7 +291,7 @@ impl Shard<'_> {
 
     /// Evicts until a value of weight `needed` fits, and adds that to the total weight. `freed` is
     /// still to be taken off the total. Returns true if other shards must make the rest of the room.
-    #[inline(never)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn make_room(&mut self, mut needed: u64, mut freed: u64) -> bool {
         let mut over_capacity = false;
         while freed < needed && !over_capacity {
@@ -608,6 +628,7 @@ impl Shard<'_> {
         if self.writer.policy.is_none() && shared.needs_policy() {
             self.start_policy();
         }
+        self.writer.keeps_plain_values = shared.capacity() != 0 && ttl != 0 && shared.idle != 0;
     }
 
     #[cold]

@@ -17,11 +17,13 @@ use crate::clock::NEVER;
 use crate::collections::Column;
 use crate::front_cache::Words;
 use crate::policy::{Evictor, MAX_FREQUENCY};
-use crate::raw::{Header, RawGuard, RawTable};
+use crate::raw::{Header, RawGuard, RawTable, ShardReader};
 use crate::wait::RunIds;
 
 /// A cache's shards.
 pub(crate) type ShardTable = RawTable<ReaderState, WriterState>;
+/// A shard that this thread reads without the mutex.
+pub(crate) type ShardReadGuard<'a> = ShardReader<'a, ReaderState, WriterState>;
 /// A locked shard. Readers can still use it, until [`Shard::edit`](super::Shard::edit) excludes them.
 pub(crate) type ShardGuard<'a> = RawGuard<'a, ReaderState, WriterState>;
 
@@ -69,6 +71,8 @@ impl ReaderState {
     }
 
     /// Puts a copy of a ready entry, whose key and value are `words`, in the front cache.
+    #[cold]
+    #[inline(never)]
     pub(in crate::cache) fn copy_to_front_cache(
         &self,
         id: u32,
@@ -118,14 +122,19 @@ impl ReaderState {
 
 /// The part of a shard that only the holder of its lock sees.
 ///
-/// The fields that every miss writes come first, so that they take few cache lines.
+/// The fields that every miss writes come first, so that they take few cache lines, and none that hits
+/// read.
 #[derive(Default)]
-#[repr(C)]
+#[repr(C, align(64))]
 pub(crate) struct WriterState {
     /// `None` until the cache has a capacity, or another reason to order its entries.
     pub(in crate::cache) policy: Option<Evictor>,
     pub(in crate::cache) run_ids: RunIds,
     pub(in crate::cache) stats: ShardStats,
+    /// The shard has the policy and the expiry queue that it needs, and the cache's limits allow a
+    /// value that has no weight or lifetime of its own. A change of the limits visits every shard
+    /// before it returns, which updates this.
+    pub(in crate::cache) keeps_plain_values: bool,
     /// The id at which the next search for orphans begins.
     pub(in crate::cache) orphan_cursor: u32,
     /// Empty unless the cache has `weight`.

@@ -4,7 +4,7 @@
 //! twice would be a large part of a quick miss. So while runs stay quick, only a sample is timed,
 //! and each timed run stands for the untimed ones before it.
 
-use crate::clock::Clock;
+use crate::cache::shared::SharedState;
 use crate::stats::Stats;
 
 /// Sampling begins after this many quick runs in a row, and then times one run in this many.
@@ -59,13 +59,16 @@ impl ShardStats {
     /// Counts a miss. Returns how many runs this one's time will stand for, and its start time.
     /// Both are zero if the run is not timed.
     #[inline]
-    pub(in crate::cache) fn begin_run(&mut self, clock: Clock) -> (u16, u64) {
+    pub(in crate::cache) fn begin_run(&mut self, shared: &SharedState) -> (u16, u64) {
         self.misses += 1;
+        if !shared.needs_times {
+            return (0, 0);
+        }
         self.runs_since_sample += 1;
         if self.runs_since_sample <= self.runs_to_skip {
             return (0, 0);
         }
-        (std::mem::take(&mut self.runs_since_sample), clock.now())
+        (std::mem::take(&mut self.runs_since_sample), shared.clock.now())
     }
 
     /// Undoes [`Self::begin_run`].
@@ -87,9 +90,9 @@ impl ShardStats {
         self.timed_runs += runs;
         self.timed_nanos = self.timed_nanos.saturating_add(run_time.saturating_mul(runs));
 
-        let mean_gap = now.saturating_sub(self.last_sample_end) / runs;
+        let gaps = now.saturating_sub(self.last_sample_end);
         self.last_sample_end = now;
-        let is_quick = run_time < QUICK_RUN_NANOS || mean_gap < QUICK_GAP_NANOS;
+        let is_quick = run_time < QUICK_RUN_NANOS || gaps < runs * QUICK_GAP_NANOS;
         let streak = if is_quick && !time_every_run {
             self.quick_samples_in_a_row.saturating_add(1)
         } else {

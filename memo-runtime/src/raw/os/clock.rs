@@ -33,7 +33,7 @@ mod system {
     }
 
     /// The precise clock as of the kernel's last tick.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn coarse() -> u64 {
         read(libc::CLOCK_MONOTONIC_COARSE).unwrap_or_else(precise)
     }

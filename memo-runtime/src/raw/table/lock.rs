@@ -64,15 +64,11 @@ impl ShardLock {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn try_read<'a>(&self, slots: &'a ReaderSlots) -> Option<SlotGuard<'a>> {
         let slot = slots.preferred();
-        // This first check only saves the cost of taking a slot that has no grant.
-        if self.granted.load(Relaxed) & slot.bit == 0 {
-            return None;
-        }
         if !slots.try_take(slot, self.address()) {
             return None;
         }
         let guard = SlotGuard { slot };
-        // This is the check that counts. If it passes, any writer that revokes will see our hazard.
+        // If this check passes, any writer that revokes will see our hazard.
         if self.granted.load(SeqCst) & slot.bit == 0 {
             return None;
         }
@@ -82,36 +78,48 @@ impl ShardLock {
     /// Locks the shard, as the bias owner if possible, and otherwise with the mutex.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn lock<'a>(&'a self, slots: &'a ReaderSlots) -> LockGuard<'a> {
-        let bias_owner = self.try_lock_biased(slots);
-        let mutex = if bias_owner.is_none() { Some(self.lock_mutex(slots)) } else { None };
+        if self.biased.load(Relaxed) {
+            if let Some(guard) = self.try_read(slots).and_then(|read| self.try_upgrade(read, slots))
+            {
+                return guard;
+            }
+        }
         LockGuard {
             lock: self,
             slots,
-            excludes_readers: bias_owner.is_some(),
-            bias_owner,
-            mutex: ManuallyDrop::new(mutex),
+            bias_owner: None,
+            mutex: ManuallyDrop::new(Some(self.lock_mutex(slots))),
+            excludes_readers: false,
         }
     }
 
-    /// Takes this thread's slot if that is the bias owner. The caller must release the slot.
+    /// Turns a read of this shard into a lock, if the reader's slot is the bias owner. Otherwise the
+    /// reader leaves.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn try_lock_biased<'a>(&self, slots: &'a ReaderSlots) -> Option<&'a ReaderSlot> {
+    pub(super) fn try_upgrade<'a>(
+        &'a self,
+        read: SlotGuard<'a>,
+        slots: &'a ReaderSlots,
+    ) -> Option<LockGuard<'a>> {
+        // Only a load from inside the shard counts. Before that, the slot may lose the biased lock and
+        // get a reader's grant.
         if !self.biased.load(Relaxed) {
             return None;
         }
-        let guard = self.try_read(slots)?;
-        // Since the first check, the slot may have lost the biased lock and got a reader's grant.
-        if !self.biased.load(Relaxed) {
-            return None;
-        }
-        Some(guard.keep())
+        Some(LockGuard {
+            lock: self,
+            slots,
+            bias_owner: Some(read.keep()),
+            mutex: ManuallyDrop::new(None),
+            excludes_readers: true,
+        })
     }
 
     /// Takes the mutex, and takes the biased lock away from its owner, if there is one.
     #[inline(never)]
     fn lock_mutex(&self, slots: &ReaderSlots) -> MutexGuard<'_, Streak> {
         slots.check_owner();
-        let number = slots.preferred().bit.trailing_zeros() as u8;
+        let number = slots.preferred().number() as u8;
         let mut streak = lock_briefly_held(&self.mutex);
         if streak.slot.is_none_or(|previous| previous == number) {
             streak.turns_left = streak.turns_left.saturating_sub(1);

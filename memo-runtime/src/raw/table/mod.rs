@@ -30,7 +30,7 @@ mod slot_types;
 mod tests;
 
 use std::cell::UnsafeCell;
-use std::sync::atomic::Ordering::Relaxed;
+use std::mem::ManuallyDrop;
 
 use once_cell::race::OnceBox;
 
@@ -38,7 +38,7 @@ use self::hazards::{Hazard, ShardHazards, StableIds};
 use self::lock::{LockGuard, ShardLock, SlotGuard};
 #[cfg(all(test, any(memo_shuttle, memo_loom)))]
 pub(crate) use self::reader_slots::prefer_slot;
-pub(crate) use self::reader_slots::{ReaderSlots, preferred_slot};
+pub(crate) use self::reader_slots::{ReaderSlot, ReaderSlots, preferred_slot};
 pub(crate) use self::slab::{
     EntryRef, Header, ReadyEntry, Slab, SlotLayout, SlotState, UninitSlot,
 };
@@ -103,7 +103,8 @@ impl<R: Default, W: Default> RawTable<R, W> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn read(&self, number: usize) -> Option<ShardReader<'_, R, W>> {
         let shard = self.shards.get(number)?.get()?;
-        Some(ShardReader { guard: shard.lock.try_read(&self.reader_slots)?, shard })
+        let slots = &self.reader_slots;
+        Some(ShardReader { guard: shard.lock.try_read(slots)?, shard, slots })
     }
 
     /// Locks shard `number`, and makes it first if it has never been used.
@@ -167,37 +168,41 @@ impl<R: Default, W: Default> RawTable<R, W> {
 pub(crate) struct ShardReader<'a, R, W> {
     shard: &'a RawShard<R, W>,
     guard: SlotGuard<'a>,
+    slots: &'a ReaderSlots,
 }
 
 impl<'a, R, W> ShardReader<'a, R, W> {
-    /// Lets `find` choose an entry, and leaves the shard. If `find` chose one, this returns the entry,
-    /// protected, and with `counts_hit` counts a hit.
-    ///
-    /// The last argument of `find` is the number of hits from this reader slot, including this one.
-    /// The caller can use it to do something on every n-th hit.
+    /// Lets `find` choose an entry. If it does, this leaves the shard, returns the entry protected, and
+    /// with `counts_hit` counts a hit. Otherwise the reader stays inside.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn protect<F: Reclaim>(
         self,
-        find: impl for<'s> FnOnce(&'s Slab, &'s R, u64) -> Option<EntryRef<'s>>,
+        find: impl for<'s> FnOnce(&'s Slab, &'s R, &ReaderSlot) -> Option<EntryRef<'s>>,
         reclaimer: F,
         counts_hit: bool,
-    ) -> Option<Protected<'a, F>> {
-        let hits = self.guard.slot.hits.load(Relaxed) + 1;
+    ) -> Result<Protected<'a, F>, Self> {
         // SAFETY: Our hazard names the lock, and a writer waits for that to end before it borrows
         // the slab or the reader state mutably.
         let (slab, reader_state) =
             unsafe { (&*self.shard.slab.get(), &*self.shard.reader_state.get()) };
-        let found = find(slab, reader_state, hits)?;
+        let Some(found) = find(slab, reader_state, self.guard.slot) else { return Err(self) };
         // SAFETY: The hazard goes straight from naming the lock to naming the entry, and does so
         // until the `Protected` is dropped. No writer moves or frees an entry that a hazard names.
         let entry = unsafe { found.extend_lifetime() };
         let slot = self.guard.keep();
         if counts_hit {
-            slot.hits.store(hits, Relaxed);
+            slot.count_hit();
         }
         slot.narrow_to(entry.address());
         let hazards = &self.shard.lock.hazards;
-        Some(Protected { entry, hazards, hazard: Hazard::Slot(slot), reclaimer })
+        Ok(Protected { entry, hazards, hazard: Hazard::Slot(slot), reclaimer })
+    }
+
+    /// Locks the shard without leaving it, if this thread has the biased lock.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn try_upgrade(self) -> Option<RawGuard<'a, R, W>> {
+        let Self { shard, guard, slots } = self;
+        Some(RawGuard { guard: shard.lock.try_upgrade(guard, slots)?, shard })
     }
 }
 
@@ -285,13 +290,23 @@ impl<F: Reclaim> Protected<'_, F> {
     #[inline]
     pub(crate) fn try_count_hit(&self) -> bool {
         let Hazard::Slot(slot) = self.hazard else { return false };
-        slot.hits.store(slot.hits.load(Relaxed) + 1, Relaxed);
+        slot.count_hit();
         true
     }
 
     #[inline]
     pub(crate) fn entry(&self) -> EntryRef<'_> {
         self.entry
+    }
+
+    /// Ends the protection as dropping does, but leaves any reclaiming to the caller.
+    #[inline]
+    pub(crate) fn release(self) -> Option<F>
+    where
+        F: Copy,
+    {
+        let this = ManuallyDrop::new(self);
+        this.hazards.release(this.hazard, this.entry.address()).then_some(this.reclaimer)
     }
 }
 

@@ -44,19 +44,36 @@ fn this_thread() -> usize {
 
 /// The place of one reader, for the length of one read.
 #[repr(align(64))]
-pub(super) struct ReaderSlot {
+pub(crate) struct ReaderSlot {
     /// The address of the lock or the entry that the reader is using, or [`FREE`].
     hazard: AtomicUsize,
     /// The bit that stands for this slot in a mask of slots.
     pub(super) bit: u64,
     /// The hits that were made from this slot. Only the reader that has the slot writes to this.
-    pub(super) hits: AtomicU64,
+    hits: AtomicU64,
     /// The calls of `Cache::get` that found nothing. Each slot has a count, so that threads which
     /// miss often do not compete for one cache line.
     not_found: AtomicU64,
 }
 
 impl ReaderSlot {
+    #[inline]
+    pub(crate) fn number(&self) -> usize {
+        self.bit.trailing_zeros() as usize
+    }
+
+    /// The number of hits so far. A reader can use it to do something on every n-th hit.
+    #[inline]
+    pub(crate) fn hits(&self) -> u64 {
+        self.hits.load(Relaxed)
+    }
+
+    /// The caller has taken this slot.
+    #[inline]
+    pub(super) fn count_hit(&self) {
+        self.hits.store(self.hits() + 1, Relaxed);
+    }
+
     /// The address that the slot protects, or [`FREE`]. Whatever a reader did under an earlier
     /// hazard happens before this returns.
     #[inline]
@@ -82,6 +99,8 @@ impl ReaderSlot {
 pub(crate) struct ReaderSlots {
     /// Invariant: the length is a power of two, and at most 64 so that a `u64` can be a mask.
     slots: Arc<[ReaderSlot]>,
+    /// Invariant: one less than the length of `slots`.
+    number_mask: usize,
     /// For a `local` cache, the only thread that may use the slots. That thread takes a slot
     /// without an atomic exchange.
     owner: Option<NonZero<usize>>,
@@ -97,7 +116,7 @@ impl ReaderSlots {
             hits: AtomicU64::default(),
             not_found: AtomicU64::default(),
         };
-        Self { slots: (0..count).map(new_slot).collect(), owner: None }
+        Self { slots: (0..count).map(new_slot).collect(), number_mask: count - 1, owner: None }
     }
 
     /// Makes one slot, for this thread alone. Any other thread panics when it uses the table.
@@ -112,7 +131,8 @@ impl ReaderSlots {
     /// The slot that this thread tries.
     #[inline]
     pub(super) fn preferred(&self) -> &ReaderSlot {
-        &self.slots[preferred_slot() & self.slots.len().wrapping_sub(1)]
+        // SAFETY: By the invariant of `number_mask`, the result of the `&` is an index of `slots`.
+        unsafe { self.slots.get_unchecked(preferred_slot() & self.number_mask) }
     }
 
     /// Takes `slot`, which is one of these slots, and stores `address` in its hazard. Returns false
@@ -166,6 +186,6 @@ impl ReaderSlots {
 
     /// The number of hits that were made from all the slots.
     pub(crate) fn hits(&self) -> u64 {
-        self.slots.iter().map(|slot| slot.hits.load(Relaxed)).sum()
+        self.slots.iter().map(ReaderSlot::hits).sum()
     }
 }

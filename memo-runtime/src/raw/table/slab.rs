@@ -385,16 +385,23 @@ impl Slab {
         self.pages.push(page.unwrap_or_else(|| alloc::handle_alloc_error(layout)));
     }
 
-    /// Makes a pending entry ready. `fill` must put the value in the slot.
+    /// Makes a pending entry ready, and returns its hash. `fill` must put the value in the slot.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn make_ready(&mut self, id: u32, born: u64, fill: impl FnOnce(UninitSlot<'_>)) {
+    pub(super) fn make_ready(
+        &mut self,
+        id: u32,
+        born: u64,
+        fill: impl FnOnce(UninitSlot<'_>),
+    ) -> u32 {
         let header = self.header(id);
         assert!(header.state() == SlotState::Pending, "the entry is pending");
         fill(UninitSlot { entry: self.entry_ref(self.slot(id), header.initialized.get()) });
         assert!(header.initialized.get() == KEY | VALUE, "the entry has a key and a value");
         header.state.set(SlotState::Ready);
         header.time.set(born);
+        let hash = header.hash();
         self.ready_count += 1;
+        hash
     }
 
     /// Takes a slot out of use. With `vacate_at_once` its key and value are forgotten. Otherwise the
@@ -404,21 +411,21 @@ impl Slab {
     /// With `vacate_at_once`, nothing may borrow the slot's key or value.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) unsafe fn retire(&mut self, id: u32, cause: Option<Cause>, vacate_at_once: bool) {
-        match self.header(id).state() {
-            SlotState::Ready => self.ready_count -= 1,
-            state => assert!(
-                matches!(state, SlotState::Detached | SlotState::SharedResult),
-                "the entry is in a state that allows its removal"
-            ),
-        }
+        let header = self.header(id);
+        let state = header.state();
+        assert!(
+            matches!(state, SlotState::Ready | SlotState::Detached | SlotState::SharedResult),
+            "the entry is in a state that allows its removal"
+        );
         if vacate_at_once {
-            // SAFETY: The match has checked that the slot is in use, and the caller promises that
+            // SAFETY: The assertion has checked that the slot is in use, and the caller promises that
             // nothing borrows its key or value.
             unsafe { self.vacate(id) };
         } else {
-            self.header(id).state.set(SlotState::Retired);
+            header.state.set(SlotState::Retired);
             self.retired.push(RetiredEntry { id, cause });
         }
+        self.ready_count -= u32::from(state == SlotState::Ready);
     }
 
     /// Puts a slot on the list of vacant slots, and returns what was in it.

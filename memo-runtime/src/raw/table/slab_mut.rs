@@ -55,11 +55,16 @@ impl<'a> SlabMut<'a> {
         self.slab.insert(SlotState::SharedResult, 0, 0)
     }
 
-    /// Makes a pending entry ready. `born` is its creation time.
-    /// `fill` must put the value in the slot.
+    /// Makes a pending entry ready, and returns its hash. `born` is its creation time. `fill` must put
+    /// the value in the slot.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn make_ready(&mut self, id: u32, born: u64, fill: impl FnOnce(UninitSlot<'_>)) {
-        self.slab.make_ready(id, born, fill);
+    pub(crate) fn make_ready(
+        &mut self,
+        id: u32,
+        born: u64,
+        fill: impl FnOnce(UninitSlot<'_>),
+    ) -> u32 {
+        self.slab.make_ready(id, born, fill)
     }
 
     /// Marks a pending entry as detached, so that it can never become ready.

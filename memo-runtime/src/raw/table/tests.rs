@@ -57,7 +57,7 @@ impl TestTable {
 
     fn protect_by_slot(&self, id: u32) -> Protected<'_, &Self> {
         let reader = self.table.read(0).expect("the only writer has the biased lock");
-        reader.protect(|slab, _, _| Some(slab.entry(id)), self, true).unwrap()
+        reader.protect(|slab, _, _| Some(slab.entry(id)), self, true).ok().unwrap()
     }
 
     fn can_compact(&self) -> bool {
