@@ -1,4 +1,8 @@
 //! Each mistake gives one error, on the guilty token. `TRYBUILD=overwrite` renews the snapshots.
+//! `ui/fixes.rs` has the programs that result from following each error's advice.
+
+#[path = "ui/fixes.rs"]
+mod fixes;
 
 #[test]
 fn mistakes_that_the_macro_finds() {

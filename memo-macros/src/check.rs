@@ -8,7 +8,7 @@ use crate::parse::Opt::*;
 use crate::parse::{Argument, Function, Opt, Options, Returns, Setting, Value, When};
 use crate::scan;
 
-const OWNED: &str = "a cache that you own carries its own settings";
+const OWNED: &str = "the attribute cannot configure a cache that you own";
 const ONE_ENTRY: &str = "`last` keeps one entry and hashes nothing";
 
 /// An option, those that cannot stand beside it, and why.
@@ -67,6 +67,25 @@ const NEEDS: &[(Opt, &[Opt], &str)] = &[
     (Jitter, &[Ttl, Expires], "ttl = \"1m\""),
 ];
 
+/// Whether [`CONFLICTS`] has the two options, in either order.
+fn conflict(a: Opt, b: Opt) -> bool {
+    CONFLICTS.iter().any(|(one, others, _)| {
+        (*one == a && others.contains(&b)) || (*one == b && others.contains(&a))
+    })
+}
+
+/// What to do about an `option` that cannot stand beside `cache`. The macro cannot see the type of
+/// that cache, so the advice must suit a `Last` and a `Slot` too.
+fn fix_beside_cache(option: Opt) -> String {
+    match option {
+        Handle => "remove `handle`".into(),
+        Local => "remove one of them".into(),
+        Last => "remove `last`, and make the cache a `Last`".into(),
+        Store => "remove `store` and its options, and make the cache with `Cache::builder().build_stored(..)`".into(),
+        _ => format!("remove `{option}`, and make the cache with `Cache::builder().{option}(..).build()`, since a `Last` or a `Slot` has no settings"),
+    }
+}
+
 struct Checker<'a> {
     options: &'a Options,
     function: &'a Function,
@@ -106,6 +125,19 @@ impl Checker<'_> {
         }
     }
 
+    /// The advice to give up `option` for `cache = ..`. It names every option that must go with it.
+    fn replace_with_cache(&self, option: Opt) -> String {
+        let mut names = vec![format!("`{option}`")];
+        for setting in self.options.0.iter().filter(|setting| setting.option != option) {
+            let is_unfit =
+                conflict(Cache, setting.option) || matches!(setting.option, Eq | Version);
+            if is_unfit && setting.when != When::PerCall {
+                names.push(format!("`{}`", setting.name));
+            }
+        }
+        format!("replace {} with `cache = ..`, naming a cache that you own", names.join(" and "))
+    }
+
     fn pairs(&mut self) {
         let options = self.options;
         for Setting { option, name, when, .. } in &options.0 {
@@ -120,19 +152,28 @@ impl Checker<'_> {
                 false => conflict.map(|&(one, _, reason)| (one, reason)),
             };
             if let Some((one, reason)) = conflict {
-                self.refuse(
-                    name.span(),
-                    format!(
-                        "`{name}` conflicts with `{one}`, because {reason}; remove one of them"
-                    ),
-                );
+                let fix = match one {
+                    Cache => fix_beside_cache(*option),
+                    _ => "remove one of them".into(),
+                };
+                let message = format!("`{name}` conflicts with `{one}`, because {reason}; {fix}");
+                self.refuse(name.span(), message);
             }
         }
         for &(one, needed, example) in NEEDS {
             if self.errors.is_empty() && !options.has_any(needed) {
                 let names: Vec<&str> = needed.iter().map(|option| option.name()).collect();
-                let needed = names.join("` or `");
-                self.refuse_option(one, format!("`{one}` needs `{needed}`; add `{example}`"));
+                let needs = format!("`{one}` needs `{}`", names.join("` or `"));
+                let message = match options.0.iter().find(|it| conflict(it.option, needed[0])) {
+                    Some(Setting { name, .. }) => {
+                        format!("{needs}, which conflicts with `{name}`; remove `{one}`")
+                    }
+                    None if one == Version && !options.has(Name) => {
+                        format!("{needs}; add `{example}, name = \"...\"`")
+                    }
+                    None => format!("{needs}; add `{example}`"),
+                };
+                self.refuse_option(one, message);
             }
         }
         match options.get(Opt::Policy).map(|setting| &setting.value) {
@@ -159,11 +200,14 @@ impl Checker<'_> {
             );
             self.refuse_option(
                 Opt::Scoped,
-                "`scoped` is not for async functions, because a task may change threads; give it a cache that you own with `cache = ..`",
+                format!(
+                    "`scoped` is not for async functions, because a task may change threads; {}",
+                    self.replace_with_cache(Scoped)
+                ),
             );
             self.refuse_option(
                 Opt::Callback,
-                "`callback` is not for async functions; return the result instead",
+                "`callback` is not for async functions; remove it, and return the result",
             );
         }
         if let (true, ReturnType::Type(_, ty)) =
@@ -195,11 +239,10 @@ impl Checker<'_> {
         if member || generic {
             let what =
                 if member { "a method or associated function" } else { "a generic function" };
+            let replace = self.replace_with_cache(Handle);
             self.refuse_option(
-                Opt::Handle,
-                format!(
-                    "{what} cannot have a `handle`; give it a cache that you own with `cache = ..`"
-                ),
+                Handle,
+                format!("{what} cannot have a `handle`; remove it, or {replace}"),
             );
         } else if self.function.returns == Returns::BoxedFuture {
             self.refuse_option(Opt::Handle, "`handle` needs an `async fn`, and this returns a boxed future; put `#[memoize]` above any `#[async_recursion]`, or write it as an `async fn`");
@@ -207,7 +250,7 @@ impl Checker<'_> {
             self.refuse_option(Opt::Handle, "`handle` must name the value's type; return a concrete type, from an `async fn` if need be");
         }
         if generic {
-            self.refuse_option(Opt::Store, "a generic function cannot have a `store`, because its types have no lasting names; call it from a concrete function that has one");
+            self.refuse_option(Opt::Store, "a generic function cannot have a `store`, because its types have no lasting names; move the attribute to a concrete function that calls this one");
         } else if cfg!(not(feature = "store")) {
             self.refuse_option(
                 Opt::Store,
@@ -218,11 +261,11 @@ impl Checker<'_> {
 
     fn names(&mut self) {
         let function = self.function;
-        for name in
-            [Opt::Skip, Opt::Callback, Opt::Batch].into_iter().flat_map(|it| self.options.names(it))
-        {
-            if function.argument(name).is_none() {
+        for option in [Opt::Skip, Opt::Callback, Opt::Batch] {
+            let names = self.options.names(option).iter();
+            for name in names.filter(|name| function.argument(name).is_none()) {
                 let plain = function.arguments.iter().filter(|each| each.pattern.is_none());
+                let plain = plain.filter(|each| option == Opt::Skip || !each.is_self());
                 let list = plain
                     .map(|each| format!("`{}`", each.name))
                     .collect::<Vec<String>>()
@@ -335,7 +378,7 @@ impl Checker<'_> {
     fn renames_self(&mut self, option: Opt) {
         let body = self.function.receiver().map(|_| self.function.body.stream());
         if let Some(span) = body.and_then(scan::formats_self) {
-            self.refuse(span, format!("under `{option}`, a format string cannot capture `self`; write `\"{{:?}}\", self`"));
+            self.refuse(span, format!("under `{option}`, a format string cannot capture `self`; leave it out of the braces, and pass it as an argument"));
         }
     }
 
@@ -353,16 +396,34 @@ impl Checker<'_> {
             .filter(|each| !options.has(Opt::Key) && !options.leaves_out(each))
         {
             if let Some(span) = scan::mutable(&argument.ty) {
-                let fix = if argument.pattern.is_none() {
-                    format!("`skip({})` or ", argument.name)
-                } else {
-                    String::new()
-                };
-                self.refuse(span, format!("a hit would drop the change made through this `&mut`; add {fix}`key = ..` if that is fine and the result never depends on what the key leaves out"));
+                let fix = self.fix_for_mutable(argument);
+                self.refuse(
+                    span,
+                    format!("a hit would drop the change made through this `&mut`; {fix}"),
+                );
             }
         }
         let stored = function.ok_beside_borrowed_error().filter(|_| !options.has(Opt::CacheErrors));
         self.refuse_borrow(stored.unwrap_or(&function.output));
+    }
+
+    /// The ways to take a `&mut` argument out of the key that the other options allow.
+    fn fix_for_mutable(&self, argument: &Argument) -> String {
+        let (options, name) = (self.options, &argument.name);
+        if options.names(Opt::Batch).iter().any(|ids| argument.is(ids)) {
+            return "take the ids as `&[K]` or `Vec<K>`".into();
+        }
+        let skip = if argument.pattern.is_some() {
+            "give the argument a plain name and `skip` it".into()
+        } else if options.has(Opt::Skip) {
+            format!("add `{name}` to `skip`")
+        } else {
+            format!("add `skip({name})`")
+        };
+        let key = if options.has(Opt::Batch) { "" } else { " or write `key = ..`" };
+        format!(
+            "{skip}{key} if that is fine and the result never depends on what the key leaves out"
+        )
     }
 
     fn scopes(&mut self) {
@@ -386,7 +447,14 @@ impl Checker<'_> {
             }
             let in_handle = (option == Opt::Key || option == Opt::Tags) && options.has(Opt::Handle);
             if let Some(name) = find(&|name| in_handle && skipped(name)) {
-                self.refuse(name.span(), format!("`{option}` uses `{name}`, which the handle is not given because it is skipped; take it out of `skip`"));
+                // Without `key`, an argument that is not skipped would become part of the key.
+                let fix = if options.has(Opt::Key) && !options.names(Opt::Callback).contains(&name)
+                {
+                    "take it out of `skip`".into()
+                } else {
+                    format!("leave it out of `{option}`, or remove `handle`")
+                };
+                self.refuse(name.span(), format!("`{option}` uses `{name}`, which the handle is not given because it is skipped; {fix}"));
             }
         }
     }

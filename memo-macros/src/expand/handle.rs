@@ -290,9 +290,9 @@ impl Expansion<'_> {
             quote!(#(#cfgs)* let #name = __memo::never::<#ty>(); #ready)
         });
         // A thread's own cache cannot be an `AnyCache`, which any thread may use.
-        let (public, cache) = match self.options.has(Opt::Local) {
-            true => (None, quote!(#runtime::__private::LocalCache)),
-            false => (Some(visibility), quote!(#runtime::AnyCache)),
+        let (exposure, cache) = match self.options.has(Opt::Local) {
+            true => (quote!(#[doc(hidden)]), quote!(#runtime::__private::LocalCache)),
+            false => (quote!(#visibility), quote!(#runtime::AnyCache)),
         };
         let (asyncness, cleared, clear) =
             self.through_store(&quote!(Self::cache()), "clear", &quote!(), quote!(()));
@@ -309,7 +309,7 @@ impl Expansion<'_> {
             }
 
             /// The cache, without its types.
-            #public fn cache() -> #cache {
+            #exposure fn cache() -> #cache {
                 Self::__cache()
             }
 

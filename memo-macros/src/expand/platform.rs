@@ -21,7 +21,8 @@ impl Expansion<'_> {
 
     /// What only a value at run time would show is left to a panic.
     fn need_of(&self, Setting { option, value, .. }: &Setting) -> Option<&'static str> {
-        let system_clock = !self.options.has(Opt::Clock);
+        // A cache that the user owns may have a clock of its own.
+        let system_clock = !self.options.has_any(&[Opt::Clock, Opt::Cache]);
         match (option, value) {
             (Opt::Ttl | Opt::Idle | Opt::Expires | Opt::RetryAfter, _) if system_clock => {
                 Some("need_clock")

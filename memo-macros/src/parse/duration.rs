@@ -13,7 +13,7 @@ const UNITS: [(&str, u128); 8] = [
     ("h", 3_600 * SECOND),
     ("d", 86_400 * SECOND),
 ];
-const TOO_LONG: &str = "this duration is too long; write `Duration::MAX` for no limit";
+const TOO_LONG: &str = "this duration is too long; write `std::time::Duration::MAX` for no limit";
 
 /// On failure, the problem and then the fix.
 pub(super) fn parse(text: &str) -> Result<Duration, String> {

@@ -106,7 +106,7 @@ options![
     Name "name" Expression Once " = \"prices\"",
     Tags "tags" List PerCall " = [\"users\", format!(\"user:{id}\")]",
     Clock "clock" Expression Once " = &CLOCK",
-    Hasher "hasher" Expression Once " = RandomState::new()",
+    Hasher "hasher" Expression Once " = std::hash::RandomState::new()",
     Store "store" Expression Once " = STORE",
     Version "version" Count Once " = 2",
     Crate "crate" Path Expansion " = ::memo_runtime",

@@ -285,7 +285,9 @@ fn literal_duration(literal: &Lit) -> std::result::Result<Duration, String> {
         {
             duration::parse(&format!("{}s", int.base10_digits()))
         }
-        Lit::Int(int) => Err(format!("a duration with a unit goes in quotes; write \"{int}\"")),
+        Lit::Int(int) if duration::parse(&int.to_string()).is_ok() => {
+            Err(format!("a duration with a unit goes in quotes; write \"{int}\""))
+        }
         _ => Err(
             "this is not a duration; write whole seconds, or a string like \"250ms\" or \"1h 30m\""
                 .into(),

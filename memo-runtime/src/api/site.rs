@@ -32,8 +32,9 @@ pub(crate) type Configure<K, V> = fn(CacheBuilder<K, V>) -> CacheBuilder<K, V>;
 
 /// `Send + Sync + 'static`, with an error message that suggests the `local` option.
 #[diagnostic::on_unimplemented(
-    message = "`{Self}` cannot be shared between threads; make it `Send + Sync`, or add `local` for a cache per thread",
-    label = "the cache is a `static`, which every thread uses"
+    message = "`{Self}` cannot be shared between threads; make it `Send + Sync`, or add `local` to a sync function for a cache per thread",
+    label = "the cache is a `static`, which every thread uses",
+    note = "`local` cannot stand beside `store`, `tags`, `track`, `sweep`, `callback` or `background`"
 )]
 pub trait Shareable: Send + Sync + 'static {}
 

@@ -89,7 +89,7 @@ pub trait ById: BatchResult {}
 
 /// A result that `batch` accepts with `in_order`.
 #[diagnostic::on_unimplemented(
-    message = "`in_order` is for a function that returns a `Vec`, not `{Self}`; remove it",
+    message = "`in_order` is for a function that returns a `Vec`, not `{Self}`; return one, or remove `in_order` and return a map",
     label = "this has no order to go by"
 )]
 pub trait InOrder: BatchResult {}

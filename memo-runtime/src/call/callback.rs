@@ -30,7 +30,7 @@ pub fn given<R>(_done: &impl FnOnce(R)) -> IfShareable<R> {
 /// A kind of return type whose every result can be shared. A caller that is queued on a run of the
 /// same function has given up its arguments, so it cannot run the body to get an error of its own.
 #[diagnostic::on_unimplemented(
-    message = "every queued callback gets a copy of the error; make the error `Clone + Send + Sync`, put it in an `Arc`, or add `clone_error = |e| ..`",
+    message = "every queued callback gets a copy of the error; make the error `Send + Sync`, and also make it `Clone`, put it in an `Arc` or add `clone_error = |e| ..`",
     label = "its error cannot be shared"
 )]
 pub trait SharesAll {}

@@ -130,7 +130,7 @@ impl<K, V> Expirable for Arc<Core<K, V>> {}
 
 /// A handle of a cache that `invalidate_tag` can reach.
 #[diagnostic::on_unimplemented(
-    message = "`tags` need a `Cache` that other threads can reach; use one in place of `Last` or `Slot`, or drop `tags`",
+    message = "`tags` need a `Cache` whose keys and values are `Send + Sync`; use one in place of `Last` or `Slot`, or drop `tags`",
     label = "this cache keeps no tags"
 )]
 pub trait Taggable {

@@ -106,7 +106,7 @@ impl<J> Job<J> {
 
 /// An argument that a job takes as it is.
 #[diagnostic::on_unimplemented(
-    message = "`{Self}` cannot move to a `background` job; make it `Send`, or share it in an `Arc`",
+    message = "`{Self}` cannot move to a `background` job; make it `Send`, as with `Arc` in place of `Rc`, or use `background_local` on an async function",
     label = "the job owns its arguments, and runs on another thread"
 )]
 pub trait Movable: Send + 'static {}
@@ -125,7 +125,7 @@ pub fn moved_locally<T: 'static>(argument: T) -> T {
 
 /// What a job can have its own copy of.
 #[diagnostic::on_unimplemented(
-    message = "a `background` job needs its own copy of this `{Self}`; make it `Clone + Send`, or pass an `Arc<{Self}>`",
+    message = "a `background` job needs its own copy of this `{Self}`; make it `Clone + Send`, or make it `Send + Sync` and pass an `Arc<{Self}>`",
     label = "the job outlives this reference"
 )]
 pub trait Copyable: 'static {

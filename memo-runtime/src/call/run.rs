@@ -42,7 +42,7 @@ pub enum BeforeBody<R, C> {
 
 /// A kind of return type whose errors can be given to later callers.
 #[diagnostic::on_unimplemented(
-    message = "`retry_after` has no error that it can repeat; return a `Result` whose error is `Clone + Send + Sync`, such as an `Arc<E>`, or add `clone_error = |e| ..` or `stale`",
+    message = "`retry_after` has no error that it can repeat; add `stale`, or return a `Result` whose error is `Send + Sync`, and is also `Clone`, in an `Arc` or copied by `clone_error = |e| ..`",
     label = "this would have nothing to do"
 )]
 pub trait RepeatsErrors {}

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 /// A `Duration`, or a whole number of seconds.
 #[diagnostic::on_unimplemented(
-    message = "`{Self}` is not a duration; write a string such as \"90s\", whole seconds as a `u64`, or a `Duration`",
+    message = "`{Self}` is not a duration; give a `Duration` or whole seconds as a `u64`, or write a literal such as \"90s\" in the attribute itself",
     label = "not a duration"
 )]
 pub trait Seconds {

@@ -14,7 +14,8 @@ use super::form::for_each_tuple;
 /// A type that can have a lifetime although its stored form has none.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` borrows, and a stored key outlives the call; give an owned form of it in `key = ..`, or `skip(..)` it if the result never depends on it",
-    label = "a copy of this would still borrow"
+    label = "a copy of this would still borrow",
+    note = "beside `batch` there is no `key`, so take the argument in an owned form"
 )]
 pub trait HasOwnedForm {}
 

@@ -198,6 +198,7 @@ impl<'a, T: ?Sized, M> IfNothingElse<'a, T, M> {
     message = "`{Self}` cannot be part of a key; make it `Hash + Eq + Clone`, name what identifies it in `key = ..`, or `skip(..)` it if the result never depends on it",
     label = "this cannot be hashed, compared and copied",
     note = "floats, a `HashMap` and a `HashSet` can be in a key too, but beside `store` a set must be a `BTreeSet`",
+    note = "beside `batch` there is no `key`",
     note = "a solver can skip its graph, grid or text if it is `scoped`"
 )]
 pub trait Inferred<'a, M, Q> {

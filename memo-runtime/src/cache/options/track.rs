@@ -196,7 +196,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> UpdateEntries for Weak<
 
 /// A handle to a cache that `track` can use, because the graph can reach it from any thread.
 #[diagnostic::on_unimplemented(
-    message = "`track` needs a `Cache` that other threads can reach; use one in place of `Last`, `Slot` or `StoredCache`, or drop `track`",
+    message = "`track` needs a `Cache` whose keys and values are `Send + Sync`; use one in place of `Last`, `Slot` or `StoredCache`, or drop `track`",
     label = "this cache cannot follow its inputs"
 )]
 pub trait Trackable {

@@ -12,7 +12,7 @@ use crate::wait::Event;
 
 /// A store, or a wrapper that leads to a store.
 #[diagnostic::on_unimplemented(
-    message = "`{Self}` is not a store; name a `static` that holds a `Sqlite`, a `Redis` or your own `Store`",
+    message = "`{Self}` is not a store; name a `static` that holds a `Sqlite`, a `Redis` or your own `Store`, directly or in a `LazyLock`",
     label = "not a store"
 )]
 pub trait AsStore: Send + Sync + 'static {

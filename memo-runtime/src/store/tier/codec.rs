@@ -18,8 +18,9 @@ use crate::store::error::Result;
 use crate::store::format::{self, RecordTimes};
 
 #[diagnostic::on_unimplemented(
-    message = "`{Self}` cannot be the key of a `store`; derive serde's `Serialize`, or choose another `key`",
-    label = "the store keeps its keys as bytes"
+    message = "`{Self}` cannot be the key of a `store`; derive serde's `Serialize`, or key on something that has it",
+    label = "the store keeps its keys as bytes",
+    note = "an `Arc` also needs serde's feature `rc`"
 )]
 pub trait StoredKey: Serialize {}
 
@@ -28,7 +29,8 @@ impl<K: Serialize> StoredKey for K {}
 
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be kept in a `store`; derive serde's `Serialize` and `Deserialize`, and own all its data",
-    label = "the store keeps its values as bytes"
+    label = "the store keeps its values as bytes",
+    note = "an `Arc` also needs serde's feature `rc`"
 )]
 pub trait StoredValue: Serialize + DeserializeOwned {}
 
