@@ -28,6 +28,7 @@ mod hygiene;
 mod invalidation;
 mod jitter;
 mod keys;
+mod last;
 mod lints;
 mod maps;
 mod memory;

@@ -5,6 +5,7 @@ mod caches;
 mod functions;
 mod growth;
 mod items;
+mod last;
 mod model;
 mod options;
 mod ordering;

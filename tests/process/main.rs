@@ -188,6 +188,28 @@ impl Stall {
 }
 
 alone! {
+    fn a_used_slot_of_a_number_takes_at_most_128_bytes() {
+        #[memoize(cache = slot, key = (), refresh_if = refresh)]
+        fn number(slot: &Slot<u64>, refresh: bool) -> u64 {
+            7
+        }
+        // The vector counts, and so does all that the slots share.
+        const SLOTS: usize = 8 * 1024;
+        let before = LIVE_BYTES.load(Relaxed);
+        let slots = vec![Slot::new(); SLOTS];
+        for slot in &slots {
+            for refresh in [false, false, false, true, false] {
+                assert_eq!(number(slot, refresh), 7);
+            }
+            slot.clear();
+            assert_eq!(number(slot, false), 7);
+        }
+        let each = (LIVE_BYTES.load(Relaxed) - before).cast_unsigned().div_ceil(SLOTS);
+        assert!(each <= 128, "a slot takes {each} bytes");
+        drop(slots);
+        assert!(LIVE_BYTES.load(Relaxed) - before <= 16 * 1024);
+    }
+
     fn static_text_and_numbers_are_not_copied_into_keys() {
         #[memoize]
         fn whole(_text: &'static str, _rows: &'static [&'static [f64]], _at: (&'static [u8], u32)) {}

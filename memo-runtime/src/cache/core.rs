@@ -21,7 +21,7 @@ use crate::raw::{EntryRef, ReaderSlots, SlotLayout, SlotTypes};
 use crate::stats::Cause;
 use crate::sync::{cores, size};
 
-/// The cache behind every memoized function, [`Cache`](crate::Cache) and [`Last`](crate::Last).
+/// The cache behind every memoized function and [`Cache`](crate::Cache).
 #[repr(C)]
 pub struct Core<K, V> {
     /// The only way to reach the keys and values in `table`.
@@ -55,7 +55,7 @@ impl<K, V> Core<K, V> {
         }
     }
 
-    pub(super) fn keys_equal(&self, a: &K, b: &K) -> bool {
+    pub(crate) fn keys_equal(&self, a: &K, b: &K) -> bool {
         matches!(self.key_eq.get(), Some(key_eq) if key_eq(a, b))
     }
 

@@ -7,7 +7,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::tier::MemoryOnly;
-use crate::cache::Core;
+use crate::cache::{Core, Ticket};
 use crate::control::registry;
 
 /// A reference to a cache, for the length of a look-up.
@@ -81,6 +81,17 @@ pub trait CacheHandle<K, V>: Deref<Target = Core<K, V>> {
     fn should_store(&self, _value: &V) -> bool {
         true
     }
+
+    /// Lets a cache that keeps its entry outside the core store the `value` of the run of `ticket`,
+    /// just before that run completes. `is_wanted` is the answer of [`Self::should_store`]. Returns
+    /// whether the core is to store the value.
+    #[inline]
+    fn store_outside_core(&self, _ticket: Option<&Ticket>, _value: &V, is_wanted: bool) -> bool
+    where
+        V: Clone,
+    {
+        is_wanted
+    }
 }
 
 impl<K, V> CacheHandle<K, V> for &Core<K, V> {
@@ -112,6 +123,14 @@ impl<H: CacheHandle<K, V>, K, V, F: Fn(&V) -> bool> CacheHandle<K, V> for Filter
     #[inline]
     fn should_store(&self, value: &V) -> bool {
         (self.cache_if)(value)
+    }
+
+    #[inline]
+    fn store_outside_core(&self, ticket: Option<&Ticket>, value: &V, is_wanted: bool) -> bool
+    where
+        V: Clone,
+    {
+        self.handle.store_outside_core(ticket, value, is_wanted)
     }
 }
 

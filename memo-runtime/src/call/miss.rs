@@ -75,7 +75,7 @@ impl<V> ReadyResult<V> {
 
 impl<H: CacheHandle<K, V>, K, V> Miss<H, K, V> {
     #[inline]
-    pub(super) fn new(core: H, key: K, request: ClaimRequest) -> Self {
+    pub(crate) fn new(core: H, key: K, request: ClaimRequest) -> Self {
         Self { core, key: Some(key), state: MissState::new(request), value: PhantomData }
     }
 
@@ -308,8 +308,10 @@ impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
             let (state, mut payload) = self.state_and_payload(Some(value));
             state.set_provisional(payload.core, &mut payload);
         }
+        let is_wanted = self.core.should_store(value);
+        let is_wanted = self.core.store_outside_core(self.state.ticket.as_ref(), value, is_wanted);
         let completion = match self.state.ttl() {
-            _ if !self.core.should_store(value) => Completion::Refused,
+            _ if !is_wanted => Completion::Refused,
             Some(ttl) => Completion::ValueWithTtl(ttl),
             None => Completion::Value,
         };

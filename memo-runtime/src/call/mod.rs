@@ -37,9 +37,9 @@ mod source;
 pub(crate) mod tier;
 
 pub use callback::{Done, given};
-pub use handle::{CacheHandle, CoreRef, UntrackedCore};
+pub use handle::{CacheHandle, UntrackedCore};
 #[cfg(feature = "store")]
-pub use handle::{Expirable, Filtered, Taggable};
+pub use handle::{CoreRef, Expirable, Filtered, Taggable};
 pub use keyed::Keyed;
 pub use run::{BeforeBody, Call};
 pub use source::SourceRecorder;

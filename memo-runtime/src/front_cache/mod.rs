@@ -10,6 +10,7 @@
 mod counter;
 mod scalar;
 mod seqlock;
+mod single;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -20,6 +21,7 @@ use self::counter::HitCounter;
 pub use self::scalar::Scalar;
 pub(crate) use self::seqlock::{EntryCopy, SeqlockSlot, Words};
 use self::seqlock::{NO_CACHE, WORDS};
+pub(crate) use self::single::SingleCopy;
 use crate::sync::{global, size};
 
 const SLOT_COUNT: usize = size(8192, 2);
@@ -36,6 +38,12 @@ fn slot_of(hash: u32) -> &'static SeqlockSlot {
         static SLOTS: [SeqlockSlot; SLOT_COUNT] = [const { SeqlockSlot::new() }; SLOT_COUNT];
     }
     &SLOTS[hash as usize % SLOT_COUNT]
+}
+
+/// A number that marks one cache's copies, and that no other cache has had.
+fn new_cache_id() -> u64 {
+    static NEXT_CACHE_ID: AtomicU64 = AtomicU64::new(NO_CACHE + 1);
+    NEXT_CACHE_ID.fetch_add(1, Relaxed)
 }
 
 /// Whether a slot has room for a key `K` and a value `V`.
@@ -134,10 +142,9 @@ impl FrontCache {
     /// Returns the membership, and makes it on first use. Returns `None` if no hit counter is free.
     #[inline]
     fn membership(&self, counted: bool) -> Option<&Membership> {
-        static NEXT_CACHE_ID: AtomicU64 = AtomicU64::new(NO_CACHE + 1);
         if !self.has_been_used() {
             let hits = HitCounter::new(counted)?;
-            let cache_id = NEXT_CACHE_ID.fetch_add(1, Relaxed);
+            let cache_id = new_cache_id();
             // If another thread was faster, its membership stays and ours is dropped.
             let _ = self.membership.set(Membership { cache_id, hits });
         }

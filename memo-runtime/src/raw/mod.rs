@@ -20,7 +20,7 @@ pub(crate) use os::{clock, process};
 #[cfg(all(test, any(memo_shuttle, memo_loom)))]
 pub(crate) use table::prefer_slot;
 pub(crate) use table::{
-    EntryRef, Header, OwnsEntries, Protected, RawGuard, RawTable, ReaderSlot, ReaderSlots,
-    ReadyEntry, Reclaim, ShardReader, Slab, SlabMut, SlotLayout, SlotState, SlotTypes, UninitSlot,
-    preferred_slot,
+    CellGuard, EntryRef, HazardCell, Header, OwnsEntries, Protected, RawGuard, RawTable,
+    ReaderSlot, ReaderSlots, ReadyEntry, Reclaim, Removed, ShardReader, Slab, SlabMut, SlotLayout,
+    SlotState, SlotTypes, UninitSlot, preferred_slot,
 };

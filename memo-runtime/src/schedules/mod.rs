@@ -7,6 +7,7 @@
 
 mod cycles;
 mod front_cache;
+mod last;
 mod read_buffer;
 mod removals;
 mod runs;

@@ -39,7 +39,7 @@ use shuttle as provider;
 
 pub(crate) use self::provider::hint::spin_loop;
 pub(crate) use self::provider::sync::atomic::{
-    AtomicBool, AtomicU32, AtomicU64, AtomicUsize, fence,
+    AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize, fence,
 };
 pub(crate) use self::provider::sync::{Condvar, Mutex, MutexGuard};
 pub(crate) use self::provider::{thread, thread_local};

@@ -9,8 +9,9 @@ use crate::fork;
 /// is tracked, and its top bits count the forks that led to the process in which it began.
 pub(crate) type RunId = u64;
 
-/// How many ids a shard reserves at once, so that it seldom touches the process-wide counter.
-const BLOCK_LEN: u64 = 1 << 16;
+/// How many ids a shard reserves at once, so that it seldom touches the process-wide counter. A
+/// `Last` can make a new shard for each miss, and much longer blocks would then use the ids up.
+const BLOCK_LEN: u64 = 1 << 7;
 const FORK_COUNT_SHIFT: u32 = 56;
 
 #[inline]

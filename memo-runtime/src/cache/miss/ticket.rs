@@ -12,7 +12,7 @@ use crate::wait::RunId;
 /// A ticket borrows nothing, so it can move to a background job, and a batch can hold many. The
 /// entry keeps its id until the ticket is completed or abandoned, even if it is invalidated.
 #[derive(Clone, Copy)]
-pub(crate) struct Ticket {
+pub struct Ticket {
     /// The run that will give the entry its value. All the tickets of a batch have the same one.
     pub(crate) run: RunId,
     /// When the run began, if it is timed.
@@ -70,6 +70,26 @@ impl Ticket {
                 tags.iter().filter(|tag| !own.contains(tag)).cloned().collect();
             shard.writer.tags.insert(self.id, &lacking);
         }
+    }
+
+    /// For a run whose result is about to be stored outside the core. Returns false if the run has
+    /// been detached, and its result must not be stored.
+    ///
+    /// Otherwise this detaches the key's older runs and retires its ready entry, which the run's
+    /// completion then drops. So no older result can be served or stored after this one.
+    pub(crate) fn supersede_older_entries(&self, core: &dyn AnyCore) -> bool {
+        let mut guard = core.table().lock(self.shard());
+        let mut shard = Shard::edit(core.shared(), &mut guard, self.shard());
+        if shard.state(self.id) != SlotState::Pending {
+            return false;
+        }
+        if self.superseded != Superseded::Nothing {
+            let mut older = settled_entries(core, &shard, self.id);
+            older.extend(shard.writer.in_flight.older_runs(self.id));
+            let freed = shard.supersede(&older);
+            core.shared().adjust_weight(0, freed);
+        }
+        true
     }
 
     /// Records the run's time, and takes the ticket from its owner, who then has nothing to abandon.

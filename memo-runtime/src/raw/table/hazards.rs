@@ -29,7 +29,7 @@ use crate::sync::{AtomicUsize, size};
 /// How long a writer watches the slots that it has just flagged. This many spins last many times as
 /// long as a store takes to reach another core. If a release ever takes longer to show, its entry is
 /// only dropped late, by the next call of [`ShardHazards::requeue_released`].
-const SETTLE_SPINS: usize = size(200, 0);
+pub(super) const SETTLE_SPINS: usize = size(200, 0);
 
 /// What protects an entry.
 #[derive(Clone, Copy)]

@@ -19,6 +19,7 @@
 //! 2. A thread that uses an entry outside the lock publishes the entry's address in a *hazard*. An
 //!    entry is moved or freed only when no hazard names it. See [`hazards`] and [`slab_mut`].
 
+mod hazard_cell;
 mod hazards;
 mod lock;
 mod overflow;
@@ -34,6 +35,7 @@ use std::mem::ManuallyDrop;
 
 use once_cell::race::OnceBox;
 
+pub(crate) use self::hazard_cell::{CellGuard, HazardCell, Removed};
 use self::hazards::{Hazard, ShardHazards, StableIds};
 use self::lock::{LockGuard, ShardLock, SlotGuard};
 #[cfg(all(test, any(memo_shuttle, memo_loom)))]

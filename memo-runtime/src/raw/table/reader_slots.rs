@@ -128,6 +128,10 @@ impl ReaderSlots {
         self.slots.len()
     }
 
+    pub(super) fn all(&self) -> &[ReaderSlot] {
+        &self.slots
+    }
+
     /// The slot that this thread tries.
     #[inline]
     pub(super) fn preferred(&self) -> &ReaderSlot {

@@ -1,30 +1,34 @@
 //! [`Last`] and [`Slot`], caches of one entry that are small enough to be a field of a struct.
 //!
-//! Each is an ordinary `Core` with a capacity of one, created on first use. All of them share one
-//! configuration and one set of reader slots, to keep each of them small.
+//! A whole `Core` takes about a kilobyte, so a `Last` has one only while it needs one:
+//!
+//! - Its entry is in a small [`state`] of its own, and a hit in [`look_up`] needs nothing else.
+//! - A call that misses makes a core, or shares that of the other calls which are missing. There it
+//!   claims, waits and completes like any other call, and its result then replaces the entry. The
+//!   last of those calls frees the core.
+
+mod look_up;
+mod state;
 
 use std::cmp::Ordering;
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::ops::Deref;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use once_cell::sync::{Lazy, OnceCell};
+use once_cell::sync::OnceCell;
 
-use crate::cache::{Config, Core, invalidate};
+use self::look_up::LastKeyed;
+use self::state::LastState;
 use crate::call::outcome::Outcome;
-use crate::call::tier::MemoryOnly;
-use crate::call::{CacheHandle, CoreRef, Keyed};
 use crate::key::Query;
 use crate::key::form::ByEquality;
-use crate::raw::ReaderSlots;
-use crate::sync::{cores, global};
 
 /// A cache of one entry, for `cache = self.field`. Its keys need `PartialEq`, but not `Hash`.
 ///
-/// It takes two words of memory until it is used. A clone starts empty. Any two are equal and have
-/// the same hash, so the field does not change what the owner's derived traits mean.
+/// It takes two words of memory until it is used, and then about 100 bytes beside its key and value.
+/// A clone starts empty. Any two are equal and have the same hash, so the field does not change what
+/// the owner's derived traits mean.
 ///
 /// ```
 /// use memo_runtime::{Last, memoize};
@@ -47,7 +51,7 @@ use crate::sync::{cores, global};
 /// angle.radians = std::f64::consts::PI;
 /// assert_eq!(angle.degrees(), 180.0);
 /// ```
-pub struct Last<K, V>(OnceCell<Arc<Core<K, V>>>);
+pub struct Last<K, V>(OnceCell<Arc<LastState<K, V>>>);
 
 /// A cache of one value with no key. The value is computed once, and kept until it is cleared.
 ///
@@ -74,49 +78,6 @@ pub struct Last<K, V>(OnceCell<Arc<Core<K, V>>>);
 /// ```
 pub type Slot<V> = Last<(), V>;
 
-global! {
-    /// The reader slots and the configuration that every `Last` uses.
-    static SHARED_PARTS: Lazy<(ReaderSlots, Arc<Config>)> = Lazy::new(|| {
-        let config = Config { capacity: Some(1), counts_hits: false, ..Config::DEFAULT };
-        (ReaderSlots::new(4 * cores()), Arc::new(config))
-    });
-}
-
-/// A reference to the core of a [`Last`]. It is a type of its own so that `tags` and `track`, which
-/// a `Last` does not support, fail to compile.
-#[derive(Clone)]
-pub struct Untagged<C>(C);
-
-type UntaggedRef<'a, K, V> = Untagged<&'a Arc<Core<K, V>>>;
-
-impl<K, V> CoreRef<K, V> for UntaggedRef<'_, K, V> {
-    type Handle = Untagged<Arc<Core<K, V>>>;
-
-    const IS_DEPENDENCY: bool = false;
-
-    #[inline]
-    fn core(&self) -> &Core<K, V> {
-        self.0
-    }
-
-    fn to_handle(&self) -> Self::Handle {
-        Untagged(Arc::clone(self.0))
-    }
-}
-
-impl<K, V> CacheHandle<K, V> for Untagged<Arc<Core<K, V>>> {
-    type Tier = MemoryOnly;
-}
-
-impl<K, V> Deref for Untagged<Arc<Core<K, V>>> {
-    type Target = Core<K, V>;
-
-    #[inline]
-    fn deref(&self) -> &Core<K, V> {
-        &self.0
-    }
-}
-
 impl<K, V> Last<K, V> {
     /// Creates an empty cache.
     #[must_use]
@@ -126,8 +87,8 @@ impl<K, V> Last<K, V> {
 
     /// Removes the entry. A run in flight still answers its callers, but its result is not stored.
     pub fn clear(&self) {
-        if let Some(core) = self.0.get() {
-            invalidate::clear(&**core);
+        if let Some(state) = self.0.get() {
+            state.clear();
         }
     }
 
@@ -145,14 +106,13 @@ impl<K, V> Last<K, V> {
         &self,
         query: Q,
         outcome: Outcome<V, R, S>,
-    ) -> Keyed<UntaggedRef<'_, K, V>, Q, V, R, S> {
-        Keyed::new(Untagged(self.0.get().unwrap_or_else(|| self.create_core())), query, outcome)
+    ) -> LastKeyed<'_, Q, V, R, S> {
+        LastKeyed::new(self.0.get().unwrap_or_else(|| self.create_state()), query, outcome)
     }
 
     #[cold]
-    fn create_core(&self) -> &Arc<Core<K, V>> {
-        let (reader_slots, config) = Lazy::force(&SHARED_PARTS).clone();
-        self.0.get_or_init(|| Arc::new(Core::new(config, None, Some(reader_slots))))
+    fn create_state(&self) -> &Arc<LastState<K, V>> {
+        self.0.get_or_init(|| Arc::new(LastState::new()))
     }
 }
 
