@@ -131,6 +131,15 @@ impl Evictor {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn insert(&mut self, entries: &impl PolicyEntries, id: u32, hash: u32, cost: u64) {
+        match self {
+            Self::Adaptive(policy) => policy.insert(entries, id, hash, cost),
+            _ => self.insert_out_of_line(entries, id, hash, cost),
+        }
+    }
+
+    /// Keeps the choice among the other policies off the default policy's path.
+    #[inline(never)]
+    fn insert_out_of_line(&mut self, entries: &impl PolicyEntries, id: u32, hash: u32, cost: u64) {
         dispatch!(self.insert(entries, id, hash, cost));
     }
 
@@ -142,13 +151,24 @@ impl Evictor {
         dispatch!(self.remove(entries, id));
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn evict(&mut self, entries: &impl PolicyEntries) -> Option<u32> {
         dispatch!(self.evict(entries))
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn evict_or_defer(
+        &mut self,
+        entries: &impl PolicyEntries,
+        max_weight: u64,
+    ) -> Option<u32> {
+        match self {
+            Self::Adaptive(policy) => policy.evict(entries),
+            _ => self.evict_or_defer_out_of_line(entries, max_weight),
+        }
+    }
+
+    #[inline(never)]
+    fn evict_or_defer_out_of_line(
         &mut self,
         entries: &impl PolicyEntries,
         max_weight: u64,

@@ -190,6 +190,21 @@ impl Adaptive {
         None
     }
 
+    /// Evicts from the window if it has reached its target, or if the main queue offers no victim.
+    #[inline(never)]
+    fn advance_and_evict(&mut self, entries: &impl PolicyEntries) -> Option<u32> {
+        if self.len() != self.cached_len as usize {
+            self.refresh_cached_target();
+        }
+        self.advance_window(entries);
+        let from_window = self.window_candidate().is_some()
+            || (self.advance_main(entries).is_none() && self.window.len() != 0);
+        let queue = if from_window { Queue::Window } else { Queue::Main };
+        let id = self.pop(queue)?;
+        self.ghosts.add_evicted(entries.hash(id), queue);
+        Some(id)
+    }
+
     /// Moves the front of the window to the main queue if the window is too long. This fills the
     /// main queue while the cache has room. Once the cache has been full, the window may exceed its
     /// target a little. Otherwise a shard whose length varies would push a scan through the main
@@ -245,18 +260,17 @@ impl EvictionPolicy for Adaptive {
         }
     }
 
-    /// Evicts from the window if it has reached its target, or if the main queue offers no victim.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn evict(&mut self, entries: &impl PolicyEntries) -> Option<u32> {
-        if self.len() != self.cached_len as usize {
-            self.refresh_cached_target();
+        // Usually the front of the window is the victim, and nothing has to move.
+        if self.len() == self.cached_len as usize {
+            if let Some(id) = self.window_candidate().filter(|&id| entries.frequency(id) == 0) {
+                let hash = entries.hash(id);
+                self.pop(Queue::Window);
+                self.ghosts.add_evicted(hash, Queue::Window);
+                return Some(id);
+            }
         }
-        self.advance_window(entries);
-        let from_window = self.window_candidate().is_some()
-            || (self.advance_main(entries).is_none() && self.window.len() != 0);
-        let queue = if from_window { Queue::Window } else { Queue::Main };
-        let id = self.pop(queue)?;
-        self.ghosts.add_evicted(entries.hash(id), queue);
-        Some(id)
+        self.advance_and_evict(entries)
     }
 }
