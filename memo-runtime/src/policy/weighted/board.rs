@@ -6,15 +6,15 @@
 //! board chooses as if there were one window and one main queue.
 //!
 //! The board takes no lock and may be a little out of date. That can cost a hit, but the capacity
-//! never depends on it.
+//! never depends on it. So its atomics are the standard ones, and add no steps to a schedule check.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use super::queue::RankedQueue;
 use crate::policy::ghosts::Queue;
 use crate::policy::{MIN_WINDOW, Policy};
-use crate::sync::{AtomicU64, AtomicUsize};
 
 /// The bounds of the window's share of the weight. Each queue keeps some, so that it can still show
 /// that it should grow.
