@@ -10,10 +10,13 @@ use crate::contestants::OURS;
 
 pub const ABOUT: &str = "Our speed as a ratio to that of `quick_cache`, and then the bodies with \
     which we are faster overall than each peer. A call takes the time above, plus the body's time \
-    for each miss.";
+    for each miss. Shares of hits that are within half a point count as equal.";
 
 /// The peer that our speed is always given against, whether or not it is the best.
 const YARDSTICK: &str = "quick_cache";
+
+/// The share of misses varies from run to run, so a smaller difference than this says nothing.
+const NOISE: f64 = 0.005;
 
 /// A contestant's figures on one load, as they are printed.
 #[derive(Clone, Copy)]
@@ -56,7 +59,11 @@ pub fn markdown(rows: &[Row]) -> Option<String> {
 
 /// Describes the bodies with which a call costs less with `ours` than with `peer`.
 fn winning_bodies(ours: Cost, peer: Cost) -> String {
-    let (extra_nanos, saved_misses) = (ours.nanos - peer.nanos, peer.misses - ours.misses);
+    let extra_nanos = ours.nanos - peer.nanos;
+    let mut saved_misses = peer.misses - ours.misses;
+    if saved_misses.abs() < NOISE {
+        saved_misses = 0.0;
+    }
     let break_even = rounded((extra_nanos / saved_misses).abs());
     if extra_nanos >= 0.0 && saved_misses <= 0.0 {
         "no body".into()
@@ -76,5 +83,5 @@ fn fewer_misses_make_up_for_slower_calls() {
     assert_eq!(winning_bodies(cost(60.0, 0.20), peer), "over 200 ns");
     assert_eq!(winning_bodies(cost(40.0, 0.30), peer), "under 200 ns");
     assert_eq!(winning_bodies(cost(40.0, 0.25), peer), "any body");
-    assert_eq!(winning_bodies(cost(60.0, 0.25), peer), "no body");
+    assert_eq!(winning_bodies(cost(60.0, 0.248), peer), "no body");
 }
