@@ -1,6 +1,6 @@
 //! Tracked runs that overlap, fail, give up and meet in cycles, against each value's whole history.
 //!
-//! One thread polls the calls in a random order, and changes inputs in between. Two rules are checked:
+//! One thread at a time polls the calls in a random order, and changes inputs in between. Two rules are checked:
 //!
 //! - No answer was made from a result that was invalidated before the call began.
 //! - Every fresh entry was made only from results that are still fresh and current, at any depth.
@@ -23,6 +23,12 @@ use support::{effort, pause, secs};
 const LEVELS: usize = 5;
 const KEYS: usize = 3;
 const STEPS: usize = 400;
+/// Half of the worlds move to a new thread after this many steps, and so to another partition of the
+/// dependency graph.
+const STEPS_PER_THREAD: usize = 20;
+/// In those worlds, calls block for this key alone, and no task runs it. A call would otherwise wait for a
+/// task that was last polled on an earlier thread, and nobody would poll it.
+const BLOCKING_KEY: usize = 0;
 /// Calls that are nested this deep go only to the untracked levels, which ends every cycle.
 const MAX_DEPTH: u32 = 4;
 
@@ -255,7 +261,12 @@ impl World {
     }
 
     fn call_blocking(&'static self) -> Answer {
-        self.check(self.event(), blocking_leaf(self.request(1, self.below(KEYS), 0)))
+        let key = if self.changes_thread() { BLOCKING_KEY } else { self.below(KEYS) };
+        self.check(self.event(), blocking_leaf(self.request(1, key, 0)))
+    }
+
+    fn changes_thread(&self) -> bool {
+        self.seed % 2 == 1
     }
 
     /// Calls one of a level's functions. A callback makes a call of its own, and gives both answers.
@@ -276,7 +287,8 @@ impl World {
                     });
                     return receiver.await.unwrap_or(vec![Err(())]);
                 }
-                (1, 0) => blocking_leaf(request),
+                (1, _) if self.changes_thread() && key == BLOCKING_KEY => blocking_leaf(request),
+                (1, 0) if !self.changes_thread() => blocking_leaf(request),
                 (1, 1) => leaf(request).await,
                 (1, _) => leaf_in_background(request).await,
                 (_, 0) => derived(request).await,
@@ -470,9 +482,18 @@ fn no_answer_and_no_entry_outlives_its_history_however_its_calls_have_ended() {
     let (mut tracked_entries, mut runs) = (0, 0);
     for seed in 0..300 * effort() {
         let world = World::new(seed);
-        for _ in 0..STEPS {
-            world.step();
-            tracked_entries += world.audit();
+        let mut steps = || {
+            for _ in 0..STEPS_PER_THREAD {
+                world.step();
+                tracked_entries += world.audit();
+            }
+        };
+        for _ in 0..STEPS / STEPS_PER_THREAD {
+            if world.changes_thread() {
+                std::thread::scope(|scope| _ = scope.spawn(&mut steps));
+            } else {
+                steps();
+            }
         }
         world.recover();
         runs += world.runs.load(SeqCst);

@@ -14,6 +14,9 @@ const LEVELS: usize = 5;
 const KEYS: usize = 6;
 const GROUPS: usize = 3;
 const STEPS: usize = 300;
+/// Half of the worlds move to a new thread after this many steps, and so to another partition of the
+/// dependency graph.
+const STEPS_PER_THREAD: usize = 10;
 const NEVER: u64 = u64::MAX;
 
 /// A function, which calls only those of lower levels, and a key.
@@ -254,8 +257,16 @@ fn every_answer_obeys_the_rule_and_only_what_a_change_reaches_runs_again() {
     let (mut hits, mut evictions) = (0, 0);
     for seed in 0..200 * effort() {
         let rng = &mut Rng::with_seed(seed);
-        let world = World::new(seed, rng);
-        (0..STEPS).for_each(|_| world.step(rng));
+        let mut world = World::new(seed, rng);
+        if seed % 2 == 0 {
+            (0..STEPS).for_each(|_| world.step(rng));
+        } else {
+            for _ in 0..STEPS / STEPS_PER_THREAD {
+                let (world, rng) = (&mut world, &mut *rng);
+                let steps = move || (0..STEPS_PER_THREAD).for_each(|_| world.step(rng));
+                std::thread::scope(|scope| _ = scope.spawn(steps));
+            }
+        }
         hits += world.caches[LEVELS - 1].stats().hits;
         evictions += world.caches[1].stats().evictions;
     }

@@ -183,7 +183,7 @@ impl ConfigurerList {
         if cache.0.shared().configurers_applied.load(Relaxed) == self.closures.len() {
             return TurnRequest::UpToDate;
         }
-        let run = self.run_ids.next(false);
+        let run = self.run_ids.next();
         let thread = thread::current().id();
         let flight = Flight::new(WaitTarget::blocking(run), 0);
         let turn = Turn { run, thread, flight, has_added_closure: false };

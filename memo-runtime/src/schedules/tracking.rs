@@ -9,7 +9,7 @@ use std::time::Duration;
 use shuttle::future::{block_on, yield_now};
 
 use super::{Count, explore, pause, together};
-use crate::track::lock_tracker;
+use crate::track::WholeGraph;
 use crate::{Cache, ManualClock, invalidate_tag, memoize};
 
 /// Two inputs, an entry made from both, and one made from that.
@@ -94,7 +94,7 @@ fn on_chains(check: impl Fn(&Chain) + Copy + Send + Sync + 'static) {
             chain.read();
             assert!(chain.top.get(&()).is_some(), "a run that met no change was not kept");
             drop(chain);
-            assert!(lock_tracker().is_empty(), "records outlived their entries");
+            assert!(WholeGraph::lock().is_empty(), "records outlived their entries");
         });
     }
 }
@@ -137,6 +137,62 @@ fn a_change_races_an_eviction() {
         chain.read();
         let evict = || (chain.inputs.set_capacity(0), chain.middle.set_capacity(0)).0;
         together(&[&evict, &|| chain.change(0, BY_KEY)]);
+    });
+}
+
+/// Each thread makes several results from the same input. All but its first use of that input need no
+/// shard's lock, and one of the threads goes through a proxy. They also evict each other's results.
+#[test]
+fn a_change_races_the_repeated_use_of_an_input() {
+    #[memoize(crate = crate, track, cache = *pages, key = key)]
+    fn page(pages: &Cache<u32, [u32; 2]>, chain: &Chain, key: u32) -> [u32; 2] {
+        let _ = key;
+        block_on(chain.middle())
+    }
+    for way in [BY_KEY, BY_EXPIRY] {
+        on_chains(move |chain| {
+            let pages: Cache<u32, [u32; 2]> = Cache::builder().capacity(4).build();
+            let assert_none_older = |least: u32| {
+                for answer in (0..6).filter_map(|key| pages.get(&key)) {
+                    assert!(answer[0] >= least, "{answer:?} is kept after {least}");
+                }
+            };
+            let fill = |keys: [u32; 3]| {
+                for key in keys {
+                    page(&pages, chain, key);
+                }
+            };
+            let change = || {
+                chain.change(0, way);
+                assert_none_older(1);
+            };
+            block_on(chain.middle());
+            together(&[&|| fill([0, 1, 2]), &|| fill([3, 4, 5]), &change]);
+            assert_none_older(1);
+            chain.change(0, way);
+            assert_none_older(2);
+        });
+    }
+}
+
+#[test]
+fn a_cycle_of_runs_on_two_threads_leaves_no_records() {
+    /// Gives up on the other key's run if that does not answer at once.
+    #[memoize(crate = crate, track, cache = *cache, key = key)]
+    async fn cyclic(cache: &Cache<bool, ()>, key: bool, is_outer: bool) {
+        pause();
+        if is_outer {
+            let mut other = Box::pin(cyclic(cache, !key, false));
+            let _ = other.as_mut().poll(&mut Context::from_waker(Waker::noop()));
+        }
+        pause();
+    }
+    explore(|| {
+        let cache = Cache::new();
+        let call = |key| block_on(cyclic(&cache, key, true));
+        together(&[&|| call(false), &|| call(true)]);
+        drop(cache);
+        assert!(WholeGraph::lock().is_empty(), "records outlived their entries");
     });
 }
 
@@ -188,7 +244,7 @@ impl Page {
             (self.source.get(), Some(self.source.get()))
         );
         drop(self);
-        assert!(lock_tracker().is_empty(), "records outlived their entries");
+        assert!(WholeGraph::lock().is_empty(), "records outlived their entries");
     }
 }
 

@@ -5,8 +5,9 @@
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
+use super::across::lock_to_end;
 use super::cache_in_graph::CacheInGraph;
-use super::tracker::lock_tracker;
+use super::partitions::Partition;
 use crate::wait::{RunId, tracked_run};
 
 /// The tracked run inside which a call began.
@@ -26,7 +27,7 @@ impl Dependant {
 
     #[cold]
     fn begin_call_in(run: RunId) -> Option<Self> {
-        lock_tracker().begin_call(run);
+        Partition::of_run(run).lock().begin_call(run);
         NonZeroU64::new(run).map(Self)
     }
 
@@ -39,14 +40,14 @@ impl Dependant {
     /// entry's node then decides whether the run's result is stored, and for how long.
     #[cold]
     pub(crate) fn tie(self) {
-        lock_tracker().tie_call(self.run());
+        Partition::of_run(self.run()).lock().tie_call(self.run());
     }
 
     /// Ends a call that has got a stale value. The call stays untied. The run's result also counts as
     /// stale, so it does not take the place of a stale entry.
     #[cold]
     pub(crate) fn use_stale_value(self) {
-        lock_tracker().use_stale_value(self.run());
+        Partition::of_run(self.run()).lock().use_stale_value(self.run());
     }
 }
 
@@ -60,7 +61,9 @@ pub(crate) struct Prelude(RunId);
 impl Prelude {
     /// Begins a prelude of a function that has `cache`, in a call that `dependant` has made.
     pub(crate) fn begin(cache: &Arc<CacheInGraph>, dependant: Option<Dependant>) -> Self {
-        Self(lock_tracker().begin_prelude(cache, dependant.map(Dependant::run)))
+        let dependant = dependant.map(Dependant::run);
+        let partition = Partition::for_new_run(dependant);
+        Self(partition.lock().begin_prelude(cache, partition.number(), dependant))
     }
 
     pub(crate) fn run(&self) -> RunId {
@@ -70,6 +73,6 @@ impl Prelude {
 
 impl Drop for Prelude {
     fn drop(&mut self) {
-        lock_tracker().end_prelude(self.0);
+        lock_to_end(self.0, |tracker| tracker.end_prelude(self.0));
     }
 }

@@ -1,13 +1,16 @@
-//! The dependency graph itself: its nodes, its edges, and the searches along them.
+//! The nodes and edges of one partition of the dependency graph.
 //!
 //! A node is freed when nothing needs it any more, as by reference counting. That works because only
 //! runs in flight can form a cycle, and a run that ends drops its edges to those that have not.
 
 use std::sync::Arc;
 
-use super::cache_in_graph::CacheInGraph;
+use foldhash::fast::FixedState;
+use hashbrown::HashMap;
+
+use super::cache_in_graph::{CacheInGraph, CacheTable};
 use super::labels::{Label, LabelIndex};
-use super::node::{Change, EdgeId, Flag, Node, NodeId, PASSED, Phase, Validity};
+use super::node::{Change, EdgeId, Flag, ForeignNode, Node, NodeId, PASSED, Phase, Validity};
 use crate::clock::NEVER;
 use crate::collections::Arena;
 
@@ -35,33 +38,50 @@ impl InputSummary {
     pub(crate) const NO_INPUTS: Self = Self { deadline: NEVER, is_cacheable: true };
 }
 
-/// Where to find an entry that a change has reached.
-pub(super) struct EntryToUpdate {
-    pub(super) cache: Arc<CacheInGraph>,
-    pub(super) shard: u8,
-    pub(super) hash: u32,
-}
-
 pub(crate) struct DependencyGraph {
     pub(super) nodes: Arena<Node>,
     edges: Arena<Edge>,
     pub(super) labels: LabelIndex,
+    caches: CacheTable,
+    /// The newest proxy for each node of another partition that has one here.
+    proxies: HashMap<ForeignNode, NodeId, FixedState>,
+    /// Counts the older proxies too.
+    proxy_count: usize,
+    /// The anchors of the proxies that have been freed. Their partitions have yet to be told.
+    pub(super) unused_anchors: Vec<ForeignNode>,
 }
 
 /// The node of an entry.
 impl DependencyGraph {
     pub(super) const fn new() -> Self {
-        Self { nodes: Arena::new(), edges: Arena::new(), labels: LabelIndex::new() }
+        Self {
+            nodes: Arena::new(),
+            edges: Arena::new(),
+            labels: LabelIndex::new(),
+            caches: CacheTable::new(),
+            proxies: HashMap::with_hasher(FixedState::with_seed(0)),
+            proxy_count: 0,
+            unused_anchors: Vec::new(),
+        }
     }
 
     #[cfg(all(test, memo_shuttle))]
     pub(super) fn is_empty(&self) -> bool {
-        self.nodes.is_empty() && self.edges.is_empty()
+        self.nodes.is_empty() && self.edges.is_empty() && self.proxies.is_empty()
     }
 
     /// Adds a node for an entry, which must [`release`](Self::release) the node when it leaves.
     pub(crate) fn add_node(&mut self, cache: &Arc<CacheInGraph>, shard: u8, hash: u32) -> NodeId {
-        self.nodes.insert(Node::new(cache, shard, hash, Flag::HasEntry))
+        self.nodes.insert(Node::new(self.caches.add_node(cache), shard, hash, Flag::HasEntry))
+    }
+
+    /// Adds a node that has no entry.
+    pub(super) fn add_group(&mut self, cache: &Arc<CacheInGraph>) -> NodeId {
+        self.nodes.insert(Node::new(self.caches.add_node(cache), 0, 0, Flag::IsGroup))
+    }
+
+    pub(super) fn cache_of(&self, node: NodeId) -> &Arc<CacheInGraph> {
+        &self.caches[self.nodes[node].cache]
     }
 
     /// Records that the entry of `node` has a value which may be kept until `deadline`.
@@ -95,10 +115,12 @@ impl DependencyGraph {
         }
     }
 
-    /// Records that the entry of `node` is leaving its cache, for any reason.
+    /// Records that the entry of `node` is leaving its cache, for any reason. If `node` is an anchor,
+    /// it is its proxy that has gone.
     pub(crate) fn release(&mut self, node: NodeId) {
         let released = &mut self.nodes[node];
         released.replace(Flag::HasEntry, false);
+        released.replace(Flag::IsAnchor, false);
         if released.needs_labels() {
             self.label_by_key(node);
             self.free_if_unused(node);
@@ -115,8 +137,8 @@ impl DependencyGraph {
     /// Lets a change to the key of `node` find the node's dependants.
     pub(crate) fn label_by_key(&mut self, node: NodeId) {
         if self.needs_labels(node) {
-            let Node { ref cache, hash, .. } = self.nodes[node];
-            self.label(node, Label::Key { cache: cache.address(), hash });
+            let cache = self.cache_of(node).address();
+            self.label(node, Label::Key { cache, hash: self.nodes[node].hash });
         }
     }
 
@@ -125,7 +147,7 @@ impl DependencyGraph {
     pub(crate) fn label_by_tags(&mut self, node: NodeId, hashes: impl Iterator<Item = u64>) {
         if !self.nodes[node].replace(Flag::HasTagLabels, true) {
             for hash in hashes {
-                self.label(node, Label::Tag { hash, cache: self.nodes[node].cache.address() });
+                self.label(node, Label::Tag { hash, cache: self.cache_of(node).address() });
             }
         }
     }
@@ -159,6 +181,12 @@ impl DependencyGraph {
             self.edges[next].previous_dependant = Some(edge);
         }
         true
+    }
+
+    /// The dependant that `edge` leads from, and the next edge to the same input.
+    pub(super) fn follow(&self, edge: EdgeId) -> (NodeId, Option<EdgeId>) {
+        let Edge { dependant, next_dependant, .. } = self.edges[edge];
+        (dependant, next_dependant)
     }
 
     /// Leaves `node` one edge for each of its inputs, and returns how many that is.
@@ -201,8 +229,8 @@ impl DependencyGraph {
     /// by which that clock finds it.
     fn deadline_on_clock_of(&mut self, node: NodeId, input: NodeId) -> u64 {
         let deadline = self.nodes[input].deadline;
-        let own_clock = self.nodes[node].cache.clock;
-        let input_clock = self.nodes[input].cache.clock;
+        let own_clock = self.cache_of(node).clock;
+        let input_clock = self.cache_of(input).clock;
         if own_clock.address() == input_clock.address() {
             return deadline;
         }
@@ -265,102 +293,71 @@ impl DependencyGraph {
                 if removed.has(Flag::HasLabels) {
                     self.labels.remove(node);
                 }
+                if let Some(original) = removed.original {
+                    self.forget_proxy(node, original, removed.twin());
+                }
+                self.caches.remove_node(removed.cache);
             }
             next = unused.pop();
         }
     }
 }
 
-/// Spreading a change.
+/// Proxies and anchors, which [`across`](super::across) explains.
 impl DependencyGraph {
-    /// Marks as outdated all that was made from `roots`, and with `include_roots` those nodes too.
-    /// Returns the entries that the caller must have removed.
-    ///
-    /// The search passes through nodes that are already outdated. Another thread may still be removing
-    /// their entries, and the caller must not return before those are gone.
-    pub(super) fn outdate(&mut self, roots: &[NodeId], include_roots: bool) -> Vec<EntryToUpdate> {
-        let mut reached = self.search(roots, include_roots, |_| true);
-        for &node in &reached {
-            self.nodes[node].validity = Validity::Outdated;
-        }
-        let entries = self.entries_of(&reached);
-        // Any other node is freed when its entry or its last dependant goes.
-        reached.retain(|&node| self.nodes[node].phase == Phase::Running);
-        for node in reached {
-            self.free_if_unused(node);
-        }
-        entries
+    pub(super) fn has_proxies(&self) -> bool {
+        self.proxy_count != 0
     }
 
-    /// Marks as expired all that was made from `roots`. Returns the entries that the caller must have
-    /// expired before it calls this again.
-    ///
-    /// Stale entries keep their nodes, so the search stops at a node that has already expired.
-    /// Otherwise each of many expiries would search through the same nodes again.
-    pub(super) fn expire(&mut self, mut roots: Vec<NodeId>) -> Vec<EntryToUpdate> {
-        roots.retain(|&root| !self.nodes[root].has_expired());
-        let reached = self.search(&roots, false, |node| !node.has_expired());
-        // A root that still has an entry is left alone. It may only share a hash with the expired key.
-        roots.retain(|&root| !self.nodes[root].has(Flag::HasEntry));
-        for &id in reached.iter().chain(&roots) {
-            let node = &mut self.nodes[id];
-            if node.validity == Validity::Valid {
-                let has_entry = node.has(Flag::HasEntry);
-                node.validity = if has_entry { Validity::Expiring } else { Validity::Expired };
-            }
-        }
-        self.entries_of(&reached)
+    /// The proxy for `original`, unless there is none or a change has reached it.
+    #[inline]
+    pub(super) fn valid_proxy(&self, original: ForeignNode) -> Option<NodeId> {
+        let proxy = *self.proxies.get(&original)?;
+        if self.nodes[proxy].validity == Validity::Valid { Some(proxy) } else { None }
     }
 
-    /// Finds the dependants of `roots` at any depth, without entering those that `enters` refuses.
-    ///
-    /// Each node comes after its own dependants. So when their entries are removed in this order, few
-    /// nodes need labels. The search keeps its own stack, because a chain can be very long.
-    fn search(
+    /// Adds a proxy for `original`, which must be a valid node of `home`, and an anchor there. `number`
+    /// is that of this partition.
+    pub(super) fn add_proxy(
         &mut self,
-        roots: &[NodeId],
-        include_roots: bool,
-        enters: impl Fn(&Node) -> bool,
-    ) -> Vec<NodeId> {
-        let mut reached = Vec::new();
-        // Each node on the way from the root, with the next of its edges to follow.
-        let mut path: Vec<(NodeId, Option<EdgeId>)> = Vec::new();
-        for &root in roots {
-            path.push((root, self.nodes[root].first_dependant));
-            while let Some((node, next_edge)) = path.last_mut() {
-                let Some(edge) = *next_edge else {
-                    let node = *node;
-                    path.pop();
-                    let is_root = path.is_empty();
-                    if !is_root || (include_roots && !self.nodes[node].replace(Flag::Visited, true))
-                    {
-                        reached.push(node);
-                    }
-                    continue;
-                };
-                let Edge { dependant, next_dependant, .. } = self.edges[edge];
-                *next_edge = next_dependant;
-                let node = &mut self.nodes[dependant];
-                if enters(node) && !node.replace(Flag::Visited, true) {
-                    path.push((dependant, node.first_dependant));
-                }
-            }
-        }
-        for &node in &reached {
-            self.nodes[node].replace(Flag::Visited, false);
-        }
-        reached
+        number: u8,
+        home: &mut Self,
+        original: ForeignNode,
+    ) -> NodeId {
+        let (home_number, id) = original;
+        let cache = Arc::clone(home.cache_of(id));
+        let (proxy, anchor) = (self.add_group(&cache), home.add_group(&cache));
+        self.nodes[proxy].original = Some(id);
+        self.nodes[proxy].set_twin((home_number, anchor));
+        self.proxies.insert(original, proxy);
+        self.proxy_count += 1;
+        home.nodes[anchor].replace(Flag::IsAnchor, true);
+        home.nodes[anchor].set_twin((number, proxy));
+        home.add_edge(anchor, id);
+        proxy
     }
 
-    fn entries_of(&self, nodes: &[NodeId]) -> Vec<EntryToUpdate> {
-        let mut entries = Vec::with_capacity(nodes.len());
-        for &id in nodes {
-            let node = &self.nodes[id];
-            if node.has(Flag::HasEntry) {
-                let cache = Arc::clone(&node.cache);
-                entries.push(EntryToUpdate { cache, shard: node.shard, hash: node.hash });
+    fn forget_proxy(&mut self, proxy: NodeId, original: NodeId, anchor: ForeignNode) {
+        let original = (anchor.0, original);
+        if self.proxies.get(&original) == Some(&proxy) {
+            self.proxies.remove(&original);
+            if self.proxies.capacity() > 8 * self.proxies.len() + 1024 {
+                self.proxies.shrink_to_fit();
             }
         }
-        entries
+        self.proxy_count -= 1;
+        self.unused_anchors.push(anchor);
+    }
+
+    /// Adds each input of `node` that [is an unsettled proxy](Node::is_unsettled_proxy) to `found`.
+    pub(super) fn find_unsettled_proxies(&self, node: NodeId, found: &mut Vec<NodeId>) {
+        let mut next = self.nodes[node].first_input;
+        while let Some(edge) = next {
+            let Edge { input, next_input, .. } = self.edges[edge];
+            if self.nodes[input].is_unsettled_proxy() {
+                found.push(input);
+            }
+            next = next_input;
+        }
     }
 }

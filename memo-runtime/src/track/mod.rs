@@ -11,24 +11,30 @@
 //! So an invalidation first removes entries as in any program, and then lets [`propagate`] remove all
 //! that was made from them.
 //!
-//! The graph has one lock. It may be taken under a shard's lock, but never the other way round, and
-//! none of the user's code runs under it.
+//! So that threads seldom wait for each other, the graph is cut into [`partitions`], each with a lock
+//! of its own. A run uses a node of another partition through a proxy, as [`across`] explains. A
+//! partition's lock may be taken inside a shard, but never the other way round, and none of the user's
+//! code runs under it.
 
+mod across;
 mod cache_in_graph;
 mod call;
 mod graph;
 mod labels;
 mod node;
+mod partitions;
 mod propagate;
+mod search;
 mod tracker;
 mod untracked;
 
+pub(crate) use self::across::{add_input, end_run, try_add_input};
 pub(crate) use self::cache_in_graph::{CacheInGraph, UpdateEntries};
 pub(crate) use self::call::{Dependant, Prelude};
-pub(crate) use self::graph::{DependencyGraph, InputSummary};
-pub(crate) use self::node::{Change, NodeId};
+pub(crate) use self::graph::InputSummary;
+pub(crate) use self::node::Change;
+pub(crate) use self::partitions::{GlobalNode, Partition, WholeGraph};
 pub(crate) use self::propagate::{
     ChangedResults, RemovedDependants, propagate, remove_dependants_of_tag, watch_manual_clocks,
 };
-pub(crate) use self::tracker::lock_tracker;
 pub use self::untracked::{untracked, untracked_async};

@@ -1,16 +1,17 @@
 //! Carries a change from some results to the entries that were made from them.
 //!
-//! It takes two steps, because no shard may be locked under the graph's lock. First the dependants'
+//! It takes two steps, because no shard may be locked under a partition's lock. First the dependants'
 //! nodes are marked. From then on no tracked run can use their entries, and their own runs cannot be
 //! stored. Then each entry's shard is locked in turn, and the entry is removed or expired.
 
 use std::any::Any;
 
 use super::cache_in_graph::CacheInGraph;
-use super::graph::{DependencyGraph, EntryToUpdate};
+use super::graph::DependencyGraph;
 use super::labels::Label;
 use super::node::{Change, Flag, NodeId};
-use super::tracker::lock_tracker;
+use super::partitions::WholeGraph;
+use super::search::{EntryToUpdate, expire, outdate};
 use crate::sync::{Mutex, global, lock};
 use crate::{clock, unwind};
 
@@ -49,11 +50,11 @@ pub(crate) fn propagate(
     change: Change,
 ) -> RemovedDependants {
     let _turn = if change == Change::Expired { Some(lock(&EXPIRY_TURN)) } else { None };
-    mark_and_update(|graph| {
-        let roots = find_nodes(graph, cache.address(), changed);
+    mark_and_update(|whole| {
+        let roots = whole.find(|graph| find_nodes(graph, cache.address(), changed));
         match change {
-            Change::Invalidated => graph.outdate(&roots, false),
-            Change::Expired => graph.expire(roots),
+            Change::Invalidated => outdate(whole, &roots, false),
+            Change::Expired => expire(whole, roots),
         }
     })
 }
@@ -68,7 +69,7 @@ fn find_nodes(graph: &DependencyGraph, cache: usize, changed: ChangedResults) ->
         ChangedResults::All => {
             let mut results = Vec::new();
             graph.nodes.for_each(|id, node| {
-                if node.cache.address() == cache && !node.has(Flag::IsGroup) {
+                if graph.cache_of(id).address() == cache && !node.has(Flag::IsGroup) {
                     results.push(id);
                 }
             });
@@ -80,11 +81,11 @@ fn find_nodes(graph: &DependencyGraph, cache: usize, changed: ChangedResults) ->
 /// Removes all that was made from a result whose tag has `hash`, in any cache with `tag_scope`. This
 /// reaches the results of caches that have been dropped.
 pub(crate) fn remove_dependants_of_tag(tag_scope: usize, hash: u64) -> RemovedDependants {
-    mark_and_update(|graph| {
+    mark_and_update(|whole| {
         let in_any_cache = Label::Tag { hash, cache: 0 }..=Label::Tag { hash, cache: usize::MAX };
-        let mut roots = graph.labels.find(in_any_cache);
-        roots.retain(|&root| graph.nodes[root].cache.tag_scope == tag_scope);
-        graph.outdate(&roots, false)
+        let mut roots = whole.find(|graph| graph.labels.find(in_any_cache.clone()));
+        roots.retain(|root| whole.graph(root.partition).cache_of(root.id).tag_scope == tag_scope);
+        outdate(whole, &roots, false)
     })
 }
 
@@ -93,15 +94,16 @@ pub(crate) fn remove_dependants_of_tag(tag_scope: usize, hash: u64) -> RemovedDe
 pub(crate) fn watch_manual_clocks() {
     clock::on_advance(|clock, now| {
         let passed = Label::Deadline { clock, time: 0 }..=Label::Deadline { clock, time: now };
-        drop(mark_and_update(|graph| graph.outdate(&graph.labels.find(passed), true)));
+        drop(mark_and_update(|whole| {
+            let roots = whole.find(|graph| graph.labels.find(passed.clone()));
+            outdate(whole, &roots, true)
+        }));
     });
 }
 
-/// Lets `mark` mark nodes under the graph's lock, and then updates the entries that it returns.
-fn mark_and_update(
-    mark: impl FnOnce(&mut DependencyGraph) -> Vec<EntryToUpdate>,
-) -> RemovedDependants {
-    let entries = mark(&mut lock_tracker().graph);
+/// Lets `mark` mark nodes with the whole graph locked, and then updates the entries that it returns.
+fn mark_and_update(mark: impl FnOnce(&mut WholeGraph) -> Vec<EntryToUpdate>) -> RemovedDependants {
+    let entries = mark(&mut WholeGraph::lock());
     let mut removed = Vec::new();
     for EntryToUpdate { cache, shard, hash } in entries {
         if let Some(handle) = cache.handle.get() {

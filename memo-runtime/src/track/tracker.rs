@@ -1,4 +1,4 @@
-//! The tracked runs that are in flight, and the lock that guards them together with the graph.
+//! The tracked runs that are in flight in one partition, together with its part of the graph.
 //!
 //! A run's inputs usually go to the node of its own entry. Two kinds of run record them in a *group*
 //! instead, which is a node without an entry:
@@ -14,8 +14,8 @@ use hashbrown::HashMap;
 
 use super::cache_in_graph::CacheInGraph;
 use super::graph::{DependencyGraph, InputSummary};
-use super::node::{Flag, Node, NodeId, Phase, Validity};
-use crate::sync::{Mutex, MutexGuard, global, lock, size};
+use super::node::{Flag, NodeId, Phase, Validity};
+use crate::sync::size;
 use crate::wait::{RunId, RunIds};
 
 /// A run may gain this many edges before it is first searched for duplicates.
@@ -33,12 +33,21 @@ struct TrackedRun {
     untied_calls: usize,
     /// How many more edges the run may gain before it is searched for duplicates.
     edge_allowance: u32,
+    /// The run has used a proxy whose original had no value yet.
+    has_unsettled_proxy: bool,
 }
 
 impl TrackedRun {
     fn new(entry_node: Option<NodeId>, recording_node: NodeId) -> Self {
         let edge_allowance = MIN_EDGE_ALLOWANCE;
-        Self { entry_node, recording_node, prelude: None, untied_calls: 0, edge_allowance }
+        Self {
+            entry_node,
+            recording_node,
+            prelude: None,
+            untied_calls: 0,
+            edge_allowance,
+            has_unsettled_proxy: false,
+        }
     }
 }
 
@@ -51,23 +60,18 @@ pub(crate) struct Tracker {
     prelude_ids: Option<RunIds>,
 }
 
-global! {
-    static TRACKER: Mutex<Tracker> = Mutex::new(Tracker {
-        graph: DependencyGraph::new(),
-        runs: HashMap::with_hasher(FixedState::with_seed(0)),
-        prelude_ids: None,
-    });
-}
-
-#[inline]
-pub(crate) fn lock_tracker() -> MutexGuard<'static, Tracker> {
-    lock(&TRACKER)
-}
-
 /// The beginning and the end of a run.
 impl Tracker {
+    pub(super) const fn new() -> Self {
+        Self {
+            graph: DependencyGraph::new(),
+            runs: HashMap::with_hasher(FixedState::with_seed(0)),
+            prelude_ids: None,
+        }
+    }
+
     #[cfg(all(test, memo_shuttle))]
-    pub(crate) fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.graph.is_empty() && self.runs.is_empty()
     }
 
@@ -77,15 +81,17 @@ impl Tracker {
         self.runs.insert(run, TrackedRun::new(Some(node), node));
     }
 
-    /// Begins a run that has no entry yet, for a function that has `cache`.
+    /// Begins a run that has no entry yet, for a function that has `cache`. `partition_number` is this
+    /// tracker's own.
     ///
     /// The `dependant` that made the call holds whatever the prelude reads, so it depends on that.
     pub(super) fn begin_prelude(
         &mut self,
         cache: &Arc<CacheInGraph>,
+        partition_number: u8,
         dependant: Option<RunId>,
     ) -> RunId {
-        let run = self.prelude_ids.get_or_insert_default().next(true);
+        let run = self.prelude_ids.get_or_insert_default().next_tracked(partition_number);
         let group = self.add_group(cache);
         self.runs.insert(run, TrackedRun::new(None, group));
         if let Some(dependant) = dependant {
@@ -95,9 +101,9 @@ impl Tracker {
     }
 
     fn add_group(&mut self, cache: &Arc<CacheInGraph>) -> NodeId {
-        let mut group = Node::new(cache, 0, 0, Flag::IsGroup);
-        group.phase = Phase::Running;
-        self.graph.nodes.insert(group)
+        let group = self.graph.add_group(cache);
+        self.graph.nodes[group].phase = Phase::Running;
+        group
     }
 
     /// Makes `run` depend on all the inputs of `leader`, past and future. The leader is the first run
@@ -108,7 +114,7 @@ impl Tracker {
         };
         let mut group = recording_node;
         if entry_node == Some(recording_node) {
-            group = self.add_group(&Arc::clone(&self.graph.nodes[recording_node].cache));
+            group = self.add_group(&Arc::clone(self.graph.cache_of(recording_node)));
             self.add_input(leader, group);
             self.run_mut(leader).recording_node = group;
         }
@@ -130,11 +136,28 @@ impl Tracker {
         Some(node)
     }
 
+    /// The unsettled proxies among the inputs that the end of `run` will sum up, each once.
+    pub(super) fn unsettled_proxies(&self, run: RunId) -> Vec<NodeId> {
+        let mut proxies = Vec::new();
+        let mut next = Some(run);
+        while let Some(run) = next.and_then(|run| self.runs.get(&run)) {
+            if run.has_unsettled_proxy {
+                for node in run.entry_node.into_iter().chain([run.recording_node]) {
+                    self.graph.find_unsettled_proxies(node, &mut proxies);
+                }
+                proxies.sort_unstable();
+                proxies.dedup();
+            }
+            next = run.prelude;
+        }
+        proxies
+    }
+
     /// Ends a tracked run, and sums up its inputs.
     ///
     /// If they allow the result to be stored, `own_deadline` is given their deadline. It returns the
     /// result's own, or `None` if the result is not to be stored for a reason of its own.
-    pub(crate) fn end_run(
+    pub(super) fn end_run(
         &mut self,
         run: RunId,
         own_deadline: impl FnOnce(u64) -> Option<u64>,
@@ -203,11 +226,13 @@ impl Tracker {
 
     /// Makes `input` an input of `run`. Returns false, and records nothing, if a change has reached
     /// `input`. The run must then not use its value.
-    pub(crate) fn add_input(&mut self, run: RunId, input: NodeId) -> bool {
-        if self.graph.nodes[input].validity != Validity::Valid {
+    pub(super) fn add_input(&mut self, run: RunId, input: NodeId) -> bool {
+        let node = &self.graph.nodes[input];
+        if node.validity != Validity::Valid {
             return false;
         }
         let Some(run) = self.runs.get_mut(&run) else { return true };
+        run.has_unsettled_proxy |= node.is_unsettled_proxy();
         if self.graph.add_edge(run.recording_node, input) {
             run.edge_allowance -= 1;
             if run.edge_allowance == 0 {

@@ -19,5 +19,7 @@ pub(crate) use deadlock::{RecordedWait, WaitTarget};
 pub(crate) use event::Event;
 pub use event::{WaitMode, block_on};
 pub(crate) use flight::{AcceptsError, Flight, SharedError, WakeOnDrop};
-pub(crate) use run_id::{RunId, RunIds, began_before_fork, is_tracked};
+pub(crate) use run_id::{
+    MAX_PARTITIONS, RunId, RunIds, began_before_fork, is_tracked, partition_number,
+};
 pub(crate) use run_stack::{Executor, RunScope, tracked_run};

@@ -9,6 +9,7 @@ use super::probe::{AnyProbe, EquivalentKey, MatchAny, Probe};
 use crate::cache::core::{AnyCore, Core};
 use crate::cache::hashing::Location;
 use crate::cache::maintenance;
+use crate::cache::options::track;
 use crate::cache::options::valid_if::{AlwaysValid, ValueTest};
 use crate::cache::reclaim::{ProtectedEntry, ShardReclaimer, protect};
 use crate::cache::shard::nodes::EntryAddress;
@@ -132,13 +133,20 @@ fn get_from_shard<K, V: Clone, Q: EquivalentKey<K>, T: ValueTest<V>, M: Missed<K
     };
     // With a local copy of the types, the compiler checks the entry's table id only once.
     let probe = Probe { types: core.types, key };
-    let found =
-        match read_lock_free(core, &probe.types.layout(), location, &probe, pack, !T::IS_TESTED) {
-            LockFreeRead::Hit(hit) => clone_if_valid(core, &probe.types, hit, validity),
-            LockFreeRead::Vacant(shard) => return Err(M::vacant(core, key, shard, location)),
-            LockFreeRead::NotFresh => None,
-            LockFreeRead::NeedsLock => get_locked(core, key, validity, location, None),
-        };
+    let found = match read_lock_free(
+        core,
+        &probe.types.layout(),
+        location,
+        &probe,
+        pack,
+        None,
+        !T::IS_TESTED,
+    ) {
+        LockFreeRead::Hit(hit) => clone_if_valid(core, &probe.types, hit, validity),
+        LockFreeRead::Vacant(shard) => return Err(M::vacant(core, key, shard, location)),
+        LockFreeRead::NotFresh => None,
+        LockFreeRead::NeedsLock => get_locked(core, key, validity, location),
+    };
     match found {
         Some(value) => Ok(value),
         None => Err(M::at(location)),
@@ -156,7 +164,26 @@ pub(crate) fn get_as_dependency<K, V: Clone>(
         return Err(Location::default());
     }
     let location = core.shared.locate(&key);
-    get_locked(core, key, AlwaysValid, location, tracked_run()).ok_or(location)
+    let probe = Probe { types: core.types, key };
+    match read_as_dependency(core, &core.types.layout(), location, &probe) {
+        Some(hit) => clone_if_valid(core, &core.types, hit, AlwaysValid).ok_or(location),
+        None => Err(location),
+    }
+}
+
+/// The part of [`get_as_dependency`] that is the same for all types.
+fn read_as_dependency<'a>(
+    core: &'a dyn AnyCore,
+    layout: &SlotLayout,
+    location: Location,
+    probe: &dyn AnyProbe,
+) -> Option<Hit<'a>> {
+    let dependant = tracked_run();
+    match read_lock_free(core, layout, location, probe, None, dependant, true) {
+        LockFreeRead::Hit(hit) => Some(hit),
+        LockFreeRead::Vacant(_) | LockFreeRead::NotFresh => None,
+        LockFreeRead::NeedsLock => read_locked(core, location, probe, dependant, true),
+    }
 }
 
 #[inline(never)]
@@ -165,10 +192,9 @@ fn get_locked<K, V: Clone, T: ValueTest<V>>(
     key: impl EquivalentKey<K>,
     validity: T,
     location: Location,
-    dependant: Option<RunId>,
 ) -> Option<V> {
     let probe = Probe { types: core.types, key };
-    let hit = read_locked(core, location, &probe, dependant, !T::IS_TESTED)?;
+    let hit = read_locked(core, location, &probe, None, !T::IS_TESTED)?;
     clone_if_valid(core, &core.types, hit, validity)
 }
 
@@ -224,6 +250,7 @@ fn read_lock_free<'a>(
     location: Location,
     probe: &dyn AnyProbe,
     pack: Option<Pack<'_>>,
+    dependant: Option<RunId>,
     counts_hit: bool,
 ) -> LockFreeRead<'a> {
     let shared = core.shared();
@@ -272,6 +299,15 @@ fn read_lock_free<'a>(
                     reader.copy_to_front_cache(id, header, pack(entry), shared);
                 }
             }
+            if let Some(dependant) = dependant {
+                let times = reader.timestamps(id, header);
+                let nodes = reader.nodes.as_deref();
+                if !nodes.is_some_and(|nodes| nodes.try_add_dependant(id, times, shared, dependant))
+                {
+                    needs_lock = true;
+                    return None;
+                }
+            }
             Some(entry)
         },
         ShardReclaimer { core, shard: location.shard() },
@@ -308,11 +344,11 @@ fn read_locked<'a>(
     if let Some(dependant) = dependant {
         let address = EntryAddress { shared, shard, hash, id };
         let times = reader.timestamps(id, header);
-        let nodes = writer.nodes.get_or_insert_default();
-        if !nodes.add_dependant(address, &writer.tags, Some(times), dependant) {
+        if !track::add_dependant_of_hit(&mut guard, address, times, dependant) {
             return None;
         }
     }
+    let (_, _, writer) = guard.view();
     writer.stats.hits += u64::from(counts_hit);
     let entry = use_and_unlock(core, guard, shard, id, Freshness::Fresh);
     Some(Hit { entry, needs_maintenance })

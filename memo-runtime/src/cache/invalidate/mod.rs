@@ -65,7 +65,7 @@ fn by_probe(
                 Change::Invalidated => shard.invalidate(id),
                 Change::Expired => {
                     // The entry may stay, so its node needs a label by which the change finds it.
-                    if let Some(nodes) = &shard.writer.nodes {
+                    if let Some(nodes) = &shard.reader.nodes {
                         nodes.label_by_key(id);
                     }
                     shard.expire(id)

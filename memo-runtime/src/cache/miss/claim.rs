@@ -184,7 +184,8 @@ fn begin_run(
 ) -> Ticket {
     let &ClaimContext { tags, wait_mode, batch_run, .. } = context;
     let hash = request.location.hash();
-    let (id, own_run) = shard.insert_pending(hash, tags, request.tracked, |slot| {
+    let tracked_in = request.tracked.then(|| track::partition_for(request.dependant, batch_run));
+    let (id, own_run) = shard.insert_pending(hash, tags, tracked_in, |slot| {
         payload.put_key(slot);
     });
     let run = batch_run.unwrap_or(own_run);

@@ -97,7 +97,7 @@ pub(crate) fn complete(
         should_store && core.have_equal_keys(shard.entries.entry(id), shard.entries.entry(id))
     });
     let mut replaced = Replaced::NOTHING;
-    if superseded != Superseded::Nothing || shard.writer.nodes.is_some() {
+    if superseded != Superseded::Nothing || shard.reader.nodes.is_some() {
         let superseded =
             if completion.supersedes_older_entries() { superseded } else { Superseded::Nothing };
         let times = if is_cacheable { Some(&mut new.times) } else { None };

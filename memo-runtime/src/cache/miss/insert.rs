@@ -49,7 +49,7 @@ fn insert_payload(
     let removed = edit_and_unlock(core, guard, number, &mut |shard| {
         eq::detach_all_runs(shard);
         let older = shard.all_matches(hash, |entry| payload.key_matches(Some(entry)));
-        let (id, _) = shard.insert_pending(hash, tags, false, |slot| payload.put_key(slot));
+        let (id, _) = shard.insert_pending(hash, tags, None, |slot| payload.put_key(slot));
         let freed = shard.supersede(&older);
         over_capacity =
             shard.store_or_discard(id, new.as_ref(), freed, |slot| payload.put_value(slot));

@@ -123,7 +123,7 @@ fn try_begin_run(
     if !shared.is_enabled() || shared.overlap(&[]) != Overlap::None {
         return None;
     }
-    let (id, run) = shard.insert_pending(location.hash(), &[], false, |slot| payload.put_key(slot));
+    let (id, run) = shard.insert_pending(location.hash(), &[], None, |slot| payload.put_key(slot));
     let (sample_weight, started_at) = shard.writer.stats.begin_run(shared);
     Some(BegunRun { run, location, started_at, id, sample_weight })
 }
@@ -154,7 +154,7 @@ pub(crate) fn try_complete(
         core.have_equal_keys(shard.entries.entry(id), shard.entries.entry(id))
     });
     let is_usual = shard.writer.keeps_plain_values
-        && shard.writer.nodes.is_none()
+        && shard.reader.nodes.is_none()
         && shard.state(id) == SlotState::Pending;
     if !(is_usual && shard.writer.in_flight.try_end_lone_run(id)) {
         return Err(Completion::ValueMadeAt(now));

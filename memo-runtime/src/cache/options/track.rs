@@ -14,9 +14,10 @@ use crate::cache::miss::ticket::Ticket;
 use crate::cache::reclaim::drop_entries;
 use crate::cache::shard::expiry::Timestamps;
 use crate::cache::shard::nodes::EntryAddress;
+use crate::cache::shard::state::ShardGuard;
 use crate::cache::shard::{Reclaimed, Shard};
 use crate::raw::SlotState;
-use crate::track::{Change, Dependant, InputSummary, UpdateEntries};
+use crate::track::{Change, Dependant, InputSummary, Partition, UpdateEntries};
 use crate::wait::{RunId, is_tracked};
 
 fn address<'a>(shard: &Shard<'a>, id: u32) -> EntryAddress<'a> {
@@ -41,12 +42,42 @@ fn add_input(shard: &mut Shard<'_>, id: u32, run: RunId) -> bool {
     let is_ready = shard.state(id) == SlotState::Ready;
     let times = if is_ready { Some(shard.timestamps(id)) } else { None };
     let entry = address(shard, id);
-    let nodes = shard.writer.nodes.get_or_insert_default();
+    let nodes = shard.reader.nodes.get_or_insert_default();
+    if !nodes.contains(id) {
+        nodes.add(entry, Partition::of_run(run), None);
+    }
     let is_added = nodes.add_dependant(entry, &shard.writer.tags, times, run);
     if !is_added {
         apply_change(shard, id);
     }
     is_added
+}
+
+/// [`add_dependant`] for a hit on a ready entry that has `times`. It leaves an outdated entry for the claim
+/// that follows, and disturbs the shard's readers only if the entry has no node yet.
+pub(in crate::cache) fn add_dependant_of_hit(
+    guard: &mut ShardGuard<'_>,
+    entry: EntryAddress<'_>,
+    times: Timestamps,
+    dependant: RunId,
+) -> bool {
+    let (_, reader, _) = guard.view();
+    if !reader.nodes.as_ref().is_some_and(|nodes| nodes.contains(entry.id)) {
+        let (_, reader, _) = guard.exclude_readers();
+        reader.nodes.get_or_insert_default().add(entry, Partition::of_run(dependant), None);
+    }
+    let (_, reader, writer) = guard.view();
+    let nodes = reader.nodes.as_ref().expect("the entry has a node");
+    nodes.add_dependant(entry, &writer.tags, Some(times), dependant)
+}
+
+/// The partition for a tracked run that is about to begin. It must be that of its `leader`, with which it
+/// shares a node. It should be that of its `dependant`, which then needs no proxy.
+pub(in crate::cache) fn partition_for(
+    dependant: Option<Dependant>,
+    leader: Option<RunId>,
+) -> Partition {
+    Partition::for_new_run(leader.or(dependant.map(Dependant::run)))
 }
 
 /// Adds pending entry `id` to the graph, because its run is tracked or has a `dependant`.
@@ -61,8 +92,19 @@ pub(in crate::cache) fn begin_run(
 ) -> bool {
     let run = shard.run_id(id);
     let entry = address(shard, id);
-    let nodes = shard.writer.nodes.get_or_insert_default();
-    nodes.begin_run(run, entry, &shard.writer.tags, dependant.map(Dependant::run), leader)
+    let nodes = shard.reader.nodes.get_or_insert_default();
+    let tracked_run = if is_tracked(run) { Some(run) } else { None };
+    let dependant = dependant.map(Dependant::run);
+    let partition = Partition::for_new_run(tracked_run.or(dependant));
+    nodes.add(entry, partition, tracked_run);
+    // The node has no inputs yet, so no change can have reached it, and it takes the dependant.
+    if let Some(dependant) = dependant {
+        nodes.add_dependant(entry, &shard.writer.tags, None, dependant);
+    }
+    match (tracked_run, leader) {
+        (Some(run), Some(leader)) => partition.lock().share_inputs(run, leader),
+        _ => true,
+    }
 }
 
 /// Ends the run of entry `id` in the graph, with a value that has `times` if the cache's options let
@@ -73,7 +115,7 @@ pub(in crate::cache) fn end_run_with_value(
     id: u32,
     times: Option<&mut Timestamps>,
 ) -> InputSummary {
-    let Some(nodes) = &shard.writer.nodes else { return InputSummary::NO_INPUTS };
+    let Some(nodes) = &shard.reader.nodes else { return InputSummary::NO_INPUTS };
     // The value of a detached run is never stored.
     let times = if shard.state(id) == SlotState::Pending { times } else { None };
     let inputs = nodes.end_run(shard.run_id(id), id, times.as_deref().copied(), shard.shared);
@@ -92,7 +134,7 @@ pub(in crate::cache) fn end_run_without_value(shard: &mut Shard<'_>, id: u32, ol
     if let (Some(old), true) = (shard.find_servable(older), is_tracked(run)) {
         add_input(shard, old, run);
     }
-    if let Some(nodes) = &shard.writer.nodes {
+    if let Some(nodes) = &shard.reader.nodes {
         nodes.end_run(run, id, None, shard.shared);
     }
 }
@@ -114,15 +156,19 @@ pub(in crate::cache) fn keeps_stale_entry(
 /// So a change to that run's inputs reaches each tracked run that uses the value.
 pub(in crate::cache) fn link_provisional(core: &dyn AnyCore, ticket: &Ticket, id: u32) {
     let mut guard = core.table().lock(ticket.shard());
-    let (slab, _, writer) = guard.view();
-    if let Some(nodes) = &mut writer.nodes {
+    let (_, reader, _) = guard.view();
+    if reader.nodes.is_none() {
+        return;
+    }
+    let (slab, reader, _) = guard.exclude_readers();
+    if let Some(nodes) = &mut reader.nodes {
         nodes.link_provisional(id, slab.header(ticket.id).time());
     }
 }
 
 /// Undoes [`link_provisional`], if it was called for slot `id`.
 pub(in crate::cache) fn unlink_provisional(shard: &mut Shard<'_>, id: u32) {
-    if let Some(nodes) = &mut shard.writer.nodes {
+    if let Some(nodes) = &mut shard.reader.nodes {
         nodes.release(id, &shard.writer.tags);
     }
 }
@@ -137,13 +183,13 @@ pub(crate) fn use_provisional(
 ) -> bool {
     let Some(dependant) = dependant else { return true };
     let mut guard = core.table().lock(shard);
-    let (_, _, writer) = guard.view();
-    writer.nodes.as_ref().is_none_or(|nodes| nodes.use_provisional(id, dependant.run()))
+    let (_, reader, _) = guard.view();
+    reader.nodes.as_ref().is_none_or(|nodes| nodes.use_provisional(id, dependant.run()))
 }
 
 /// Removes or expires entry `id`, if a change to an input has reached its node.
 fn apply_change(shard: &mut Shard<'_>, id: u32) {
-    let Some(nodes) = &shard.writer.nodes else { return };
+    let Some(nodes) = &shard.reader.nodes else { return };
     match nodes.take_change(id) {
         Some(Change::Invalidated) => _ = shard.invalidate(id),
         Some(Change::Expired) => _ = shard.expire(id),

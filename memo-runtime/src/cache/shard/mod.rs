@@ -30,6 +30,7 @@ use crate::policy::{self, Among, Evictor};
 use crate::raw::{EntryRef, Slab, SlabMut, SlotState, UninitSlot};
 use crate::stats::Cause;
 use crate::sync::size;
+use crate::track::Partition;
 use crate::wait::{Flight, RunId, SharedError};
 
 /// Under `idle`, the most entries that one call of `free_expired` moves back in the expiry queue.
@@ -229,15 +230,19 @@ impl Shard<'_> {
 /// Adding entries.
 impl Shard<'_> {
     /// Adds a pending entry, to which `put_key` must give a key. Returns its id and its run's id.
+    /// `tracked_in` is the run's partition of the dependency graph, if the run is tracked.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn insert_pending(
         &mut self,
         hash: u32,
         tags: &[String],
-        tracked: bool,
+        tracked_in: Option<Partition>,
         put_key: impl FnOnce(UninitSlot<'_>),
     ) -> (u32, RunId) {
-        let run = self.writer.run_ids.next(tracked);
+        let run = match tracked_in {
+            Some(partition) => self.writer.run_ids.next_tracked(partition.number()),
+            None => self.writer.run_ids.next(),
+        };
         let (id, slot) = self.entries.insert_pending(hash, run);
         put_key(slot);
         self.reader.index.insert(id, hash, &self.entries, &self.writer.in_flight);
@@ -384,7 +389,7 @@ impl Shard<'_> {
         let neighbours = self.writer.in_flight.take_neighbours(id);
         self.close_gap(id, neighbours);
         self.reader.index.remove(id, self.entries.header(id).hash());
-        self.writer.forget_indexed(id);
+        self.writer.forget_indexed(self.reader, id);
         self.entries.detach(id);
         let Some(failures) = &mut self.writer.failures else { return };
         if failures.remove(id) {
@@ -428,7 +433,7 @@ impl Shard<'_> {
                 policy.remove(&view, id);
             }
         }
-        writer.forget_indexed(id);
+        writer.forget_indexed(self.reader, id);
         let header = self.entries.header(id);
         self.shared.remove_from_front_cache(header);
         self.reader.index.remove(id, header.hash());
@@ -530,7 +535,7 @@ impl Shard<'_> {
     /// period to begin is removed. Returns true if the entry was fresh.
     pub(super) fn expire(&mut self, id: u32) -> bool {
         if self.state(id) == SlotState::Pending {
-            if let Some(nodes) = &self.writer.nodes {
+            if let Some(nodes) = &self.reader.nodes {
                 nodes.expire_run(id);
             }
             self.detach(id);
@@ -557,7 +562,7 @@ impl Shard<'_> {
     pub(super) fn clear(&mut self) {
         self.detach_all();
         self.clear_front_cache();
-        if let Some(nodes) = &mut self.writer.nodes {
+        if let Some(nodes) = &mut self.reader.nodes {
             nodes.release_all(&self.writer.tags);
         }
         let mut weight = 0;
@@ -759,7 +764,7 @@ impl Shard<'_> {
         let mut new_ids: Vec<u32> = old_ids.clone().collect();
         self.clear_front_cache();
         self.entries.compact(&mut new_ids);
-        if let Some(nodes) = &mut self.writer.nodes {
+        if let Some(nodes) = &mut self.reader.nodes {
             nodes.renumber(old_ids, &new_ids);
         }
         self.reset_indexes();

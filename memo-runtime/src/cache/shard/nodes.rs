@@ -1,18 +1,19 @@
 //! Links a shard's entries to their nodes in the dependency graph of [`track`](crate::track).
 //!
-//! An entry has a node only if its run is tracked, or a tracked run has used it.
+//! An entry has a node only if its run is tracked, or a tracked run has used it. The links are part of the
+//! reader state, so that a tracked run can use an entry that has a node without the shard's lock.
 
 use super::expiry::Timestamps;
 use super::tags::Tags;
 use crate::cache::shared::SharedState;
 use crate::clock::NEVER;
 use crate::collections::Column;
-use crate::track::{Change, DependencyGraph, InputSummary, NodeId, lock_tracker};
+use crate::track::{self, Change, GlobalNode, InputSummary, Partition, WholeGraph};
 use crate::wait::{self, RunId};
 
 /// The node of each entry that has one, by the entry's id.
 #[derive(Default)]
-pub(in crate::cache) struct EntryNodes(Column<Option<NodeId>>);
+pub(in crate::cache) struct EntryNodes(Column<Option<GlobalNode>>);
 
 /// Where an entry is, so that its node can lead back to it.
 #[derive(Clone, Copy)]
@@ -29,70 +30,58 @@ fn deadline_for_dependants(times: Timestamps, shared: &SharedState) -> u64 {
     times.with_jitter_applied(shared.ttl()).deadline(shared.ttl(), NEVER)
 }
 
-/// Gives the node of entry `id` its tags, when it gains a dependant. To wait until the entry leaves
-/// would be too late, since `invalidate_tag` cannot reach a cache that is being dropped.
-#[inline]
-fn label_by_tags(graph: &mut DependencyGraph, node: NodeId, tags: &Tags, id: u32) {
-    if !tags.is_empty() {
-        graph.label_by_tags(node, tags.hashes(id));
-    }
-}
-
 impl EntryNodes {
-    fn get(&self, id: u32) -> Option<NodeId> {
+    #[inline]
+    fn get(&self, id: u32) -> Option<GlobalNode> {
         *self.0.get(id)?
     }
 
-    fn get_or_add(&mut self, graph: &mut DependencyGraph, entry: EntryAddress<'_>) -> NodeId {
-        if let Some(node) = self.get(entry.id) {
-            return node;
-        }
-        let node = graph.add_node(entry.shared.in_graph(), entry.shard as u8, entry.hash);
-        self.0.set(entry.id, Some(node));
-        node
+    pub(in crate::cache) fn contains(&self, id: u32) -> bool {
+        self.get(id).is_some()
     }
 
-    /// Records that the tracked run `dependant` uses an entry, which has `times` if it is ready.
-    /// Returns false, and records nothing, if a change has reached the entry's node.
-    pub(in crate::cache) fn add_dependant(
+    /// Gives an entry that has no node one in `partition`. If `tracked_run` is the entry's own, it begins.
+    pub(in crate::cache) fn add(
         &mut self,
+        entry: EntryAddress<'_>,
+        partition: Partition,
+        tracked_run: Option<RunId>,
+    ) {
+        let cache = entry.shared.in_graph();
+        let mut tracker = partition.lock();
+        tracker.count_new_node();
+        let id = tracker.graph.add_node(cache, entry.shard as u8, entry.hash);
+        if let Some(run) = tracked_run {
+            tracker.begin_run(run, id);
+        }
+        self.0.set(entry.id, Some(GlobalNode { partition, id }));
+    }
+
+    /// Records that the tracked run `dependant` uses an entry, which has a node, and has `times` if it is
+    /// ready. Returns false, and records nothing, if a change has reached that node.
+    pub(in crate::cache) fn add_dependant(
+        &self,
         entry: EntryAddress<'_>,
         tags: &Tags,
         times: Option<Timestamps>,
         dependant: RunId,
     ) -> bool {
-        let mut tracker = lock_tracker();
-        let node = self.get_or_add(&mut tracker.graph, entry);
-        if let Some(times) = times {
-            tracker.graph.set_value(node, deadline_for_dependants(times, entry.shared));
-        }
-        label_by_tags(&mut tracker.graph, node, tags, entry.id);
-        tracker.add_input(dependant, node)
+        let node = self.get(entry.id).expect("the caller has added a node");
+        let deadline = times.map(|times| deadline_for_dependants(times, entry.shared));
+        track::add_input(dependant, node, deadline, tags.hashes(entry.id))
     }
 
-    /// Gives a node to the pending entry of `run`, which is tracked or has a `dependant`.
-    ///
-    /// A run with a `leader` shares the inputs of that run. Returns false if one of them has already
-    /// changed.
-    pub(in crate::cache) fn begin_run(
-        &mut self,
-        run: RunId,
-        entry: EntryAddress<'_>,
-        tags: &Tags,
-        dependant: Option<RunId>,
-        leader: Option<RunId>,
+    /// [`Self::add_dependant`] for a reader, which does not have the shard's lock. Returns false if it has
+    /// recorded nothing, and the caller must try again under the lock.
+    pub(in crate::cache) fn try_add_dependant(
+        &self,
+        id: u32,
+        times: Timestamps,
+        shared: &SharedState,
+        dependant: RunId,
     ) -> bool {
-        let mut tracker = lock_tracker();
-        let node = self.get_or_add(&mut tracker.graph, entry);
-        if let Some(dependant) = dependant {
-            label_by_tags(&mut tracker.graph, node, tags, entry.id);
-            tracker.add_input(dependant, node);
-        }
-        if !wait::is_tracked(run) {
-            return true;
-        }
-        tracker.begin_run(run, node);
-        leader.is_none_or(|leader| tracker.share_inputs(run, leader))
+        let Some(node) = self.get(id) else { return false };
+        track::try_add_input(dependant, node, deadline_for_dependants(times, shared))
     }
 
     /// Ends the `run` of entry `id`, whose value has `times` if the cache's options let it be kept.
@@ -110,11 +99,11 @@ impl EntryNodes {
             Some(deadline_for_dependants(Timestamps { limit, ..times }, shared))
         };
         if wait::is_tracked(run) {
-            return lock_tracker().end_run(run, own_deadline);
+            return track::end_run(run, own_deadline);
         }
         if let Some(node) = self.get(id) {
             if let Some(deadline) = own_deadline(NEVER) {
-                lock_tracker().graph.set_value(node, deadline);
+                node.partition.lock().graph.set_value(node.id, deadline);
             }
         }
         InputSummary::NO_INPUTS
@@ -123,46 +112,55 @@ impl EntryNodes {
     /// Links slot `id`, which holds the provisional value that `run` has returned, to that run's node.
     /// The caller must [`release`](Self::release) the slot.
     pub(in crate::cache) fn link_provisional(&mut self, id: u32, run: RunId) {
-        if let Some(node) = lock_tracker().keep_node_of(run) {
-            self.0.set(id, Some(node));
+        if !wait::is_tracked(run) {
+            return;
+        }
+        let partition = Partition::of_run(run);
+        let mut tracker = partition.lock();
+        // The run's entry has released the node, and that must take effect before the node is kept again.
+        tracker.empty_inbox();
+        if let Some(node) = tracker.keep_node_of(run) {
+            self.0.set(id, Some(GlobalNode { partition, id: node }));
         }
     }
 
     /// Records that the tracked run `dependant` uses the provisional value in slot `id`. Returns false
     /// if an input of that value has changed.
     pub(in crate::cache) fn use_provisional(&self, id: u32, dependant: RunId) -> bool {
-        self.get(id).is_none_or(|node| lock_tracker().add_input(dependant, node))
+        self.get(id).is_none_or(|node| track::add_input(dependant, node, None, std::iter::empty()))
     }
 
     /// The change that the caller must apply to entry `id`, because it has reached the entry's node.
     pub(in crate::cache) fn take_change(&self, id: u32) -> Option<Change> {
         let node = self.get(id)?;
-        lock_tracker().graph.take_change(node)
+        node.partition.lock().graph.take_change(node.id)
     }
 
     /// Makes the result of the run of pending entry `id` count as stale. A dependant that ends before
     /// the expiry has reached it then still leaves its own stale entry in place.
     pub(super) fn expire_run(&self, id: u32) {
         if let Some(node) = self.get(id) {
-            lock_tracker().graph.set_stale(node);
+            node.partition.lock().graph.set_stale(node.id);
         }
     }
 
     /// Lets a change to the key of entry `id` find its dependants, although the entry stays.
     pub(in crate::cache) fn label_by_key(&self, id: u32) {
         if let Some(node) = self.get(id) {
-            lock_tracker().graph.label_by_key(node);
+            node.partition.lock().graph.label_by_key(node.id);
         }
     }
 
     /// Unlinks an entry that is leaving the index.
     pub(in crate::cache) fn release(&mut self, id: u32, tags: &Tags) {
         let Some(node) = self.0.take(id).flatten() else { return };
-        let graph = &mut lock_tracker().graph;
-        if !tags.is_empty() && graph.needs_labels(node) {
-            graph.label_by_tags(node, tags.hashes(id));
+        if !tags.is_empty() {
+            let graph = &mut node.partition.lock().graph;
+            if graph.needs_labels(node.id) {
+                graph.label_by_tags(node.id, tags.hashes(id));
+            }
         }
-        graph.release(node);
+        node.release();
     }
 
     pub(super) fn release_all(&mut self, tags: &Tags) {
@@ -185,5 +183,7 @@ impl EntryNodes {
 impl Drop for EntryNodes {
     fn drop(&mut self) {
         self.release_all(&Tags::default());
+        // This frees the nodes that are in other threads' partitions.
+        drop(WholeGraph::lock());
     }
 }

@@ -42,6 +42,8 @@ pub(crate) struct ReaderState {
     pub(in crate::cache) index: Index,
     /// `None` until an entry of this shard can expire.
     pub(in crate::cache) expiry: Option<Box<Expiry>>,
+    /// `None` until `track` needs a node for one of this shard's entries.
+    pub(in crate::cache) nodes: Option<Box<EntryNodes>>,
 }
 
 impl ReaderState {
@@ -141,8 +143,6 @@ pub(crate) struct WriterState {
     pub(super) weights: Column<u64>,
     pub(in crate::cache) tags: Tags,
     pub(in crate::cache) in_flight: RunsInFlight,
-    /// `None` until `track` needs a node for one of this shard's entries.
-    pub(in crate::cache) nodes: Option<Box<EntryNodes>>,
     /// `None` until `retry_after` remembers a failure.
     pub(in crate::cache) failures: Option<Box<Failures>>,
 }
@@ -157,8 +157,8 @@ impl WriterState {
 
     /// Forgets the tags and the graph node of an entry that is leaving the index.
     #[inline]
-    pub(super) fn forget_indexed(&mut self, id: u32) {
-        if let Some(nodes) = &mut self.nodes {
+    pub(super) fn forget_indexed(&mut self, reader: &mut ReaderState, id: u32) {
+        if let Some(nodes) = &mut reader.nodes {
             nodes.release(id, &self.tags);
         }
         self.tags.remove(id);
