@@ -10,7 +10,7 @@ use std::task::{Context, Poll, Waker};
 
 use cached::Cached;
 use cached::macros::cached;
-use memo_runtime::memoize;
+use memo_runtime::{Slot, memoize};
 use quick_cache::sync::Cache as QuickCache;
 
 use crate::loads::Load::{Hits, Misses, OneKey, Skewed};
@@ -80,6 +80,21 @@ pub const CASES: &[Case] = &[
         ],
     },
     Case {
+        name: "skewed-weight",
+        operation: "`skewed-text` in a cache that is bounded in bytes",
+        contestants: &[(OURS, || Skewed.on_text(weighed_text))],
+    },
+    Case {
+        name: "hit-slot",
+        operation: "a hit in a `Slot<u64>`",
+        contestants: &[(OURS, || OneKey.on_numbers(number_in_slot))],
+    },
+    Case {
+        name: "hit-lru",
+        operation: "`hit-text` with `policy = lru`",
+        contestants: &[(OURS, || Hits.on_text(lru_text))],
+    },
+    Case {
         name: "hit-numbers",
         operation: "a hit in the front cache, u64 to u64",
         contestants: &[(OURS, || OneKey.on_numbers(number))],
@@ -142,6 +157,23 @@ fn quick_text(key: &str) -> Arc<String> {
         LazyLock::new(|| QuickCache::new(CAPACITY));
     let Ok(value) = CACHE.get_or_insert_with(key, || Ok::<_, Infallible>(text_body(key)));
     value
+}
+
+#[memoize(capacity = CAPACITY * 25, weight = |v| v.len())]
+fn weighed_text(key: &str) -> Arc<String> {
+    text_body(key)
+}
+
+#[memoize(capacity = CAPACITY, policy = lru)]
+fn lru_text(key: &str) -> Arc<String> {
+    text_body(key)
+}
+
+static SLOT: Slot<u64> = Slot::new();
+
+#[memoize(cache = SLOT, skip(key))]
+fn number_in_slot(key: u64) -> u64 {
+    number_body(key)
 }
 
 #[memoize(handle)]
