@@ -114,8 +114,6 @@ pub(crate) fn resume() {
     }
 }
 
-#[cold]
-#[inline(never)]
 fn resume_slow() {
     // The hook waits for background threads, so they must not wait for the hook.
     if IS_RESUMING.get() || IS_BACKGROUND_THREAD.get() {

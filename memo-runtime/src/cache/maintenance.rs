@@ -32,7 +32,6 @@ const FREED_PER_LOCK: usize = 1024;
 const MAX_FRUITLESS_VISITS: usize = 16;
 
 /// Frees a few expired entries and orphans, if there are any. No shard may be locked.
-#[inline(never)]
 pub(crate) fn maintain(core: &dyn AnyCore) {
     maintain_at(core, core.shared(), || core.shared().clock.recent());
 }
@@ -51,7 +50,6 @@ pub(super) fn maintain_at(core: &dyn AnyCore, shared: &SharedState, now: impl Fn
     }
 }
 
-#[cold]
 fn free_some_expired(core: &dyn AnyCore, now: u64) {
     let shared = core.shared();
     let mut budget = FREED_PER_CALL;
@@ -68,7 +66,6 @@ fn free_some_expired(core: &dyn AnyCore, now: u64) {
     }
 }
 
-#[cold]
 fn free_some_orphans(core: &dyn AnyCore) {
     let mut budget = CHECKED_PER_CALL;
     for number in core.shared().shards_in_turn() {
@@ -124,7 +121,6 @@ pub(crate) fn sweep(core: &dyn AnyCore) {
 /// one, and otherwise from each shard in turn.
 ///
 /// The `spared` shard has just stored an entry, so it gives one up only when no other shard can.
-#[cold]
 pub(super) fn evict_to_capacity(core: &dyn AnyCore, mut spared: Option<usize>) -> Garbage<'_> {
     let shared = core.shared();
     let mut garbage = Garbage::new();

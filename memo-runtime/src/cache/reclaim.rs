@@ -93,7 +93,6 @@ pub(super) fn visit_all_shards<'a>(
 }
 
 /// Unlocks a shard, and drops the entries that have been removed from it.
-#[inline(never)]
 pub(super) fn unlock_and_drop<'a>(core: &'a dyn AnyCore, mut guard: ShardGuard<'a>, number: usize) {
     // A miss usually evicts one entry, which needs neither a list nor a second turn at the lock.
     // During a panic only the general way is safe, as it keeps a second panic from aborting.
@@ -139,7 +138,6 @@ impl Reclaim for ShardReclaimer<'_> {
     }
 }
 
-#[cold]
 fn reclaim_shard(core: &dyn AnyCore, number: usize) {
     drop(edit_and_unlock(core, core.table().lock(number), number, &mut |_| {}));
 }

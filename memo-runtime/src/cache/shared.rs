@@ -384,7 +384,7 @@ impl SharedState {
     }
 
     /// Adds `weight` to the total and returns true, if the total then still fits the capacity.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn try_add_weight(&self, weight: u64) -> bool {
         let add = |total: u64| total.checked_add(weight).filter(|&total| total <= self.capacity());
         self.total_weight.fetch_update(SeqCst, SeqCst, add).is_ok()

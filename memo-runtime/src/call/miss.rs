@@ -325,7 +325,6 @@ impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
     }
 
     /// [`Self::complete`] for a body that has returned an error.
-    #[cold]
     fn fail<R, S: ReturnKind<V, R>>(
         &mut self,
         returned: R,

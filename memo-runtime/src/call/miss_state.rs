@@ -271,7 +271,6 @@ impl MissState {
     }
 
     /// Drops `tested` inside the scope of the call's run, if it has begun one.
-    #[cold]
     fn drop_tested_entry(&self, tested: TestedEntry<'_>, wait_mode: WaitMode) {
         let _scope = self.ticket.as_ref().map(|ticket| RunScope::enter(ticket.run, wait_mode));
         drop(tested);
@@ -324,7 +323,6 @@ impl MissState {
         Box::pin(self.wait_until(shared, wait_mode, deadline))
     }
 
-    #[cold]
     pub(super) fn wait_blocking(&mut self, shared: &SharedState) {
         block_on(self.wait(shared, WaitMode::Blocking));
     }
@@ -334,7 +332,6 @@ impl MissState {
     ///
     /// A call that gets a result keeps its flight reference until it is closed. Releasing the last
     /// reference drops a value, which may panic, and a callback must have been called by then.
-    #[inline(never)]
     pub(super) fn take_shared_result(
         &mut self,
         core: &dyn AnyCore,
@@ -495,7 +492,6 @@ impl MissState {
         }
     }
 
-    #[cold]
     fn close_slow(&mut self, core: &dyn AnyCore) {
         // Abandoning may panic. These two are taken first, so that they are released even then.
         let mut rare = self.rare.take();

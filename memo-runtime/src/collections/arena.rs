@@ -55,7 +55,7 @@ impl<T> Arena<T> {
         Self { pages: Vec::new(), pages_with_room: Vec::new() }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn insert(&mut self, value: T) -> ArenaId {
         if self.pages_with_room.is_empty() {
             self.pages_with_room.push(self.pages.len());

@@ -25,8 +25,6 @@ impl<T: Default> Column<T> {
     }
 
     /// Fills the column with defaults up to `id`, and returns the element for `id`.
-    #[cold]
-    #[inline(never)]
     fn grow_to(&mut self, id: u32) -> &mut T {
         while self.0.len() <= id as usize {
             reserve_one(&mut self.0);

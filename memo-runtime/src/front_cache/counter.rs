@@ -74,7 +74,6 @@ impl Drop for RowGuard {
 }
 
 /// Gives this thread a row, unless it is already ending.
-#[cold]
 fn take_row() {
     let _ = ROW_GUARD.try_with(|guard| ROW.with(|row| row.set(Some(guard.row))));
 }

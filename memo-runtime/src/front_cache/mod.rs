@@ -95,7 +95,7 @@ impl FrontCache {
 
     /// Returns the value of the copy for `hash` and counts a hit, if `accept` approves of the copy's
     /// key, value and deadline. A thread's first attempt finds nothing, and sets up its hit counters.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn get<K: Scalar, V: Scalar>(
         &self,
         hash: u32,

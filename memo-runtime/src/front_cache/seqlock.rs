@@ -54,7 +54,7 @@ impl SeqlockSlot {
     /// `word_count` words are loaded, and the others are zero.
     ///
     /// `cache_id` is a reference so that it is loaded after the fence, which saves an instruction.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn read(&self, cache_id: &u64, word_count: usize) -> Option<EntryCopy> {
         // `Acquire` makes the fields at least as new as this version.
         let version = self.version.load(Acquire);

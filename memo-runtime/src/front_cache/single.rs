@@ -30,7 +30,7 @@ impl SingleCopy {
     }
 
     /// Returns the key and the value, if there is a copy. The types must [fit](super::fits).
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn get<K: Scalar, V: Scalar>(&self) -> Option<(K, V)> {
         let id = self.cache_id.load(Relaxed);
         let copy = slot_of(id as u32).read(&id, K::WORDS + V::WORDS)?;

@@ -29,7 +29,6 @@ impl Cost {
 }
 
 impl EvictionPolicy for Cost {
-    #[inline(never)]
     fn insert(&mut self, _: &impl PolicyEntries, id: u32, _: u32, cost: u64) {
         self.costs.set(id, cost);
         let rank = self.next_rank(id);
@@ -51,7 +50,6 @@ impl EvictionPolicy for Cost {
         self.order.remove(id);
     }
 
-    #[inline(never)]
     fn evict(&mut self, _: &impl PolicyEntries) -> Option<u32> {
         let ((priority, _), id) = self.order.first()?;
         self.floor = priority;

@@ -66,7 +66,7 @@ impl Ghosts {
     }
 
     /// Records an eviction from `queue`. [`Self::fit`] must have been called before.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn add_evicted(&mut self, hash: u32, queue: Queue) {
         let evictions = &mut self.evictions[queue as usize];
         *evictions = evictions.wrapping_add(1);
@@ -81,7 +81,7 @@ impl Ghosts {
     }
 
     /// Adds a ghost whose low bits are `details`, and drops the oldest ghost of its bucket.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn push(&mut self, hash: u32, details: u32) {
         let bucket = &mut self.buckets[self.bucket_of(hash)];
         bucket.copy_within(..WAYS - 1, 1);
@@ -96,13 +96,13 @@ impl Ghosts {
     }
 
     /// Removes the ghost of a key, if there is one, and returns how the key left.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn take(&mut self, hash: u32) -> Option<Ghost> {
         if self.may_contain(hash) { self.remove(hash) } else { None }
     }
 
     /// Returns whether any ghost matches `hash`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn may_contain(&self, hash: u32) -> bool {
         // Without an early exit, this compiles to one vector comparison.
         let any = |bucket: &[u32; WAYS]| {
@@ -130,7 +130,6 @@ impl Ghosts {
     }
 
     /// Replaces the table with an empty one. A ghost has too few bits of its hash to be rehashed.
-    #[cold]
     fn resize(&mut self, entries: usize) {
         self.buckets = vec![[0; WAYS]; (entries * GHOSTS_PER_ENTRY).div_ceil(WAYS)].into();
         self.time_shift = (entries / 32).max(1).ilog2();

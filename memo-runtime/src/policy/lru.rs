@@ -11,7 +11,6 @@ pub(crate) struct Lru {
 }
 
 impl EvictionPolicy for Lru {
-    #[inline(never)]
     fn insert(&mut self, _: &impl PolicyEntries, id: u32, _: u32, _: u64) {
         self.order.push_back(&mut self.links, id, ());
     }
@@ -31,7 +30,6 @@ impl EvictionPolicy for Lru {
         self.order.iter(&self.links).map(|id| (id, 0)).collect()
     }
 
-    #[inline(never)]
     fn evict(&mut self, _: &impl PolicyEntries) -> Option<u32> {
         self.order.pop_front(&self.links)
     }

@@ -6,6 +6,7 @@
 
 use std::any::{Any, TypeId};
 use std::marker::PhantomData;
+use std::ptr::NonNull;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicPtr;
@@ -89,7 +90,7 @@ impl<O> Erased<O> {
         if self.id == key.id {
             // SAFETY: The ids are equal, so by the invariants of both types `value` points to a
             // `T`. `_owner` keeps that value alive while `self` is borrowed.
-            Some(unsafe { &*(self.value.load(Relaxed) as *const T) })
+            Some(unsafe { NonNull::new_unchecked(self.value.load(Relaxed)).cast().as_ref() })
         } else {
             None
         }

@@ -50,7 +50,6 @@ impl<K, V: Clone> Scope<K, V> {
         ShortHash::new(hash).unwrap_or(ShortHash::MIN)
     }
 
-    #[inline(never)]
     fn custom_hash(&self, key: impl Hash) -> u32 {
         self.seed.locate(self.config.hasher.as_ref(), &key, LocationMask::new(1)).hash()
     }
@@ -88,7 +87,6 @@ impl<K, V: Clone> Scope<K, V> {
     }
 
     /// The slow path of [`Self::put`], for a scope with a capacity or with closures.
-    #[inline(never)]
     fn put_with_options(&self, hash: ShortHash, key: K, value: &V, began: u64) {
         let wanted = self.hooks.as_ref().is_none_or(|hooks| hooks.lifetime(value).is_some());
         let mut weight = 1;

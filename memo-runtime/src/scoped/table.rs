@@ -51,7 +51,7 @@ impl<K, V> ScopeTable<K, V> {
     }
 
     /// Inserts an entry. Returns its id, and the entry with an equal key that it replaced, if any.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn insert(
         &mut self,
         hash: ShortHash,
@@ -75,7 +75,6 @@ impl<K, V> ScopeTable<K, V> {
 
     /// Rebuilds the index with more room. This reads the entries in the arena's order, whereas the
     /// index's own growth would read them in random order.
-    #[cold]
     fn grow(&mut self) {
         let len = std::mem::take(&mut self.index).len();
         self.index =

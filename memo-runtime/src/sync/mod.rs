@@ -78,7 +78,6 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// many turns at the lock would, so this function tries a few more times before it parks.
 #[inline]
 pub(crate) fn lock_briefly_held<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    #[cold]
     fn lock_contended<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
         for attempt in 1..=size(8, 0) {
             for _ in 0..4 * attempt {

@@ -46,7 +46,7 @@ pub(crate) struct RunIds {
 }
 
 impl RunIds {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn next(&mut self) -> RunId {
         if self.latest % BLOCK_LEN == 0 || began_before_fork(self.latest) {
             self.latest = reserve_block();
@@ -65,7 +65,6 @@ impl RunIds {
     }
 }
 
-#[cold]
 fn reserve_block() -> RunId {
     static BLOCKS: AtomicU64 = AtomicU64::new(0);
     fork::watch();

@@ -47,7 +47,6 @@ fn with_frames<T>(action: impl FnOnce(&mut Vec<Frame>) -> T + Copy) -> T {
     }
 }
 
-#[cold]
 fn with_late_frames<T>(action: impl FnOnce(&mut Vec<Frame>) -> T) -> T {
     LATE_FRAMES.with(|frames| {
         let mut frames = frames.borrow_mut();

@@ -52,7 +52,7 @@ impl<'a, Q: Query, V, R, S> Deref for LastKeyed<'a, Q, V, R, S> {
 
 impl<Q: Query<Owned: Scalar>, V: Scalar, R, S> LastKeyed<'_, Q, V, R, S> {
     /// As [`AnyLastKeyed::look_up`], through the front cache.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub fn look_up(&self) -> LastCall<Q::Owned, V, R, S> {
         self.0.call(get_scalar(self.0.state, self.0.query, AlwaysValid), AlwaysValid)
     }
@@ -63,7 +63,7 @@ impl<Q: Query<Owned: Scalar>, V: Scalar, R, S> LastKeyed<'_, Q, V, R, S> {
     }
 
     /// As [`AnyLastKeyed::look_up_valid`], through the front cache.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub fn look_up_valid(
         &self,
         refresh: bool,
@@ -106,7 +106,7 @@ impl<Q: Query, V: Clone, R, S> AnyLastKeyed<'_, Q, V, R, S> {
         self.call(get(self.state, self.query, test), test)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn call(&self, found: Option<V>, validity: impl ValueTest<V>) -> LastCall<Q::Owned, V, R, S> {
         match found {
             Some(value) => Call::Hit(value),
@@ -128,7 +128,7 @@ fn get<Q: Query, V: Clone>(
 }
 
 /// [`get`] for keys and values that are made of numbers. It tries the front cache first.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[inline]
 fn get_scalar<Q: Query<Owned: Scalar>, V: Scalar>(
     state: &LastState<Q::Owned, V>,
     query: Q,

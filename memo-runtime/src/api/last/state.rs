@@ -92,7 +92,6 @@ impl<K, V> LastState<K, V> {
 
 impl<K: Scalar, V: Scalar> LastState<K, V> {
     /// Copies the entry, if there still is one, to the front cache.
-    #[cold]
     pub(super) fn copy_to_front_cache(&self) {
         let locked = self.entry.lock();
         if let Some(entry) = locked.value() {

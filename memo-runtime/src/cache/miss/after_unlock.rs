@@ -38,7 +38,6 @@ pub(super) struct DeferredWork<'a> {
 }
 
 /// Finishes a run. See [`complete`](super::complete()) for `callbacks`.
-#[inline(never)]
 pub(super) fn after_unlock(
     core: &dyn AnyCore,
     work: DeferredWork<'_>,

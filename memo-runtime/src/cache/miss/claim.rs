@@ -94,7 +94,7 @@ pub(crate) enum Claim {
 /// Once `ticket` is set, the caller must [`complete`](super::complete()) or
 /// [`abandon`](super::abandon) it, even if this function then panics. `tested` is left with the
 /// entry that `valid_if` has tested last, if there is one.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[inline]
 pub(crate) fn claim<'a>(
     core: &'a dyn AnyCore,
     payload: &mut dyn AnyPayload,
@@ -173,7 +173,7 @@ pub(crate) fn claim<'a>(
 }
 
 /// Adds a pending entry with the payload's key, and returns the ticket for it.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[inline]
 fn begin_run(
     shard: &mut Shard<'_>,
     payload: &mut dyn AnyPayload,
@@ -355,7 +355,6 @@ fn decide(
 
 /// Returns false if joining `run`, whose entry is `id`, could leave a callback uncalled. Another
 /// function's run may end with no result for the callback, so only a call that keeps its body joins it.
-#[inline(never)]
 fn may_join(shard: &mut Shard<'_>, id: u32, run: RunId, callback: Option<&CallbackCaller>) -> bool {
     let Some(caller) = callback else { return true };
     let target = shard.writer.in_flight.record(id, run).target;

@@ -60,7 +60,7 @@ impl Completion<'_> {
 ///
 /// Queued callbacks are called before this returns, unless there is a `callbacks` slot to leave them
 /// in. Then they are called when that is dropped.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[inline]
 pub(crate) fn complete(
     core: &dyn AnyCore,
     payload: &mut dyn AnyPayload,
@@ -137,7 +137,6 @@ pub(crate) fn complete(
 
 /// Sets the lifetime and the weight in `new` by the cache's options. Returns false if the value is
 /// not to be kept. A cache with no capacity at all does not weigh the value.
-#[inline(never)]
 fn apply_value_options(
     core: &dyn AnyCore,
     payload: &dyn AnyPayload,
@@ -182,7 +181,6 @@ impl Replaced {
 ///
 /// It also ends the run in the dependency graph, which may shorten the result's `times`. That comes
 /// first, while the older entries are still in the graph.
-#[inline(never)]
 fn replace_older_entries(
     core: &dyn AnyCore,
     shard: &mut Shard<'_>,

@@ -20,7 +20,6 @@ use crate::track::Change;
 use crate::wait::WakeOnDrop;
 
 /// [`complete`](super::complete()) for a run that has returned an error.
-#[inline(never)]
 pub(super) fn fail(
     core: &dyn AnyCore,
     payload: &mut dyn AnyPayload,
@@ -85,7 +84,6 @@ pub(super) fn fail(
 }
 
 /// Ends a run whose caller has panicked or been cancelled. Its waiters wake up and claim again.
-#[cold]
 pub(crate) fn abandon(core: &dyn AnyCore, ticket: &Ticket) {
     let (id, number) = (ticket.id, ticket.shard());
     let mut flight = None;

@@ -140,7 +140,7 @@ impl<K, V> AnyPayload for Payload<'_, K, V> {
 
 /// Locks the shard of the payload's key. That key is at `location`, unless the cache has `eq`, so
 /// the true location is returned too.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[inline]
 pub(super) fn lock_shard_of<'a>(
     core: &'a dyn AnyCore,
     payload: &dyn AnyPayload,

@@ -27,7 +27,6 @@ impl MoveDetector {
 }
 
 /// Records that the current executor polls the run of `ticket`. Does nothing if that run has ended.
-#[cold]
 pub(crate) fn record_move(core: &dyn AnyCore, ticket: &Ticket) {
     let executor = Executor::current();
     let mut guard = core.table().lock(ticket.shard());

@@ -64,7 +64,6 @@ fn least_unused_hash(used: HashSet<u32>) -> u32 {
 
 /// Locks the shard, and returns a location that is valid under that lock. If a run has begun since
 /// `pseudo_hash` looked at the keys, it asks again.
-#[cold]
 pub(in crate::cache) fn lock<'a>(
     table: &'a ShardTable,
     pseudo_hash: &dyn Fn() -> PseudoHash,

@@ -15,7 +15,6 @@ use crate::wait::SharedError;
 ///
 /// A failure is of use only if later callers have something to get: an `error` to repeat, or an old
 /// value.
-#[cold]
 pub(in crate::cache) fn remember_or_discard(
     shard: &mut Shard<'_>,
     id: u32,

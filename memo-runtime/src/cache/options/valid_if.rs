@@ -81,7 +81,6 @@ pub(in crate::cache) fn verdict(
 }
 
 /// Unlocks a shard, applies the call's test to its ready entry `id`, and puts that in `tested`.
-#[cold]
 pub(in crate::cache) fn unlock_and_test<'a>(
     core: &'a dyn AnyCore,
     mut guard: ShardGuard<'a>,

@@ -110,7 +110,7 @@ impl Expiry {
 
     /// Records a use of a fresh entry, and returns the current time or a slightly earlier one.
     /// Returns `None` if the entry is not fresh.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn touch_if_fresh(&self, id: u32, created: u64, clock: Clock) -> Option<u64> {
         let deadline = self.deadline(id, created);
         let Some(last_used) = self.last_used.get(id) else { return clock.before(deadline) };

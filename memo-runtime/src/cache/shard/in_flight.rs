@@ -47,7 +47,6 @@ fn hash(id: u32) -> u64 {
 
 impl RunsInFlight {
     /// The record of `run`, whose pending entry is `id`. It is made if there is none.
-    #[inline(never)]
     pub(in crate::cache) fn record(&mut self, id: u32, run: RunId) -> &mut RunRecord {
         let entry = self.0.entry(hash(id), |record| record.id == id, |record| hash(record.id));
         let new = || RunRecord {
@@ -110,7 +109,6 @@ impl RunsInFlight {
     }
 
     /// Links the former neighbours of a run to each other.
-    #[cold]
     pub(super) fn link_neighbours(&mut self, neighbours: Neighbours) {
         if let Some(older) = neighbours.older.and_then(|id| self.get_mut(id)) {
             older.neighbours.newer = neighbours.newer;
@@ -149,7 +147,6 @@ impl RunsInFlight {
         self.is_empty() || self.try_remove_lone_record(id)
     }
 
-    #[inline(never)]
     fn try_remove_lone_record(&mut self, id: u32) -> bool {
         let Some(RunRecord { flight, neighbours, .. }) = self.get(id) else { return true };
         if flight.is_some() || neighbours.older.is_some() || neighbours.newer.is_some() {

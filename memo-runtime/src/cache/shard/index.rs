@@ -130,7 +130,7 @@ impl Index {
     }
 
     /// `id` must be present.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn remove(&mut self, id: u32, hash: u32) {
         let mut at = self.home(hash);
         loop {
@@ -151,7 +151,6 @@ impl Index {
     }
 
     /// Builds the index anew from `slab`, with room for at least twice as many entries.
-    #[inline(never)]
     pub(super) fn rebuild(&mut self, slab: &Slab, runs: &RunsInFlight) {
         let len = slab.occupied();
         let buckets = (len * if len < SMALL { 4 } else { 2 }).div_ceil(MAX_IDS_PER_BUCKET);

@@ -115,7 +115,6 @@ pub(super) fn is_worth_compacting(slab: &Slab) -> bool {
 
 /// Excludes a shard's readers, and tells the policy about their hits. This must come before any change,
 /// because a change may remove the entries that were hit.
-#[inline(never)]
 fn apply_all_buffered_hits(shared: &SharedState, guard: &mut ShardGuard<'_>) {
     let readers = guard.recent_readers();
     let (_, _, writer) = guard.exclude_readers();
@@ -172,7 +171,7 @@ impl Shard<'_> {
     }
 
     /// Whether any entry in the index has `hash`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn has_hash(&self, hash: u32) -> bool {
         let has_hash = |id| (self.entries.header(id).hash() == hash).then_some(());
         self.reader.index.find(hash, has_hash).is_some()
@@ -255,7 +254,7 @@ impl Shard<'_> {
     ///
     /// `freed` is the weight of the entries that the caller has just removed for this one. Returns
     /// true if this shard has not made enough room, so the caller must evict from the others.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn store_or_discard(
         &mut self,
         id: u32,
@@ -336,7 +335,6 @@ impl Shard<'_> {
 /// Runs of one key that overlap. See [`in_flight`].
 impl Shard<'_> {
     /// Hides the run of entry `older` behind that of `newer`, which has just begun for the same key.
-    #[cold]
     pub(super) fn hide_run(&mut self, older: u32, newer: u32) {
         for id in [older, newer] {
             self.writer.in_flight.record(id, self.run_id(id));
@@ -358,7 +356,6 @@ impl Shard<'_> {
         }
     }
 
-    #[cold]
     fn unhide_run(&mut self, id: u32) {
         let hash = self.entries.header(id).hash();
         self.reader.index.insert(id, hash, &self.entries, &self.writer.in_flight);
@@ -371,7 +368,6 @@ impl Shard<'_> {
         if self.writer.in_flight.is_empty() { None } else { self.end_recorded_run(id) }
     }
 
-    #[inline(never)]
     fn end_recorded_run(&mut self, id: u32) -> Option<Arc<Flight>> {
         let (flight, neighbours) = self.writer.in_flight.remove(id)?;
         self.close_gap(id, neighbours);
@@ -408,7 +404,6 @@ impl Shard<'_> {
     }
 
     /// Removes a pending or detached entry, whose run has ended with nothing to store.
-    #[cold]
     pub(super) fn discard_pending(&mut self, id: u32) {
         if self.state(id) == SlotState::Pending {
             self.detach(id);
@@ -620,7 +615,7 @@ impl Shard<'_> {
 impl Shard<'_> {
     /// Catches up with `set_ttl` and `set_capacity`. A shard gets an expiry queue or an eviction
     /// policy only when it first needs one, which an entry with a `limit` of its own also causes.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn apply_config(&mut self, limit: u64) {
         let (shared, ttl) = (self.shared, self.shared.ttl());
         let needs_new_queue = match &self.reader.expiry {
@@ -636,7 +631,6 @@ impl Shard<'_> {
         self.writer.keeps_plain_values = shared.capacity() != 0 && ttl != 0 && shared.idle != 0;
     }
 
-    #[cold]
     fn rebuild_expiry(&mut self, ttl: u64) {
         // The copies in the front cache have the old deadlines.
         self.clear_front_cache();
@@ -649,7 +643,6 @@ impl Shard<'_> {
     }
 
     /// Gives the shard an eviction policy, and adds the existing entries to it, oldest first.
-    #[cold]
     fn start_policy(&mut self) {
         let mut policy = self.shared.new_policy(self.number);
         let mut ids = self.ids(SlotState::Ready);
@@ -744,7 +737,6 @@ impl Shard<'_> {
     /// Moves the entries into as few pages as possible, and frees the rest.
     ///
     /// This changes their ids, so it does nothing while any entry is pending or protected.
-    #[cold]
     pub(super) fn compact(&mut self) {
         if !self.entries.can_compact() {
             return;

@@ -36,7 +36,6 @@ pub(in crate::cache) fn new_entry(
 }
 
 /// Called on beginning a run, whose result will probably evict an entry.
-#[inline(never)]
 pub(in crate::cache) fn victim(slab: &Slab, reader: &ReaderState, writer: &WriterState) {
     let Some(policy) = &writer.policy else { return };
     let Some(id) = policy.likely_victim() else { return };

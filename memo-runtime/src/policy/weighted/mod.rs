@@ -101,7 +101,6 @@ impl Weighted {
     }
 
     /// Posts this shard's state, and takes over what the other shards have posted.
-    #[inline(never)]
     fn sync_with_board(&mut self) {
         self.board.post(self.shard, &self.queues);
         self.board.raise_floors(&mut self.queues);
@@ -132,7 +131,7 @@ impl Weighted {
         }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn push(&mut self, queue: Queue, id: u32, weight: u64, class: Class) {
         let node = Node { rank: 0.0, joined: self.now, class, queue };
         self.queues[queue as usize].push(&mut self.links, id, weight, node);
@@ -149,7 +148,7 @@ impl Weighted {
     }
 
     /// Gives the front of a queue another turn if it has had hits, and returns whether it did.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn spare_if_used(&mut self, entries: &impl PolicyEntries, id: u32) -> bool {
         let frequency = entries.frequency(id);
         if frequency != 0 {
@@ -159,7 +158,6 @@ impl Weighted {
     }
 
     /// Moves an entry that has had hits from the front of its queue to the back of one.
-    #[inline(never)]
     fn requeue(&mut self, entries: &impl PolicyEntries, id: u32, frequency: u32) {
         let weight = entries.weight(id);
         let node = self.pop(id, weight);
@@ -198,7 +196,6 @@ impl Weighted {
     /// Chooses the queue for a key that was evicted `from` a queue about `distance` evictions ago,
     /// and adjusts the window's target by what that shows. The reasons are those of the adaptive
     /// policy, with each time multiplied by a weight.
-    #[inline(never)]
     fn readmit(
         &mut self,
         entries: &impl PolicyEntries,
@@ -253,7 +250,7 @@ impl Weighted {
     }
 
     /// Returns the queue that should lose its front, or `None` if another shard should evict.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn queue_to_evict_from(&self, among: Among) -> Option<Queue> {
         let Among::AllShards { spared } = among else {
             let from_window =
@@ -298,7 +295,7 @@ impl Weighted {
         }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn evict_among(&mut self, entries: &impl PolicyEntries, among: Among) -> Option<u32> {
         let id = self.next_victim(entries, among)?;
         self.evict_victim(entries, id, among);
@@ -307,7 +304,6 @@ impl Weighted {
 }
 
 impl EvictionPolicy for Weighted {
-    #[inline(never)]
     fn insert(&mut self, entries: &impl PolicyEntries, id: u32, hash: u32, _cost: u64) {
         if self.next_change_is_posted() {
             self.board.raise_floors(&mut self.queues);
@@ -348,14 +344,12 @@ impl EvictionPolicy for Weighted {
         self.count_change();
     }
 
-    #[inline(never)]
     fn evict(&mut self, entries: &impl PolicyEntries) -> Option<u32> {
         self.evict_among(entries, Among::OwnShard)
     }
 
     /// The shard must evict until its own entries leave room for the new one. So the other shards
     /// can always free the rest, and the new entry need never be the victim.
-    #[inline(never)]
     fn evict_or_defer(&mut self, entries: &impl PolicyEntries, max_weight: u64) -> Option<u32> {
         // A shard whose window is empty would take from its main queue, which is rarely the best.
         let may_skip_check = self.unchecked_evictions != 0 && self.queue(Queue::Window).len() != 0;

@@ -142,7 +142,6 @@ impl RankedQueue {
         self.weight = self.weight.wrapping_add(weight);
     }
 
-    #[cold]
     fn add_classes(&mut self, count: usize) {
         self.classes.reserve_exact(count - self.classes.len());
         self.classes.resize_with(count, ClassList::default);
@@ -163,7 +162,7 @@ impl RankedQueue {
         self.find_front();
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn find_front(&mut self) {
         let mut lowest = Front::default();
         let mut remaining = self.occupied;

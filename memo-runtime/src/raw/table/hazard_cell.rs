@@ -92,7 +92,6 @@ impl<T, W> HazardCell<T, W> {
     }
 
     /// [`Self::read`] for a thread whose reader slot is taken.
-    #[cold]
     fn read_counted<R>(&self, visit: impl FnOnce(&T) -> Option<R>) -> Option<R> {
         let value = lock(&self.locked).current.clone()?;
         visit(&value)
@@ -104,7 +103,6 @@ impl<T, W> HazardCell<T, W> {
     }
 
     /// Drops the deferred values that have no reader any more.
-    #[cold]
     fn reclaim(&self) {
         let released = self.lock().take_released();
         drop(released);

@@ -197,7 +197,6 @@ impl ShardHazards {
 
     /// Defers each of the slab's retired entries that is protected. No hazard names the entries
     /// that are on the list afterwards.
-    #[cold]
     pub(super) fn defer_protected(&self, slab: &mut Slab, slots: &ReaderSlots) {
         let mut retired = std::mem::take(&mut slab.retired);
         loop {
@@ -252,7 +251,6 @@ impl ShardHazards {
         }
     }
 
-    #[cold]
     fn requeue_from_slots(&self, slots: &ReaderSlots, retired: &mut Vec<RetiredEntry>) {
         let mut deferrals = self.lock_slot_deferrals();
         take_released(&mut deferrals, slots, retired);

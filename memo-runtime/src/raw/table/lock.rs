@@ -95,7 +95,7 @@ impl ShardLock {
 
     /// Turns a read of this shard into a lock, if the reader's slot is the bias owner. Otherwise the
     /// reader leaves.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn try_upgrade<'a>(
         &'a self,
         read: SlotGuard<'a>,
@@ -168,7 +168,6 @@ impl ShardLock {
         }
     }
 
-    #[inline(never)]
     fn revoke_and_wait(&self, slots: &ReaderSlots) {
         let revoked = self.granted.swap(0, SeqCst);
         // The fence orders the revocation before the loads of the hazards. A reader whose hazard
@@ -247,7 +246,7 @@ impl LockGuard<'_> {
 }
 
 impl Drop for LockGuard<'_> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn drop(&mut self) {
         match self.bias_owner {
             Some(slot) => slot.release(),

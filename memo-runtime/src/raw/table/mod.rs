@@ -102,7 +102,7 @@ impl<R: Default, W: Default> RawTable<R, W> {
 
     /// Enters shard `number` without its mutex. Returns `None` if this thread's reader slot has no
     /// bias there or is taken. The caller must then use [`Self::lock`].
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn read(&self, number: usize) -> Option<ShardReader<'_, R, W>> {
         let shard = self.shards.get(number)?.get()?;
         let slots = &self.reader_slots;
@@ -116,7 +116,6 @@ impl<R: Default, W: Default> RawTable<R, W> {
         RawGuard { guard: shard.lock.lock(&self.reader_slots), shard }
     }
 
-    #[cold]
     fn create_shard(&self, number: usize) -> &RawShard<R, W> {
         let _creating = lock(&self.creating_shard);
         self.shards[number].get_or_init(|| {
@@ -201,7 +200,7 @@ impl<'a, R, W> ShardReader<'a, R, W> {
     }
 
     /// Locks the shard without leaving it, if this thread has the biased lock.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn try_upgrade(self) -> Option<RawGuard<'a, R, W>> {
         let Self { shard, guard, slots } = self;
         Some(RawGuard { guard: shard.lock.try_upgrade(guard, slots)?, shard })
@@ -237,7 +236,7 @@ impl<'a, R, W> RawGuard<'a, R, W> {
     }
 
     /// Waits for the readers to leave, and borrows the slab and both states to change them.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn exclude_readers(&mut self) -> (SlabMut<'_>, &mut R, &mut W) {
         self.guard.exclude_readers();
         let RawShard { slab, reader_state, writer_state, lock } = self.shard;

@@ -87,7 +87,6 @@ impl OverflowHazards {
         }
     }
 
-    #[cold]
     fn protect_counted(&self, address: usize) {
         let mut counted = self.lock_counted();
         counted.by_address.entry(address).or_default().readers += 1;
@@ -104,7 +103,6 @@ impl OverflowHazards {
         self.release_counted(address)
     }
 
-    #[cold]
     fn release_counted(&self, address: usize) -> bool {
         let mut counted = self.lock_counted();
         let hazard = counted.by_address.get_mut(&address).expect("the entry is protected");
@@ -145,7 +143,6 @@ impl OverflowHazards {
         }
     }
 
-    #[cold]
     fn requeue_counted(&self, retired: &mut Vec<RetiredEntry>) {
         let mut counted = self.lock_counted();
         retired.extend(std::mem::take(&mut counted.released));

@@ -141,7 +141,7 @@ impl ReaderSlots {
 
     /// Takes `slot`, which is one of these slots, and stores `address` in its hazard. Returns false
     /// if another reader has the slot.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn try_take(&self, slot: &ReaderSlot, address: usize) -> bool {
         if let Some(owner) = self.owner {
             // The owner itself has the slot if a key's `Eq` or a value's `Clone` uses the cache.

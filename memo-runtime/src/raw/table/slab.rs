@@ -103,7 +103,7 @@ pub(crate) struct SlotLayout {
 }
 
 impl SlotLayout {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn new(table_id: u64, slot: Layout) -> Self {
         // `| 2` gives a page at least two slots, and changes no larger logarithm.
         let page_slots_log2 = size(((PAGE_BYTES / slot.size()) | 2).ilog2() as usize, 1) as u8;
@@ -375,7 +375,6 @@ impl Slab {
         self.id_bound - 1
     }
 
-    #[cold]
     fn add_page(&mut self) {
         let layout = self.layout.page(self.pages.len());
         // Reserving first means that the push cannot fail and leak the page.
@@ -409,7 +408,7 @@ impl Slab {
     ///
     /// # Safety
     /// With `vacate_at_once`, nothing may borrow the slot's key or value.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) unsafe fn retire(&mut self, id: u32, cause: Option<Cause>, vacate_at_once: bool) {
         let header = self.header(id);
         let state = header.state();

@@ -74,7 +74,7 @@ impl<'a> SlabMut<'a> {
 
     /// Takes a ready entry, a detached entry or a shared result out of use. `cause` is what
     /// `on_evict` will be told. Without a cause, `on_evict` is not called.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn retire(&mut self, id: u32, cause: Option<Cause>) {
         let vacate_at_once = self.slab.needs_no_drop && !self.lock.hazards.may_protect_any();
         // SAFETY: With `vacate_at_once` no hazard names any entry of this shard, and no thread can
@@ -100,7 +100,7 @@ impl<'a> SlabMut<'a> {
     /// An entry that needs no drop is freed here. Any other becomes reclaimable and is passed to
     /// `sink`, and the caller must later [vacate](Self::vacate) it. `sink` is called at most
     /// [`Self::retired_count`] times, and must not panic.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn reclaim(&mut self, mut sink: impl FnMut(u32, Option<Cause>)) {
         let hazards = &self.lock.hazards;
         if hazards.may_protect_any() {
