@@ -138,6 +138,29 @@ fn a_record_keeps_its_tags_when_it_is_expired() {
 }
 
 #[test]
+fn a_tag_that_only_the_record_has_reaches_tracked_entries() {
+    #[memoize(cache = cache, tags = ["of the record"], key = String::from("key"))]
+    fn tagged(cache: &Texts, value: u32) -> u32 {
+        value
+    }
+    #[memoize(track, skip(cache, value))]
+    fn page(cache: &Texts, value: u32) -> u32 {
+        untagged(cache, value)
+    }
+    #[memoize(cache = cache, key = String::from("key"))]
+    fn untagged(cache: &Texts, value: u32) -> u32 {
+        value
+    }
+    let store = Arc::new(Shelf::default());
+    tagged(&open(&store), 1);
+
+    let cache = open(&store);
+    assert_eq!(page(&cache, 2), 1);
+    cache.invalidate_tag("of the record").unwrap();
+    assert_eq!(page(&cache, 3), 3);
+}
+
+#[test]
 fn valid_if_neither_accepts_nor_writes_a_record_without_the_tags() {
     #[memoize(cache = cache, skip(value), tags = [key], valid_if = |v| *v > 0)]
     fn tested(cache: &Texts, key: &str, value: u32) -> u32 {

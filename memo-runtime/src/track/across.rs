@@ -19,8 +19,9 @@
 //! - **A use against an eviction.** That excludes the readers too. So the node is released after it has
 //!   its edge or anchor, and then stays in the graph with a label.
 //! - **A run's end against that of a run which it has joined.** A proxy is not told when its original
-//!   gets a value. A run that has used such a proxy ends with every partition locked, and first copies
-//!   the original's state. So it sees just what it would see in the original's own partition.
+//!   gets a value, and is *unsettled* until it learns of one. A run that has used an unsettled proxy ends
+//!   with every partition locked, and first copies the original's state to the proxy. So it sees just
+//!   what it would see in the original's own partition.
 
 use super::graph::InputSummary;
 use super::node::{Flag, Node, NodeId, Phase, Validity};
@@ -59,6 +60,7 @@ pub(crate) fn add_input(
     if home.graph.nodes[input.id].validity != Validity::Valid {
         return false;
     }
+    // This also empties the inbox of a `home` whose own threads are idle, where unused anchors would pile up.
     tracker.count_new_node();
     home.count_new_node();
     let proxy = match tracker.graph.valid_proxy(input.to_foreign()) {
@@ -70,7 +72,7 @@ pub(crate) fn add_input(
         tracker.graph.set_value(proxy, deadline);
     }
     tracker.add_input(run, proxy);
-    // A run that has ended or is outdated takes no edge.
+    // A run that has ended or is outdated has taken no edge, and then nothing may need the proxy.
     tracker.graph.free_if_unused(proxy);
     true
 }
@@ -111,7 +113,7 @@ pub(super) fn lock_to_end<T>(run: RunId, end: impl FnOnce(&mut Tracker) -> T) ->
     let running = settle_proxies(&mut whole, run);
     let tracker = whole.tracker(partition);
     let output = end(tracker);
-    // A running node is never freed, and no run of its own will end this phase for a proxy.
+    // These proxies were running only for `end` to see. Left so, they would never be freed.
     for proxy in running {
         tracker.graph.nodes[proxy].phase = Phase::Uncacheable;
         tracker.graph.free_if_unused(proxy);

@@ -142,13 +142,18 @@ impl DependencyGraph {
         }
     }
 
-    /// Lets a change to a tag with one of these `hashes` find the dependants of `node`. Only the first
-    /// call for a node does anything, since an entry's tags do not change.
+    /// [`Self::add_tag_labels`], unless this has been called for `node` before. Whoever gives an entry more
+    /// tags must add their labels.
     pub(crate) fn label_by_tags(&mut self, node: NodeId, hashes: impl Iterator<Item = u64>) {
         if !self.nodes[node].replace(Flag::HasTagLabels, true) {
-            for hash in hashes {
-                self.label(node, Label::Tag { hash, cache: self.cache_of(node).address() });
-            }
+            self.add_tag_labels(node, hashes);
+        }
+    }
+
+    /// Lets a change to a tag with one of these `hashes` find the dependants of `node`.
+    pub(crate) fn add_tag_labels(&mut self, node: NodeId, hashes: impl Iterator<Item = u64>) {
+        for hash in hashes {
+            self.label(node, Label::Tag { hash, cache: self.cache_of(node).address() });
         }
     }
 

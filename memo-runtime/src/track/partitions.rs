@@ -82,7 +82,7 @@ impl Partition {
         related.map_or_else(Self::of_thread, Self::of_run)
     }
 
-    /// No partition may be locked.
+    /// This thread's partition. The caller must hold no partition's lock, since the first call takes one.
     #[inline]
     fn of_thread() -> Self {
         OWN_PARTITION.with(Cell::get).unwrap_or_else(Self::give_to_thread)
@@ -142,7 +142,7 @@ impl GlobalNode {
     }
 
     /// [Releases](DependencyGraph::release) the node now if it is in this thread's partition, and
-    /// otherwise before the next change. No partition may be locked.
+    /// otherwise before the next change. The caller must hold no partition's lock.
     #[inline]
     pub(crate) fn release(self) {
         if self.partition == Partition::of_thread() {
@@ -166,7 +166,8 @@ pub(crate) struct LockedPartition {
 }
 
 impl LockedPartition {
-    /// Call this for each node that is added, so that the nodes which wait to be freed stay few.
+    /// Counts a node that is about to be added, and empties the inbox after every few. So the nodes that
+    /// wait to be freed stay few.
     #[inline]
     pub(crate) fn count_new_node(&mut self) {
         self.state.new_nodes += 1;
@@ -212,7 +213,8 @@ impl DerefMut for LockedPartition {
 pub(crate) struct WholeGraph(Vec<LockedPartition>);
 
 impl WholeGraph {
-    /// Locks the partitions, and releases all that waits to be. So every anchor has its proxy.
+    /// Locks the partitions, and empties their inboxes. Every anchor that is left then has its proxy, which
+    /// a search relies on.
     pub(crate) fn lock() -> Self {
         let count = partition_count();
         let mut locked = Vec::with_capacity(count);

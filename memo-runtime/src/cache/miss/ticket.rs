@@ -69,6 +69,9 @@ impl Ticket {
             let lacking: Vec<String> =
                 tags.iter().filter(|tag| !own.contains(tag)).cloned().collect();
             shard.writer.tags.insert(self.id, &lacking);
+            if let Some(nodes) = &shard.reader.nodes {
+                nodes.add_tag_labels(self.id, &shard.writer.tags);
+            }
         }
     }
 

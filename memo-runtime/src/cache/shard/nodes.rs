@@ -151,6 +151,14 @@ impl EntryNodes {
         }
     }
 
+    /// Lets a change to any tag of entry `id` find its dependants, after the entry has gained tags.
+    #[cfg(feature = "store")]
+    pub(in crate::cache) fn add_tag_labels(&self, id: u32, tags: &Tags) {
+        if let Some(node) = self.get(id) {
+            node.partition.lock().graph.add_tag_labels(node.id, tags.hashes(id));
+        }
+    }
+
     /// Unlinks an entry that is leaving the index.
     pub(in crate::cache) fn release(&mut self, id: u32, tags: &Tags) {
         let Some(node) = self.0.take(id).flatten() else { return };
