@@ -354,6 +354,22 @@ fn an_identity_entry_is_freed_once_its_object_is_gone() {
 }
 
 #[test]
+fn hits_alone_free_an_identity_entry_whose_object_is_gone() {
+    #[memoize(capacity = 100, key = Identity::of(object))]
+    fn f(object: &Arc<str>, token: &Token) -> Token {
+        token.clone()
+    }
+    let (token, kept) = (Token::default(), Arc::from("kept"));
+    f(&kept, &token);
+    f(&Arc::from("passing"), &token);
+    assert_eq!(token.copies(), 2);
+    for _ in 0..100 {
+        f(&kept, &token);
+    }
+    assert_eq!(token.copies(), 1);
+}
+
+#[test]
 fn a_static_reference_is_a_key_even_if_its_target_cannot_be_cloned() {
     #[derive(Hash, PartialEq, Eq)]
     struct Table(u8);

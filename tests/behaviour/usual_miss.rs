@@ -1,6 +1,10 @@
 //! The early exits for the usual miss keep the guarantees. A shard takes them only once it has stored a
 //! value, so each function here has one shard, and first stores key 0.
 
+use memo_runtime::{ManualClock, memoize};
+
+use crate::support::{elsewhere, secs};
+
 /// The tests, for one type of key. A number is claimed inside the look-up, and a `Box` after it.
 macro_rules! tests {
     ($module:ident, $key:ty) => {
@@ -74,6 +78,20 @@ macro_rules! tests {
             }
 
             #[test]
+            fn a_refresh_of_an_evicted_key_removes_what_was_made_from_it() {
+                #[memoize(capacity = 1, handle)]
+                fn input(_key: $key) -> usize {
+                    run!()
+                }
+                #[memoize(track)]
+                fn derived() -> usize {
+                    input(key(0))
+                }
+                assert_eq!([derived(), input(key(1)), derived()], [1, 2, 1]);
+                assert_eq!([input::refresh(key(0)), derived()], [3, 3]);
+            }
+
+            #[test]
             fn a_run_that_ends_during_a_later_refresh_is_replaced_by_it() {
                 static GATE: Gate = Gate::holding(2, 3);
                 #[memoize(capacity = 100, handle)]
@@ -118,6 +136,38 @@ macro_rules! tests {
                 f::cache().set_capacity(0);
                 assert_eq!([f(key(2)), f(key(2))], [5, 6]);
             }
+
+            #[test]
+            fn a_temporary_of_refresh_if_may_call_the_function_as_it_is_dropped() {
+                struct CallsOnDrop(bool);
+                impl Drop for CallsOnDrop {
+                    fn drop(&mut self) {
+                        if self.0 {
+                            f(key(1), false);
+                        }
+                    }
+                }
+                impl CallsOnDrop {
+                    fn wants_refresh(&self) -> bool {
+                        false
+                    }
+                }
+                #[memoize(capacity = 100, skip(calls), refresh_if = CallsOnDrop(calls).wants_refresh())]
+                fn f(_key: $key, calls: bool) -> usize {
+                    run!()
+                }
+                assert_eq!(elsewhere(|| [f(key(0), false), f(key(1), true)]), [1, 2]);
+            }
+
+            #[test]
+            fn an_idle_time_of_zero_stores_nothing() {
+                #[memoize(capacity = 100, idle = 0, handle)]
+                fn f(_key: $key) {}
+                f(key(0));
+                f::cache().set_capacity(50);
+                f(key(1));
+                assert_eq!(f::stats().entries, 0);
+            }
         }
     };
 }
@@ -126,11 +176,78 @@ tests!(numbers, u32);
 tests!(boxes, Box<u32>);
 
 #[test]
+fn a_key_may_call_the_function_while_it_is_turned_into_a_number() {
+    #[derive(Hash, PartialEq, Eq)]
+    struct Symbol(u8);
+    impl std::borrow::Borrow<Symbol> for u8 {
+        fn borrow(&self) -> &Symbol {
+            &[Symbol(0), Symbol(1)][usize::from(*self)]
+        }
+    }
+    impl ToOwned for Symbol {
+        type Owned = u8;
+
+        fn to_owned(&self) -> u8 {
+            if self.0 == 1 {
+                f(&Symbol(0));
+            }
+            self.0
+        }
+    }
+    #[memoize(capacity = 100)]
+    fn f(symbol: &Symbol) -> u8 {
+        symbol.0
+    }
+    assert_eq!(elsewhere(|| [f(&Symbol(0)), f(&Symbol(1))]), [0, 1]);
+}
+
+/// A value that calls its function when it is cloned. The exit clones a result between its first tests
+/// and those under the lock.
+struct OnClone(fn());
+
+impl Clone for OnClone {
+    fn clone(&self) -> Self {
+        self.0();
+        Self(|| ())
+    }
+}
+
+#[test]
+fn a_cache_without_capacity_clones_no_result() {
+    #[memoize(capacity = 0)]
+    fn f() -> OnClone {
+        OnClone(|| panic!("the result was cloned"))
+    }
+    f();
+}
+
+#[test]
+fn a_result_is_not_admitted_if_the_capacity_becomes_zero_while_it_is_cloned() {
+    #[memoize(capacity = 100, handle, skip(on_clone))]
+    fn f(_key: u32, on_clone: fn()) -> OnClone {
+        OnClone(on_clone)
+    }
+    f(0, || ());
+    f(1, || f::cache().set_capacity(0));
+    assert_eq!((f::stats().entries, f::stats().evictions), (0, 1));
+}
+
+#[test]
+fn a_result_ages_while_it_is_cloned() {
+    static CLOCK: ManualClock = ManualClock::new();
+    #[memoize(capacity = 100, ttl = 5, clock = &CLOCK, handle)]
+    fn f(_key: u32) -> OnClone {
+        OnClone(|| CLOCK.advance(secs(5)))
+    }
+    // The exit leaves the first result to the general code, and stores the second itself.
+    for key in [0, 1] {
+        f(key);
+        assert!(f::peek(key).is_none());
+    }
+}
+
+#[test]
 fn a_local_cache_frees_the_entries_whose_own_lifetime_has_ended() {
-    use memo_runtime::{ManualClock, memoize};
-
-    use crate::support::secs;
-
     static CLOCK: ManualClock = ManualClock::new();
     #[memoize(local, handle, clock = &CLOCK, ttl = lifetime)]
     fn f(lifetime: u64) -> u64 {

@@ -289,6 +289,18 @@ alone! {
         }
     }
 
+    fn so_does_room_that_was_emptied_during_a_run() {
+        // A `local` cache has one shard, which cannot be compacted until the last run has ended.
+        #[memoize(local, handle)]
+        fn f(n: u32) -> u32 {
+            if n == 5000 {
+                (0..n).for_each(|key| assert!(f::invalidate(key)));
+            }
+            n
+        }
+        keeps_at_most(16, || (0..=5000).for_each(|n| assert_eq!(f(n), n)));
+    }
+
     fn so_does_room_that_is_too_little_or_too_much_for_ordinary_calls() {
         let filled = |keys: u32| {
             let cache = Cache::builder().weight(|_| 1).build();

@@ -285,11 +285,12 @@ impl Expansion<'_> {
         };
         let has = |option: Opt| self.options.has(option);
         let additions = self.call_additions(caller);
-        // Once a key is claimed, none of the user's code may run before the body. A `key` expression
-        // could leave a temporary to drop.
+        // Once a key is claimed, none of the user's code may run before the body. The expression of
+        // `key` or `refresh_if` could leave a temporary to drop.
         let may_claim = self.runs_after_look_up()
             && additions.is_empty()
-            && !self.options.has_any(&[Opt::Key, Opt::Cache, Opt::Store, Opt::Scoped]);
+            && !self.options.has_any(&[Opt::Key, Opt::RefreshIf])
+            && !self.options.has_any(&[Opt::Cache, Opt::Store, Opt::Scoped]);
         let look_up = match refresh {
             refresh if has(Opt::ValidIf) => {
                 let (refresh, test) = (refresh.unwrap_or(quote!(false)), local("valid_if"));

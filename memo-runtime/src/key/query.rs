@@ -2,6 +2,7 @@
 //!
 //! Each argument becomes a [`Part`], and a tuple of parts is a query too.
 
+use std::any::type_name;
 use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 
@@ -20,6 +21,13 @@ pub trait Query: Copy {
     fn matches(&self, owned: &Self::Owned) -> bool;
     /// Returns whether two stored keys are equal.
     fn same(a: &Self::Owned, b: &Self::Owned) -> bool;
+
+    /// Returns whether each argument is known to have its stored type already. If that type is made of
+    /// numbers, [`Self::own`] then runs none of the user's code.
+    #[inline]
+    fn has_stored_type() -> bool {
+        false
+    }
 }
 
 /// Implements `Hash` for a query.
@@ -73,6 +81,12 @@ impl<T: ?Sized + Key<M, F>, M, F> Query for Part<'_, T, M, F> {
     fn same(a: &T::Owned, b: &T::Owned) -> bool {
         T::same(a, b)
     }
+
+    /// This compares names, because a `T` that borrows has no `TypeId`.
+    #[inline]
+    fn has_stored_type() -> bool {
+        type_name::<T>() == type_name::<T::Owned>()
+    }
 }
 
 impl Query for () {
@@ -91,6 +105,11 @@ impl Query for () {
 
     #[inline]
     fn same((): &(), (): &()) -> bool {
+        true
+    }
+
+    #[inline]
+    fn has_stored_type() -> bool {
         true
     }
 }
@@ -117,6 +136,10 @@ macro_rules! tuple {
             fn same(a: &Q::Owned, b: &Q::Owned) -> bool {
                 Q::same(a, b)
             }
+
+            fn has_stored_type() -> bool {
+                Q::has_stored_type()
+            }
         }
     };
     ($(($at:tt $T:ident $F:ident))*) => {
@@ -141,6 +164,11 @@ macro_rules! tuple {
             #[inline]
             fn same(a: &Self::Owned, b: &Self::Owned) -> bool {
                 $($T::same(&a.$at, &b.$at))&&*
+            }
+
+            #[inline]
+            fn has_stored_type() -> bool {
+                $($T::has_stored_type())&&*
             }
         }
     };

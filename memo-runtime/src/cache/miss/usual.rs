@@ -72,6 +72,10 @@ impl<Q: Query<Owned: Scalar>, V> Missed<Q::Owned, V, Hashed<Q>> for MissedOrClai
         shard: ShardReadGuard<'_>,
         location: Location,
     ) -> Self {
+        // Another type may become a number by the user's `ToOwned`, which must not run inside the shard.
+        if !Q::has_stored_type() {
+            return Self::Missed(location);
+        }
         let key = &mut Some(key.0.own());
         let clone = |_: &V| unreachable!("a claim of a vacant key finds no value");
         let mut payload = Payload { core, key, result: None, value: None, clone, valid_if: None };
@@ -161,7 +165,7 @@ pub(crate) fn try_complete(
     }
     let hash = shard.entries.make_ready(id, now, |slot| payload.put_value(slot));
     Ticket::consume(ticket, &mut shard, now);
-    if shard.writer.policy.is_some() || shard.reader.expiry.is_some() {
+    if shard.writer.policy.is_some() || shard.reader.expiry.is_some() || shard.needs_reclaim() {
         admit_and_unlock(core, guard, number, NewEntry { id, hash, started_at, created: now });
     }
     Ok(())
@@ -175,7 +179,8 @@ struct NewEntry {
     created: u64,
 }
 
-/// The rest of [`try_complete`] in a cache with limits. It needs no types, so it is not inlined.
+/// The rest of [`try_complete`], in a shard that has limits or memory to give back. It needs no types,
+/// so it is not inlined.
 #[inline(never)]
 fn admit_and_unlock<'a>(
     core: &'a dyn AnyCore,

@@ -141,7 +141,7 @@ impl RunsInFlight {
     }
 
     /// Removes the run's record, if it has one, and returns true. Returns false, and changes nothing, if
-    /// the run has a flight or overlaps another run of its key.
+    /// the run has a flight or a newer run of its key. It must have begun when its key had no other run.
     #[inline]
     pub(in crate::cache) fn try_end_lone_run(&mut self, id: u32) -> bool {
         self.is_empty() || self.try_remove_lone_record(id)
@@ -149,7 +149,7 @@ impl RunsInFlight {
 
     fn try_remove_lone_record(&mut self, id: u32) -> bool {
         let Some(RunRecord { flight, neighbours, .. }) = self.get(id) else { return true };
-        if flight.is_some() || neighbours.older.is_some() || neighbours.newer.is_some() {
+        if flight.is_some() || neighbours.newer.is_some() {
             return false;
         }
         self.remove(id);
