@@ -28,6 +28,7 @@ const MODELS: &[(&str, fn())] = models![
     shard_lock::a_grant_publishes_earlier_writes,
     shard_lock::the_biased_lock_publishes_earlier_writes,
     shard_lock::the_bias_owner_never_races_with_another_writer,
+    shard_lock::an_upgraded_read_never_races_with_another_thread,
     shard_lock::an_inline_overflow_hazard_outlasts_its_reader,
     shard_lock::a_reused_overflow_hazard_outlasts_its_earlier_reader,
     shard_lock::a_counted_overflow_hazard_outlasts_its_reader,

@@ -81,6 +81,14 @@ impl TestShard {
         self.read_value(entry.ok());
     }
 
+    /// Writes to the reader state, if a read can be turned into a lock.
+    fn upgrade_and_write(&self) {
+        let Some(reader) = self.table.read(0) else { return };
+        let Some(mut guard) = reader.try_upgrade() else { return };
+        let (_, reader_state, ()) = guard.exclude_readers();
+        reader_state.set(1);
+    }
+
     /// Protects the entry with an overflow hazard, unless it has been removed.
     fn protect(&self) -> Option<Protected<'_, &Self>> {
         let mut guard = self.table.lock(0);
@@ -150,6 +158,19 @@ pub(super) fn the_biased_lock_publishes_earlier_writes() {
 #[test]
 pub(super) fn the_bias_owner_never_races_with_another_writer() {
     model(|| race(&TestShard::new(), 1, |shard| shard.write(|_| ()), |shard| shard.write(|_| ())));
+}
+
+#[test]
+pub(super) fn an_upgraded_read_never_races_with_another_thread() {
+    // The other thread ends the biased lock, and then both slots read with a reader's grant.
+    model(|| {
+        race(&TestShard::new(), 0, TestShard::upgrade_and_write, |shard| {
+            shard.grant_bias(1);
+            shard.grant_bias(0);
+            prefer_slot(1);
+            shard.read_biased();
+        });
+    });
 }
 
 /// Races a reader that uses an overflow hazard against a thread that removes the entry. The entry

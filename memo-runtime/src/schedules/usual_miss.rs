@@ -37,6 +37,22 @@ fn callers_share_one_run() {
 }
 
 #[test]
+fn callers_that_have_only_reader_bias_share_one_run() {
+    explore(|| {
+        let (cache, runs) = (used_cache(1), Count::default());
+        cache.insert(0, 0);
+        let caller = || {
+            // The first hit may only end the biased lock.
+            cache.get(&0);
+            cache.get(&0);
+            pause();
+            assert_eq!(call(&cache, 1, || runs.add()), 0);
+        };
+        together(&[&caller, &caller]);
+    });
+}
+
+#[test]
 fn a_claim_keeps_out_the_readers_of_other_keys() {
     explore(|| {
         let cache = used_cache(2);
