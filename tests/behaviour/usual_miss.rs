@@ -8,6 +8,7 @@ use crate::support::{elsewhere, secs};
 /// The tests, for one type of key. A number is claimed inside the look-up, and a `Box` after it.
 macro_rules! tests {
     ($module:ident, $key:ty) => {
+        #[allow(clippy::boxed_local, reason = "the box makes a key that is no number")]
         mod $module {
             use memo_runtime::{ManualClock, memoize};
 
