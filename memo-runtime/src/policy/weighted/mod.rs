@@ -15,7 +15,7 @@
 
 mod board;
 mod queue;
-#[cfg(test)]
+#[cfg(all(test, not(memo_shuttle)))]
 mod tests;
 
 use std::sync::Arc;
