@@ -1,5 +1,9 @@
 //! When a `Last` or a `Slot` clones and drops its value, and what may happen to it during a call.
 
+use std::cell::Cell;
+use std::future::pending;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -112,6 +116,65 @@ fn a_miss_that_is_alone_clones_its_value_once() {
     }
     f(&Slot::new());
     assert_eq!(CLONES.take().len(), 1);
+}
+
+#[test]
+fn only_the_latest_key_and_value_outlive_a_miss() {
+    type Key = (u8, Arc<()>);
+    #[memoize(cache = last, key = key.clone())]
+    fn f(
+        last: &Last<Key, Token>,
+        key: &Key,
+        body: &dyn Fn() -> Option<Token>,
+    ) -> Result<Token, ()> {
+        body().ok_or(())
+    }
+    let (last, in_keys, token) = (Last::new(), Arc::new(()), Token::default());
+    let call = |n, body: &dyn Fn() -> Option<Token>| f(&last, &(n, in_keys.clone()), body).ok();
+    let succeed = || Some(token.clone());
+    let bodies: [&dyn Fn() -> Option<Token>; 4] =
+        [&succeed, &|| None, &|| panic!("in the body"), &|| call(0, &succeed)];
+    call(0, &succeed);
+    for (n, body) in (1..).zip(bodies.repeat(3)) {
+        drop(catch_unwind(AssertUnwindSafe(|| call(n, body))));
+        assert_eq!((Arc::strong_count(&in_keys) - 1, token.copies()), (1, 1), "after key {n}");
+    }
+}
+
+#[test]
+fn a_replaced_value_is_dropped_even_if_another_call_misses_as_the_run_ends() {
+    type Run = Pin<Box<dyn Future<Output = Token>>>;
+    static LAST: Last<Key, Token> = Last::new();
+    thread_local! {
+        static START_ON_DROP: Cell<bool> = const { Cell::new(false) };
+        static STARTED: Cell<Option<Run>> = const { Cell::new(None) };
+    }
+    #[derive(Clone, PartialEq)]
+    struct Key(u8);
+    impl Drop for Key {
+        fn drop(&mut self) {
+            if START_ON_DROP.take() {
+                STARTED.set(Some(start(endless())));
+            }
+        }
+    }
+    #[memoize(cache = LAST, key = Key(0))]
+    async fn endless() -> Token {
+        pending().await
+    }
+    #[memoize(cache = LAST, key = Key(n))]
+    fn f(n: u8, body: &dyn Fn() -> Token) -> Token {
+        body()
+    }
+    let inner = Token::default();
+    f(1, &|| {
+        f(2, &|| inner.clone());
+        START_ON_DROP.set(true);
+        Token::default()
+    });
+    let started = STARTED.take();
+    assert!(started.is_some());
+    assert_eq!(inner.copies(), 0);
 }
 
 #[test]

@@ -210,6 +210,24 @@ alone! {
         assert!(LIVE_BYTES.load(Relaxed) - before <= 16 * 1024);
     }
 
+    fn a_last_whose_key_changes_keeps_its_core_until_it_is_cleared() {
+        #[memoize(cache = last)]
+        fn double(last: &Last<u64, u64>, n: u64) -> u64 {
+            2 * n
+        }
+        let last = Last::new();
+        double(&last, 0);
+        let before = LIVE_BYTES.load(Relaxed);
+        let with_new_core = allocations(|| double(&last, 1));
+        for n in 2..100 {
+            let with_kept_core = allocations(|| assert_eq!(double(&last, n), 2 * n));
+            assert!(with_kept_core < with_new_core, "{with_kept_core} of {with_new_core}");
+        }
+        last.clear();
+        double(&last, 0);
+        assert!(LIVE_BYTES.load(Relaxed) <= before);
+    }
+
     fn static_text_and_numbers_are_not_copied_into_keys() {
         #[memoize]
         fn whole(_text: &'static str, _rows: &'static [&'static [f64]], _at: (&'static [u8], u32)) {}

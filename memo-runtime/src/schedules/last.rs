@@ -32,6 +32,19 @@ fn calls_that_begin_as_a_core_is_freed_share_one_run() {
 }
 
 #[test]
+fn calls_that_enter_a_kept_core_share_one_run() {
+    explore_times(3, || {
+        let (last, runs) = (Last::new(), Count::default());
+        for key in [1, 2] {
+            call(&last, key, false, &|| key);
+        }
+        let caller = || assert_eq!(call(&last, 3, false, &|| runs.add()).number(), 0);
+        together(&[&caller, &caller, &caller]);
+        assert_eq!(Value::alive(), [0]);
+    });
+}
+
+#[test]
 fn a_value_lives_until_its_last_reader_has_left() {
     explore_times(3, || {
         let last = Last::new();

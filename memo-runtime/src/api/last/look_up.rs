@@ -166,7 +166,7 @@ fn missed<Q: Query, V: Clone, R, S>(
     validity: impl ValueTest<V>,
 ) -> LastCall<Q::Owned, V, R, S> {
     fork::resume();
-    let runs = state.share_runs(Q::same);
+    let entered = state.enter_core(Q::same);
     // The core does not have a result that was stored since the first look and before this line.
     if mode != ClaimMode::Refresh {
         if let Some(value) = get(state, query, validity) {
@@ -176,5 +176,5 @@ fn missed<Q: Query, V: Clone, R, S>(
     // The core has one shard and its keys have no hash, so they all have the same location.
     let request =
         ClaimRequest { location: Location::default(), mode, dependant: None, tracked: false };
-    Call::Miss(Miss::new(LastHandle::new(runs, query.own()), query.own(), request), Outcome::NEW)
+    Call::Miss(Miss::new(LastHandle::new(entered, query.own()), query.own(), request), Outcome::NEW)
 }

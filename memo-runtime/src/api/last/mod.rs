@@ -5,7 +5,7 @@
 //! - Its entry is in a small [`state`] of its own, and a hit in [`look_up`] needs nothing else.
 //! - A call that misses makes a core, or shares that of the other calls which are missing. There it
 //!   claims, waits and completes like any other call, and its result then replaces the entry. The
-//!   last of those calls frees the core.
+//!   last of those calls frees the core, unless the key keeps changing.
 
 mod look_up;
 mod state;
@@ -27,6 +27,8 @@ use crate::key::form::ByEquality;
 /// A cache of one entry, for `cache = self.field`. Its keys need `PartialEq`, but not `Hash`.
 ///
 /// It takes two words of memory until it is used, and then about 100 bytes beside its key and value.
+/// Once its key has changed, it keeps about a kilobyte more, which makes its misses faster.
+///
 /// A clone starts empty. Any two are equal and have the same hash, so the field does not change what
 /// the owner's derived traits mean.
 ///
