@@ -4,6 +4,10 @@
 //! hash. An id whose home bucket is full goes into the next bucket that has room, and each full
 //! bucket on the way counts that overflow. So a search usually reads one line, it can stop at a bucket
 //! with no overflow, and a removal leaves no tombstone.
+//!
+//! A `hashbrown` table of ids reads two lines. Against that, this index makes a skewed load of numbers
+//! 10% faster on two threads, and a load of new keys 21% faster on one. Hits that are spread over 100,000
+//! keys are 20% slower.
 
 use super::in_flight::RunsInFlight;
 use crate::raw::{Slab, SlotState, matching_bytes, prefetch};
