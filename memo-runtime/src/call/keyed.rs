@@ -76,7 +76,8 @@ impl<C: CoreRef<Q::Owned, V>, Q: Query<Owned: Scalar>, V: Scalar, R, S> Keyed<C,
         let found = if has_dependant(C::IS_DEPENDENCY) {
             hit::get_as_dependency(core, key)
         } else {
-            match hit::get_scalar(core, key, AlwaysValid) {
+            let found: Result<V, MissedOrClaimed> = hit::get_scalar(core, key, AlwaysValid);
+            match found {
                 Ok(value) => Ok(value),
                 Err(MissedOrClaimed::Missed(location)) => Err(location),
                 Err(MissedOrClaimed::Claimed(run)) => {
