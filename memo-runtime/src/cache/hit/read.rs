@@ -92,6 +92,8 @@ pub(crate) fn get_scalar<K: Scalar, V: Scalar, Q: EquivalentKey<K>, M: Missed<K,
     get_and_fill_front_cache(core, key, validity)
 }
 
+/// Inlining this would save a tenth of a solver's instructions. But it would add 64 bytes to each level of
+/// a recursion, which then could not go 10,000 deep in 2 MiB.
 #[inline(never)]
 fn get_and_fill_front_cache<K: Scalar, V: Scalar, Q: EquivalentKey<K>, M: Missed<K, V, Q>>(
     core: &Core<K, V>,
