@@ -39,6 +39,11 @@ fn the_replica_is_followed_when_the_master_dies() {
     let promoted = [format!("{}/3", replica.url())];
     process.resumes(&promoted);
 
+    // One sentinel leads the failover. If it stopped before it had told the other, that one would name
+    // the dead master for ever, since it has no majority alone.
+    let ask = "SENTINEL GET-MASTER-ADDR-BY-NAME shop";
+    eventually(|| sentinels[1].query::<(String, u16)>(ask).1 == replica.port);
+
     // A sentinel that hangs is passed over, and one is enough. A running process needs none.
     sentinels[0].signal("STOP");
     eventually(|| Redis::sentinel(&store[1..], "shop").check().is_ok());
