@@ -4,9 +4,7 @@
 //! [`miss`](super::miss), [`invalidate`](super::invalidate) and [`maintenance`](super::maintenance).
 
 use std::mem::needs_drop;
-use std::sync::Arc;
-
-use once_cell::sync::OnceCell;
+use std::sync::{Arc, OnceLock};
 
 use super::config::Config;
 use super::hashing::Location;
@@ -31,7 +29,7 @@ pub struct Core<K, V> {
     pub(super) hooks: Option<Box<dyn Hooks<K, V>>>,
     /// Compares two stored keys. `K` need not be `Eq`, since a float is compared by its bits. Only a
     /// caller knows the right function, so the first caller that misses sets it.
-    key_eq: OnceCell<fn(&K, &K) -> bool>,
+    key_eq: OnceLock<fn(&K, &K) -> bool>,
 }
 
 impl<K, V> Core<K, V> {
@@ -44,7 +42,8 @@ impl<K, V> Core<K, V> {
         let types = SlotTypes::new();
         let needs_drop = const { NeedsDrop { key: needs_drop::<K>(), value: needs_drop::<V>() } };
         let (table, shared) = untyped_parts(config, reader_slots, types.layout(), needs_drop);
-        Self { types, table, shared, hooks, key_eq: OnceCell::new() }
+        // A constant cannot panic, so no clean-up for the other parts is compiled for each type.
+        Self { types, table, shared, hooks, key_eq: const { OnceLock::new() } }
     }
 
     /// Says how stored keys are compared. Each call does this before it compares any.
@@ -141,8 +140,8 @@ impl<K, V> AnyCore for Core<K, V> {
         let (mut entries, ..) = guard.exclude_readers();
         let taken = self.types.take(entries.vacate(id));
         compact_and_unlock(&self.shared, guard, shard);
-        if let (Some(hooks), (Some(key), Some(value)), Some(cause)) = (&self.hooks, &taken, cause) {
-            hooks.on_evict(key, value, cause);
+        if let Some(hooks) = &self.hooks {
+            hooks.on_evict(&taken, cause);
         }
     }
 }

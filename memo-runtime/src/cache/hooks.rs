@@ -26,7 +26,8 @@ pub(crate) trait Hooks<K, V>: Send + Sync {
     /// Calls `weight` and `importance`. Only [`Weigher::WithKey`] needs the key.
     fn weigh(&self, key: Option<&K>, value: &V, run_time: u64) -> WeightAndCost;
 
-    fn on_evict(&self, key: &K, value: &V, cause: Cause);
+    /// Calls `on_evict` for an entry that has left its slot, if it had a value and has a `cause`.
+    fn on_evict(&self, entry: &(Option<K>, Option<V>), cause: Option<Cause>);
 
     /// Finds the pseudo-hash of `key`, in a cache with `eq`.
     fn pseudo_hash(&self, table: &ShardTable, types: &SlotTypes<K, V>, key: &K) -> PseudoHash;
@@ -91,8 +92,9 @@ impl<K, V> Hooks<K, V> for HookFns<K, V> {
         WeightAndCost { weight, cost: u64::try_from(cost_per_weight).unwrap_or(u64::MAX) }
     }
 
-    fn on_evict(&self, key: &K, value: &V, cause: Cause) {
-        if let Some(listener) = &self.on_evict {
+    fn on_evict(&self, entry: &(Option<K>, Option<V>), cause: Option<Cause>) {
+        let Some(listener) = &self.on_evict else { return };
+        if let ((Some(key), Some(value)), Some(cause)) = (entry, cause) {
             listener(key, value, cause);
         }
     }

@@ -55,28 +55,59 @@ impl ErrorOptions {
     }
 }
 
-/// The error in a body's result `R`, with the options that apply to it.
-pub(crate) struct ReturnedError<'a, V, R, S> {
-    returned: &'a R,
+/// A body's result that is an error. `S` is the [`ReturnKind`] of `R`.
+pub(crate) struct Failure<'a, V, R, S>(&'a R, PhantomData<fn(V, S)>);
+
+impl<'a, V, R, S> Failure<'a, V, R, S> {
+    pub(crate) fn new(returned: &'a R) -> Self {
+        Self(returned, PhantomData)
+    }
+}
+
+/// A [`Failure`] of any return type.
+pub(crate) trait AnyFailure {
+    /// See [`ReturnKind::error_as_any`].
+    fn error(&self) -> Option<&dyn Any>;
+
+    /// See [`ReturnKind::share_error`].
+    fn share(&self) -> Option<SharedError>;
+}
+
+impl<V, R, S: ReturnKind<V, R>> AnyFailure for Failure<'_, V, R, S> {
+    fn error(&self) -> Option<&dyn Any> {
+        S::error_as_any(self.0)
+    }
+
+    fn share(&self) -> Option<SharedError> {
+        S::share_error(self.0)
+    }
+}
+
+/// A failure, with the options that apply to it.
+pub(crate) struct ReturnedError<'a> {
+    failure: &'a dyn AnyFailure,
     options: &'a ErrorOptions,
     allows_stale: bool,
     /// The copy for other callers. It is made when the first of them needs it, or never.
     copy: OnceCell<Option<SharedError>>,
-    kind: PhantomData<fn(V, S)>,
 }
 
-impl<'a, V, R, S: ReturnKind<V, R>> ReturnedError<'a, V, R, S> {
+impl<'a> ReturnedError<'a> {
     /// `allows_stale` is what [`ErrorOptions::allows_stale`] has said about the error.
-    pub(crate) fn new(returned: &'a R, options: &'a ErrorOptions, allows_stale: bool) -> Self {
-        Self { returned, options, allows_stale, copy: OnceCell::new(), kind: PhantomData }
+    pub(crate) fn new(
+        failure: &'a dyn AnyFailure,
+        options: &'a ErrorOptions,
+        allows_stale: bool,
+    ) -> Self {
+        Self { failure, options, allows_stale, copy: OnceCell::new() }
     }
 }
 
-impl<V, R, S: ReturnKind<V, R>> RunError for ReturnedError<'_, V, R, S> {
+impl RunError for ReturnedError<'_> {
     fn share(&self) -> Option<SharedError> {
-        let copy = || match (&self.options.clone_error, S::error_as_any(self.returned)) {
+        let copy = || match (&self.options.clone_error, self.failure.error()) {
             (Some(clone_error), Some(error)) => Some(clone_error(error)),
-            _ => S::share_error(self.returned),
+            _ => self.failure.share(),
         };
         self.copy.get_or_init(copy).clone()
     }

@@ -6,7 +6,7 @@
 use std::marker::PhantomData;
 use std::time::Duration;
 
-use super::errors::ReturnedError;
+use super::errors::Failure;
 use super::handle::CacheHandle;
 use super::miss_state::{MissState, UntypedStep};
 use super::outcome::ReturnKind;
@@ -44,13 +44,12 @@ pub(crate) enum NextStep<V> {
 impl<V> NextStep<V> {
     /// Joins a step with the value that it left in the payload.
     #[inline]
-    fn new(step: UntypedStep, value: Option<V>) -> Self {
-        match (step, value) {
-            (UntypedStep::Run, _) => Self::Run,
-            (UntypedStep::Wait, _) => Self::Wait,
-            (UntypedStep::ReturnValue, Some(value)) => Self::Return(ReadyResult::Value(value)),
-            (UntypedStep::ReturnError(error), _) => Self::Return(ReadyResult::Error(error)),
-            (UntypedStep::ReturnValue, None) => unreachable!("a value was loaded"),
+    fn new<K>(step: UntypedStep, payload: &mut Payload<'_, K, V>) -> Self {
+        match step {
+            UntypedStep::Run => Self::Run,
+            UntypedStep::Wait => Self::Wait,
+            UntypedStep::ReturnValue => Self::Return(ReadyResult::Value(payload.take_value())),
+            UntypedStep::ReturnError(error) => Self::Return(ReadyResult::Error(error)),
         }
     }
 }
@@ -147,14 +146,14 @@ impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
     ) -> NextStep<V> {
         let (state, mut payload) = self.state_and_payload(None);
         let step = state.claim(payload.core, &mut payload, wait_mode, accepts, batch_run);
-        NextStep::new(step, payload.value)
+        NextStep::new(step, &mut payload)
     }
 
     /// See [`MissState::take_shared_result`].
     pub(crate) fn take_shared_result(&mut self, accepts: AcceptsError) -> Option<ReadyResult<V>> {
         let (state, mut payload) = self.state_and_payload(None);
         let step = state.take_shared_result(payload.core, &mut payload, accepts)?;
-        match NextStep::new(step, payload.value) {
+        match NextStep::new(step, &mut payload) {
             NextStep::Return(ready) => Some(ready),
             NextStep::Run | NextStep::Wait => None,
         }
@@ -205,17 +204,18 @@ impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
         let (state, mut payload) = self.state_and_payload(None);
         payload.valid_if = Some(test);
         let step = state.claim(payload.core, &mut payload, wait_mode, accepts, None);
-        NextStep::new(step, payload.value)
+        NextStep::new(step, &mut payload)
     }
 
     /// As [`Self::begin`], without the cost of a future.
     #[inline(never)]
     pub(crate) fn begin_blocking(&mut self, accepts: AcceptsError) -> Option<ReadyResult<V>> {
-        let (state, mut payload) = self.state_and_payload(None);
-        if state.try_claim_usual(payload.core, &mut payload) {
-            return None;
+        {
+            let (state, mut payload) = self.state_and_payload(None);
+            if state.try_claim_usual(payload.core, &mut payload) {
+                return None;
+            }
         }
-        drop(payload);
         loop {
             match self.claim(WaitMode::Blocking, accepts, None) {
                 NextStep::Run => return None,
@@ -300,9 +300,18 @@ impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
         returned: R,
         callbacks: Option<&mut Option<WakeOnDrop>>,
     ) -> R {
-        let Some(value) = S::value(&returned) else {
-            return self.fail::<R, S>(returned, callbacks);
-        };
+        if let Some(value) = S::value(&returned) {
+            self.store(value, callbacks);
+        } else if S::CAN_FAIL {
+            let allows_stale = self.state.allows_stale(S::error_as_any(&returned));
+            return self.complete_with_error::<R, S>(returned, allows_stale, callbacks);
+        }
+        returned
+    }
+
+    /// [`Self::complete`] for a body that has returned a value.
+    #[inline]
+    fn store(&mut self, value: &V, callbacks: Option<&mut Option<WakeOnDrop>>) {
         // This comes first, because `should_store` may call the function and meet the same cycle.
         if self.state.is_breaking_cycle() {
             let (state, mut payload) = self.state_and_payload(Some(value));
@@ -310,43 +319,29 @@ impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
         }
         let is_wanted = self.core.should_store(value);
         let is_wanted = self.core.store_outside_core(self.state.ticket.as_ref(), value, is_wanted);
-        let completion = match self.state.ttl() {
-            _ if !is_wanted => Completion::Refused,
-            Some(ttl) => Completion::ValueWithTtl(ttl),
-            None => Completion::Value,
-        };
+        let completion = self.state.completion(is_wanted);
         let (state, mut payload) = self.state_and_payload(Some(value));
         if let Err(completion) = state.try_complete_usual(payload.core, &mut payload, completion) {
             // A new variable, so that the usual miss can keep the first payload in registers.
             let mut payload = Payload { ..payload };
             state.complete(payload.core, &mut payload, completion, callbacks);
         }
-        returned
     }
 
-    /// [`Self::complete`] for a body that has returned an error.
-    fn fail<R, S: ReturnKind<V, R>>(
-        &mut self,
-        returned: R,
-        callbacks: Option<&mut Option<WakeOnDrop>>,
-    ) -> R {
-        let allows_stale = self.state.allows_stale(S::error_as_any(&returned));
-        self.complete_with_error::<R, S>(returned, allows_stale, callbacks)
-    }
-
-    /// As [`Self::fail`], for a caller that has asked `stale_if` already.
+    /// [`Self::complete`] for a body that has returned an error. `allows_stale` is the answer of
+    /// `stale_if`.
     pub(crate) fn complete_with_error<R, S: ReturnKind<V, R>>(
         &mut self,
         returned: R,
         allows_stale: bool,
         callbacks: Option<&mut Option<WakeOnDrop>>,
     ) -> R {
-        let options = self.state.take_error_options();
-        let error = ReturnedError::<V, R, S>::new(&returned, &options, allows_stale);
-        match self.complete_as(None, Completion::Failed(&error), callbacks) {
-            Some(stale) => S::from_value(stale),
-            None => returned,
+        let failure = Failure::<V, R, S>::new(&returned);
+        let (state, mut payload) = self.state_and_payload(None);
+        if state.fail(payload.core, &mut payload, &failure, allows_stale, callbacks) {
+            return S::from_value(payload.take_value());
         }
+        returned
     }
 
     /// Completes the run as `completion` says. If the run has failed, returns the stale value that

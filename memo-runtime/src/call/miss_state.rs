@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::errors::ErrorOptions;
+use super::errors::{AnyFailure, ErrorOptions, ReturnedError};
 use super::source::SourceSlot;
 use crate::cache::miss::{self, shared_result, usual};
 use crate::cache::options::track;
@@ -140,14 +140,6 @@ impl MissState {
     /// See [`ErrorOptions::allows_stale`].
     pub(crate) fn allows_stale(&self, error: Option<&dyn std::any::Any>) -> bool {
         self.rare.as_ref().is_none_or(|rare| rare.error_options.allows_stale(error))
-    }
-
-    /// Takes the closures of `clone_error` and `stale_if`, for a run that has failed.
-    pub(crate) fn take_error_options(&mut self) -> ErrorOptions {
-        match &mut *self.rare {
-            Some(rare) => std::mem::take(&mut rare.error_options),
-            None => ErrorOptions::default(),
-        }
     }
 
     /// Makes the next claim return `error`.
@@ -450,6 +442,16 @@ impl MissState {
         }
     }
 
+    /// How to complete a run that has a value. `is_wanted` is false if the function refuses the value.
+    #[inline]
+    pub(super) fn completion(&self, is_wanted: bool) -> Completion<'static> {
+        match self.ttl() {
+            _ if !is_wanted => Completion::Refused,
+            Some(ttl) => Completion::ValueWithTtl(ttl),
+            None => Completion::Value,
+        }
+    }
+
     /// Stores the payload's result if this is the [`usual`] miss. Otherwise returns the completion that
     /// the caller must give to [`Self::complete`].
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -481,6 +483,24 @@ impl MissState {
         // The entry's node knows whether the run has left a value that could be stored.
         self.tie_to_entry();
         serves_stale
+    }
+
+    /// As [`Self::complete`], for a body that has returned an error. `allows_stale` is the answer of
+    /// [`Self::allows_stale`].
+    pub(super) fn fail(
+        &mut self,
+        core: &dyn AnyCore,
+        payload: &mut dyn AnyPayload,
+        failure: &dyn AnyFailure,
+        allows_stale: bool,
+        callbacks: Option<&mut Option<WakeOnDrop>>,
+    ) -> bool {
+        let options = match &mut *self.rare {
+            Some(rare) => std::mem::take(&mut rare.error_options),
+            None => ErrorOptions::default(),
+        };
+        let error = ReturnedError::new(failure, &options, allows_stale);
+        self.complete(core, payload, Completion::Failed(&error), callbacks)
     }
 
     /// Abandons the call's run if that has not ended, so that a waiter takes over. Also releases the

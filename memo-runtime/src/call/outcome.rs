@@ -14,6 +14,9 @@ use crate::wait::SharedError;
 
 /// Converts between a function's return type `R` and the value `V` that its cache stores.
 pub trait ReturnKind<V, R> {
+    /// False if [`Self::value`] is never `None`. The code for errors is then not compiled.
+    const CAN_FAIL: bool = true;
+
     /// The part of a result to store, or `None` if the result is an error that is not stored.
     fn value(returned: &R) -> Option<&V>;
     fn from_value(value: V) -> R;
@@ -80,6 +83,8 @@ impl<T, E> DetectErrors<Result<T, E>> for InResult {
 }
 
 impl<V: Clone, E: DetectErrors<V>> ReturnKind<V, V> for WholeValue<E> {
+    const CAN_FAIL: bool = false;
+
     #[inline]
     fn is_error(returned: &V) -> bool {
         E::is_error(returned)

@@ -58,8 +58,11 @@ pub(crate) type LocalErased = Erased<Rc<dyn Any>>;
 
 impl SharedErased {
     pub(crate) fn shared<T: Any + Send + Sync>(key: TypeKey<T>, value: Arc<T>) -> Self {
-        let owner: Arc<dyn Any + Send + Sync> = value;
-        Self { id: key.id, value: AtomicPtr::new(Arc::as_ptr(&owner) as _), _owner: owner }
+        // Only this outer function is compiled for each type.
+        fn erased(id: TypeId, owner: Arc<dyn Any + Send + Sync>) -> SharedErased {
+            Erased { id, value: AtomicPtr::new(Arc::as_ptr(&owner) as _), _owner: owner }
+        }
+        erased(key.id, value)
     }
 }
 
@@ -90,7 +93,10 @@ impl<O> Erased<O> {
         if self.id == key.id {
             // SAFETY: The ids are equal, so by the invariants of both types `value` points to a
             // `T`. `_owner` keeps that value alive while `self` is borrowed.
-            Some(unsafe { NonNull::new_unchecked(self.value.load(Relaxed)).cast().as_ref() })
+            unsafe {
+                let value = NonNull::new_unchecked(self.value.load(Relaxed));
+                Some(&*(value.as_ptr() as *const T))
+            }
         } else {
             None
         }

@@ -31,19 +31,12 @@ const HITS_PER_ORPHAN_SEARCH: u64 = 16;
 type Pack<'a> = &'a dyn Fn(EntryRef<'_>) -> Words;
 
 /// What a look-up of the key `Q` returns if it finds no value.
-pub(crate) trait Missed<K, V, Q> {
-    fn at(location: Location) -> Self;
-
-    /// As [`Self::at`], if no entry has the key's hash. The thread is still inside the `shard`.
+pub(crate) trait Missed<K, V, Q>: From<Location> {
+    /// As [`From::from`], if no entry has the key's hash. The thread is still inside the `shard`.
     fn vacant(core: &Core<K, V>, key: Q, shard: ShardReadGuard<'_>, location: Location) -> Self;
 }
 
 impl<K, V, Q> Missed<K, V, Q> for Location {
-    #[inline]
-    fn at(location: Location) -> Self {
-        location
-    }
-
     #[inline]
     fn vacant(_: &Core<K, V>, _: Q, _: ShardReadGuard<'_>, location: Location) -> Self {
         location
@@ -131,28 +124,26 @@ fn get_from_shard<K, V: Clone, Q: EquivalentKey<K>, T: ValueTest<V>, M: Missed<K
     } else {
         // `eq` compares owned keys. The miss builds one, and its claim then finds the value.
         fork::resume();
-        return Err(M::at(Location::default()));
+        return Err(M::from(Location::default()));
     };
     // With a local copy of the types, the compiler checks the entry's table id only once.
     let probe = Probe { types: core.types, key };
-    let found = match read_lock_free(
-        core,
-        &probe.types.layout(),
-        location,
-        &probe,
-        pack,
-        None,
-        !T::IS_TESTED,
-    ) {
-        LockFreeRead::Hit(hit) => clone_if_valid(core, &probe.types, hit, validity),
+    let layout = probe.types.layout();
+    match read_lock_free(core, &layout, location, &probe, pack, None, !T::IS_TESTED) {
+        LockFreeRead::Hit(hit) => {
+            if let Some(value) = clone_if_valid(core, &probe.types, hit, validity) {
+                return Ok(value);
+            }
+        }
         LockFreeRead::Vacant(shard) => return Err(M::vacant(core, key, shard, location)),
-        LockFreeRead::NotFresh => None,
-        LockFreeRead::NeedsLock => get_locked(core, key, validity, location),
-    };
-    match found {
-        Some(value) => Ok(value),
-        None => Err(M::at(location)),
+        LockFreeRead::NotFresh => {}
+        LockFreeRead::NeedsLock => {
+            if let Ok(value) = get_locked(core, key, validity, location) {
+                return Ok(value);
+            }
+        }
     }
+    Err(M::from(location))
 }
 
 /// [`get`] inside a tracked run. The entry that it finds becomes a dependency of that run.
@@ -167,10 +158,8 @@ pub(crate) fn get_as_dependency<K, V: Clone>(
     }
     let location = core.shared.locate(&key);
     let probe = Probe { types: core.types, key };
-    match read_as_dependency(core, &core.types.layout(), location, &probe) {
-        Some(hit) => clone_if_valid(core, &core.types, hit, AlwaysValid).ok_or(location),
-        None => Err(location),
-    }
+    let found = read_as_dependency(core, &core.types.layout(), location, &probe);
+    clone_if_found(core, found, AlwaysValid, location)
 }
 
 /// The part of [`get_as_dependency`] that is the same for all types.
@@ -194,10 +183,25 @@ fn get_locked<K, V: Clone, T: ValueTest<V>>(
     key: impl EquivalentKey<K>,
     validity: T,
     location: Location,
-) -> Option<V> {
+) -> Result<V, Location> {
     let probe = Probe { types: core.types, key };
-    let hit = read_locked(core, location, &probe, None, !T::IS_TESTED)?;
-    clone_if_valid(core, &core.types, hit, validity)
+    let found = read_locked(core, location, &probe, None, !T::IS_TESTED);
+    clone_if_found(core, found, validity, location)
+}
+
+/// [`clone_if_valid`] for the slower look-ups, which share one copy of its code.
+#[inline(never)]
+fn clone_if_found<K, V: Clone>(
+    core: &Core<K, V>,
+    found: Option<Hit<'_>>,
+    validity: impl ValueTest<V>,
+    location: Location,
+) -> Result<V, Location> {
+    let Some(hit) = found else { return Err(location) };
+    match clone_if_valid(core, &core.types, hit, validity) {
+        Some(value) => Ok(value),
+        None => Err(location),
+    }
 }
 
 /// Clones the value of a hit, unless `valid_if` rejects it. With `valid_if`, the hit is counted here
@@ -211,11 +215,13 @@ fn clone_if_valid<K, V: Clone, T: ValueTest<V>>(
 ) -> Option<V> {
     let Hit { entry, needs_maintenance } = hit;
     let value = types.value(entry.entry());
-    if !validity.accepts(value) {
-        return None;
-    }
-    if T::IS_TESTED && !entry.try_count_hit() {
-        core.shared.tested_hits.fetch_add(1, Relaxed);
+    if T::IS_TESTED {
+        if !validity.accepts(value) {
+            return None;
+        }
+        if !entry.try_count_hit() {
+            core.shared.tested_hits.fetch_add(1, Relaxed);
+        }
     }
     let value = V::clone(value);
     // Maintenance can free this entry too, but only once it is no longer protected.

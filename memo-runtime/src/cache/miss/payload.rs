@@ -62,25 +62,38 @@ pub(crate) trait AnyPayload {
     fn put_value(&mut self, slot: UninitSlot<'_>);
 }
 
+/// Panics because a step needs a `part` that the payload does not have. `Option::expect` would do the
+/// same, but a debug build would compile it again for each key and value type.
+#[cold]
+fn missing(part: &str) -> ! {
+    unreachable!("the payload has no {part}")
+}
+
 impl<K, V> Payload<'_, K, V> {
     fn own_value(&self) -> &V {
         match (self.result, &self.value) {
             (Some(value), _) | (None, Some(value)) => value,
-            (None, None) => unreachable!("the payload has a value"),
+            (None, None) => missing("value"),
         }
+    }
+
+    #[inline]
+    pub(crate) fn take_value(&mut self) -> V {
+        let Some(value) = self.value.take() else { missing("value") };
+        value
     }
 }
 
 impl<K, V> AnyPayload for Payload<'_, K, V> {
     fn key_matches(&self, entry: Option<EntryRef<'_>>) -> bool {
-        let Some(key) = &*self.key else { unreachable!("the run has not begun") };
+        let Some(key) = &*self.key else { missing("key") };
         let other = if let Some(entry) = entry { self.core.types.key(entry) } else { key };
         self.core.keys_equal(key, other)
     }
 
     fn pseudo_hash(&self) -> PseudoHash {
         let (Some(hooks), Some(key)) = (&self.core.hooks, &*self.key) else {
-            unreachable!("the cache has `eq`, and the run has not begun")
+            missing("`eq` or key")
         };
         hooks.pseudo_hash(&self.core.table, &self.core.types, key)
     }
@@ -104,10 +117,11 @@ impl<K, V> AnyPayload for Payload<'_, K, V> {
 
     fn is_valid(&self, entry: Option<EntryRef<'_>>) -> bool {
         let Some(test) = self.valid_if else { return true };
-        match entry {
-            Some(entry) => test(self.core.types.value(entry)),
-            None => test(self.own_value()),
-        }
+        let value = match entry {
+            Some(entry) => self.core.types.value(entry),
+            None => self.own_value(),
+        };
+        test(value)
     }
 
     fn drop_value(&mut self) {
@@ -127,13 +141,13 @@ impl<K, V> AnyPayload for Payload<'_, K, V> {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn put_key(&mut self, slot: UninitSlot<'_>) {
-        let Some(key) = self.key.take() else { unreachable!("the run has not begun") };
+        let Some(key) = self.key.take() else { missing("key") };
         self.core.types.put_key(slot, key);
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn put_value(&mut self, slot: UninitSlot<'_>) {
-        let Some(value) = self.value.take() else { unreachable!("the payload has a value") };
+        let value = self.take_value();
         self.core.types.put_value(slot, value);
     }
 }

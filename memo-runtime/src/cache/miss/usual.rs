@@ -59,12 +59,14 @@ pub(crate) enum MissedOrClaimed {
     Claimed(BegunRun),
 }
 
-impl<Q: Query<Owned: Scalar>, V> Missed<Q::Owned, V, Hashed<Q>> for MissedOrClaimed {
+impl From<Location> for MissedOrClaimed {
     #[inline]
-    fn at(location: Location) -> Self {
+    fn from(location: Location) -> Self {
         Self::Missed(location)
     }
+}
 
+impl<Q: Query<Owned: Scalar>, V> Missed<Q::Owned, V, Hashed<Q>> for MissedOrClaimed {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn vacant(
         core: &Core<Q::Owned, V>,

@@ -146,7 +146,7 @@ pub(crate) trait DropEntry {
 
 impl<K, V> DropEntry for SlotTypes<K, V> {
     fn drop_entry(&self, taken: TakenSlot<'_>) {
-        drop(self.take(taken));
+        let _dropped = self.take(taken);
     }
 }
 
