@@ -91,8 +91,8 @@ impl<H: StoredHandle<K, V>, K, V: Clone, R, S: ReturnKind<V, R>> StoredRun<H, K,
             Continue(claimed) => claimed.key,
         };
         let core = &*miss.core;
-        let mut lookup = None;
-        if let Some(key) = key_to_look_up(&miss, key) {
+        // Assigning this only after the wait keeps it out of the future.
+        let lookup = if let Some(key) = key_to_look_up(&miss, key) {
             let decode = |record| codec.decode(core, &key, record);
             let mut retry =
                 LeaseRetry::new(miss.state.request.mode, miss_state::deadline(&core.shared));
@@ -100,9 +100,12 @@ impl<H: StoredHandle<K, V>, K, V: Clone, R, S: ReturnKind<V, R>> StoredRun<H, K,
                 retry.set_background();
             }
             let tags = CallTags::of(&miss.state);
-            let looking_up = pin!(Tier::of(core).look_up(wait_mode, &key, &tags, retry, decode));
-            lookup = Some(follow_moves(core, miss.state.ticket.as_slice(), looking_up).await);
-        }
+            let looking_up =
+                pin!(Tier::of(core).look_up(wait_mode, &key, &tags, &mut retry, decode));
+            Some(follow_moves(core, miss.state.ticket.as_slice(), looking_up).await)
+        } else {
+            None
+        };
         let mut lease_state = LeaseState::new(miss.core.keep_core(), codec, wait_mode);
         match lease_state.apply_lookup(&mut miss, lookup) {
             Some(value) => Break(S::from_value(value)),

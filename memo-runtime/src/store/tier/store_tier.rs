@@ -230,14 +230,14 @@ impl Tier {
         wait_mode: WaitMode,
         key: &Key,
         tags: &CallTags,
-        mut retry: LeaseRetry,
+        retry: &mut LeaseRetry,
         decode: impl Fn(Option<Vec<u8>>) -> Result<Option<LoadedValue<V>>>,
     ) -> Result<LookupResult<V>> {
         loop {
-            match self.try_look_up(wait_mode, key, tags, &mut retry, &decode).await {
-                Some(result) => return result,
-                None => Box::pin(retry.pause(wait_mode)).await,
+            if let Some(result) = self.try_look_up(wait_mode, key, tags, retry, &decode).await {
+                return result;
             }
+            Box::pin(retry.pause(wait_mode)).await;
         }
     }
 

@@ -215,7 +215,7 @@ impl<'a, K, V, F: Fn(&V) -> bool> CallTest<'a, K, V, F> {
             let loaded = self.codec.decode(core, key, record)?;
             Ok(loaded.filter(|loaded| self.accepts(loaded, is_new)))
         };
-        Tier::of(core).look_up(self.wait_mode, key, tags, retry, decode).await
+        Tier::of(core).look_up(self.wait_mode, key, tags, &mut retry, decode).await
     }
 
     /// Whether the call may return a record's value. A fresh record that `is_new` is the result of
