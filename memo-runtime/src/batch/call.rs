@@ -20,7 +20,9 @@ use super::ids::{Ids, SeenIds};
 use super::run::{BatchRun, BatchScope};
 use crate::cache::Completion;
 use crate::call::body::BodyFuture;
-use crate::call::errors::{ErrorOptions, Failure, InspectErrors, ReturnedError, ShareableResult};
+use crate::call::errors::{
+    ErrorOptions, FailedResult, InspectErrors, ReturnedError, ShareableResult,
+};
 use crate::call::miss::{Miss, NextStep, ReadyResult};
 use crate::call::miss_state;
 use crate::call::outcome::{Outcome, ReturnKind, WholeValue};
@@ -329,7 +331,7 @@ where
     ) -> Option<R> {
         let mut stale_values = stale_values.into_iter();
         let options = take(&mut self.error_options);
-        let failure = Failure::<C, R, S>::new(&failed);
+        let failure = FailedResult::<C, R, S>::new(&failed);
         let error = ReturnedError::new(&failure, &options, allows_stale);
         let mut answered = true;
         for mut missing in take(&mut self.claimed) {

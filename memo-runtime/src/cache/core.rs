@@ -42,7 +42,8 @@ impl<K, V> Core<K, V> {
         let types = SlotTypes::new();
         let needs_drop = const { NeedsDrop { key: needs_drop::<K>(), value: needs_drop::<V>() } };
         let (table, shared) = untyped_parts(config, reader_slots, types.layout(), needs_drop);
-        // A constant cannot panic, so no clean-up for the other parts is compiled for each type.
+        // A call of `OnceLock::new` at run time could unwind, so a debug build would add code to drop the
+        // other fields, for each key and value type. The `const` block avoids that.
         Self { types, table, shared, hooks, key_eq: const { OnceLock::new() } }
     }
 

@@ -56,16 +56,16 @@ impl ErrorOptions {
 }
 
 /// A body's result that is an error. `S` is the [`ReturnKind`] of `R`.
-pub(crate) struct Failure<'a, V, R, S>(&'a R, PhantomData<fn(V, S)>);
+pub(crate) struct FailedResult<'a, V, R, S>(&'a R, PhantomData<fn(V, S)>);
 
-impl<'a, V, R, S> Failure<'a, V, R, S> {
+impl<'a, V, R, S> FailedResult<'a, V, R, S> {
     pub(crate) fn new(returned: &'a R) -> Self {
         Self(returned, PhantomData)
     }
 }
 
-/// A [`Failure`] of any return type.
-pub(crate) trait AnyFailure {
+/// A [`FailedResult`] of any return type.
+pub(crate) trait AnyFailedResult {
     /// See [`ReturnKind::error_as_any`].
     fn error(&self) -> Option<&dyn Any>;
 
@@ -73,7 +73,7 @@ pub(crate) trait AnyFailure {
     fn share(&self) -> Option<SharedError>;
 }
 
-impl<V, R, S: ReturnKind<V, R>> AnyFailure for Failure<'_, V, R, S> {
+impl<V, R, S: ReturnKind<V, R>> AnyFailedResult for FailedResult<'_, V, R, S> {
     fn error(&self) -> Option<&dyn Any> {
         S::error_as_any(self.0)
     }
@@ -85,7 +85,7 @@ impl<V, R, S: ReturnKind<V, R>> AnyFailure for Failure<'_, V, R, S> {
 
 /// A failure, with the options that apply to it.
 pub(crate) struct ReturnedError<'a> {
-    failure: &'a dyn AnyFailure,
+    failure: &'a dyn AnyFailedResult,
     options: &'a ErrorOptions,
     allows_stale: bool,
     /// The copy for other callers. It is made when the first of them needs it, or never.
@@ -95,7 +95,7 @@ pub(crate) struct ReturnedError<'a> {
 impl<'a> ReturnedError<'a> {
     /// `allows_stale` is what [`ErrorOptions::allows_stale`] has said about the error.
     pub(crate) fn new(
-        failure: &'a dyn AnyFailure,
+        failure: &'a dyn AnyFailedResult,
         options: &'a ErrorOptions,
         allows_stale: bool,
     ) -> Self {

@@ -6,7 +6,7 @@
 use std::marker::PhantomData;
 use std::time::Duration;
 
-use super::errors::Failure;
+use super::errors::FailedResult;
 use super::handle::CacheHandle;
 use super::miss_state::{MissState, UntypedStep};
 use super::outcome::ReturnKind;
@@ -210,6 +210,7 @@ impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
     /// As [`Self::begin`], without the cost of a future.
     #[inline(never)]
     pub(crate) fn begin_blocking(&mut self, accepts: AcceptsError) -> Option<ReadyResult<V>> {
+        // The payload borrows `self`, so this block drops it before the loop borrows `self` again.
         {
             let (state, mut payload) = self.state_and_payload(None);
             if state.try_claim_usual(payload.core, &mut payload) {
@@ -301,7 +302,7 @@ impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
         callbacks: Option<&mut Option<WakeOnDrop>>,
     ) -> R {
         if let Some(value) = S::value(&returned) {
-            self.store(value, callbacks);
+            self.complete_with_value(value, callbacks);
         } else if S::CAN_FAIL {
             let allows_stale = self.state.allows_stale(S::error_as_any(&returned));
             return self.complete_with_error::<R, S>(returned, allows_stale, callbacks);
@@ -311,7 +312,7 @@ impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
 
     /// [`Self::complete`] for a body that has returned a value.
     #[inline]
-    fn store(&mut self, value: &V, callbacks: Option<&mut Option<WakeOnDrop>>) {
+    fn complete_with_value(&mut self, value: &V, callbacks: Option<&mut Option<WakeOnDrop>>) {
         // This comes first, because `should_store` may call the function and meet the same cycle.
         if self.state.is_breaking_cycle() {
             let (state, mut payload) = self.state_and_payload(Some(value));
@@ -336,7 +337,7 @@ impl<H: CacheHandle<K, V>, K, V: Clone> Miss<H, K, V> {
         allows_stale: bool,
         callbacks: Option<&mut Option<WakeOnDrop>>,
     ) -> R {
-        let failure = Failure::<V, R, S>::new(&returned);
+        let failure = FailedResult::<V, R, S>::new(&returned);
         let (state, mut payload) = self.state_and_payload(None);
         if state.fail(payload.core, &mut payload, &failure, allows_stale, callbacks) {
             return S::from_value(payload.take_value());

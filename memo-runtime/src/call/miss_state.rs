@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::errors::{AnyFailure, ErrorOptions, ReturnedError};
+use super::errors::{AnyFailedResult, ErrorOptions, ReturnedError};
 use super::source::SourceSlot;
 use crate::cache::miss::{self, shared_result, usual};
 use crate::cache::options::track;
@@ -491,7 +491,7 @@ impl MissState {
         &mut self,
         core: &dyn AnyCore,
         payload: &mut dyn AnyPayload,
-        failure: &dyn AnyFailure,
+        failure: &dyn AnyFailedResult,
         allows_stale: bool,
         callbacks: Option<&mut Option<WakeOnDrop>>,
     ) -> bool {

@@ -14,7 +14,8 @@ use crate::wait::SharedError;
 
 /// Converts between a function's return type `R` and the value `V` that its cache stores.
 pub trait ReturnKind<V, R> {
-    /// False if [`Self::value`] is never `None`. The code for errors is then not compiled.
+    /// Whether [`Self::value`] can return `None`. If it cannot, the compiler skips the code that handles
+    /// an error, which shortens the user's build.
     const CAN_FAIL: bool = true;
 
     /// The part of a result to store, or `None` if the result is an error that is not stored.

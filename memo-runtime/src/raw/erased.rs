@@ -91,6 +91,7 @@ impl<O> Erased<O> {
     #[inline]
     pub(crate) fn get<T>(&self, key: TypeKey<T>) -> Option<&T> {
         if self.id == key.id {
+            // `NonNull` lets the optimizer skip the caller's test for `None`.
             // SAFETY: The ids are equal, so by the invariants of both types `value` points to a
             // `T`. `_owner` keeps that value alive while `self` is borrowed.
             unsafe {

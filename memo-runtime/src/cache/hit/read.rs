@@ -30,9 +30,10 @@ const HITS_PER_ORPHAN_SEARCH: u64 = 16;
 /// Packs an entry's key and value for the front cache.
 type Pack<'a> = &'a dyn Fn(EntryRef<'_>) -> Words;
 
-/// What a look-up of the key `Q` returns if it finds no value.
+/// What a look-up of the key `Q` returns if it finds no value. It is made from the key's location,
+/// except in the case that [`Self::vacant`] handles.
 pub(crate) trait Missed<K, V, Q>: From<Location> {
-    /// As [`From::from`], if no entry has the key's hash. The thread is still inside the `shard`.
+    /// Makes the result if no entry has the key's hash. The thread is still inside the `shard`.
     fn vacant(core: &Core<K, V>, key: Q, shard: ShardReadGuard<'_>, location: Location) -> Self;
 }
 
@@ -138,7 +139,7 @@ fn get_from_shard<K, V: Clone, Q: EquivalentKey<K>, T: ValueTest<V>, M: Missed<K
         LockFreeRead::Vacant(shard) => return Err(M::vacant(core, key, shard, location)),
         LockFreeRead::NotFresh => {}
         LockFreeRead::NeedsLock => {
-            if let Ok(value) = get_locked(core, key, validity, location) {
+            if let Some(value) = get_locked(core, key, validity, location) {
                 return Ok(value);
             }
         }
@@ -159,7 +160,7 @@ pub(crate) fn get_as_dependency<K, V: Clone>(
     let location = core.shared.locate(&key);
     let probe = Probe { types: core.types, key };
     let found = read_as_dependency(core, &core.types.layout(), location, &probe);
-    clone_if_found(core, found, AlwaysValid, location)
+    clone_if_found(core, found, AlwaysValid).ok_or(location)
 }
 
 /// The part of [`get_as_dependency`] that is the same for all types.
@@ -183,10 +184,10 @@ fn get_locked<K, V: Clone, T: ValueTest<V>>(
     key: impl EquivalentKey<K>,
     validity: T,
     location: Location,
-) -> Result<V, Location> {
+) -> Option<V> {
     let probe = Probe { types: core.types, key };
     let found = read_locked(core, location, &probe, None, !T::IS_TESTED);
-    clone_if_found(core, found, validity, location)
+    clone_if_found(core, found, validity)
 }
 
 /// [`clone_if_valid`] for the slower look-ups, which share one copy of its code.
@@ -195,12 +196,10 @@ fn clone_if_found<K, V: Clone>(
     core: &Core<K, V>,
     found: Option<Hit<'_>>,
     validity: impl ValueTest<V>,
-    location: Location,
-) -> Result<V, Location> {
-    let Some(hit) = found else { return Err(location) };
-    match clone_if_valid(core, &core.types, hit, validity) {
-        Some(value) => Ok(value),
-        None => Err(location),
+) -> Option<V> {
+    match found {
+        Some(hit) => clone_if_valid(core, &core.types, hit, validity),
+        None => None,
     }
 }
 

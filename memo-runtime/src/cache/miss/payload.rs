@@ -93,7 +93,7 @@ impl<K, V> AnyPayload for Payload<'_, K, V> {
 
     fn pseudo_hash(&self) -> PseudoHash {
         let (Some(hooks), Some(key)) = (&self.core.hooks, &*self.key) else {
-            missing("`eq` or key")
+            missing("key, or its cache has no `eq`")
         };
         hooks.pseudo_hash(&self.core.table, &self.core.types, key)
     }

@@ -146,6 +146,7 @@ pub(crate) trait DropEntry {
 
 impl<K, V> DropEntry for SlotTypes<K, V> {
     fn drop_entry(&self, taken: TakenSlot<'_>) {
+        // A debug build would compile a call of `drop` again for each key and value type.
         let _dropped = self.take(taken);
     }
 }

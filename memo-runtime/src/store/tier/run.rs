@@ -91,7 +91,7 @@ impl<H: StoredHandle<K, V>, K, V: Clone, R, S: ReturnKind<V, R>> StoredRun<H, K,
             Continue(claimed) => claimed.key,
         };
         let core = &*miss.core;
-        // Assigning this only after the wait keeps it out of the future.
+        // `lookup` is large. It gets its value only after the `await`, so the future needs no room for it.
         let lookup = if let Some(key) = key_to_look_up(&miss, key) {
             let decode = |record| codec.decode(core, &key, record);
             let mut retry =

@@ -237,6 +237,7 @@ impl Tier {
             if let Some(result) = self.try_look_up(wait_mode, key, tags, retry, &decode).await {
                 return result;
             }
+            // Inside a `match` on the attempt, the future would keep room for its result while it waits.
             Box::pin(retry.pause(wait_mode)).await;
         }
     }
